@@ -1,0 +1,1 @@
+"""Charge and health of every battery cell in a vehicle fleet."""

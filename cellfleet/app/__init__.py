@@ -1,0 +1,1 @@
+"""The REST API, the dashboard, the command line and the embedded services."""

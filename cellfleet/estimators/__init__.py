@@ -1,0 +1,1 @@
+"""Battery maths: arrays and state in, arrays and state out. No I/O and no clock."""

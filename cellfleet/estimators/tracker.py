@@ -1,0 +1,125 @@
+"""The whole estimator for one pack. Workers, `cellfleet estimate` and the vehicle unit all run this."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from cellfleet.estimators.contract import Estimates, Event, Monitor, State, join_estimates
+from cellfleet.estimators.models import CellModel, make_estimator
+from cellfleet.estimators.rest import RestTracker
+from cellfleet.estimators.samples import Capture, Flags, Floats, Samples
+from cellfleet.estimators.spec import PackSpec, Replacement
+from cellfleet.estimators.validity import screen
+
+HISTORY_STEP_S = 30.0
+
+# By part: "clock", "rest", "cells" (the estimator's), and one for each monitor.
+TrackerState: TypeAlias = dict[str, State]
+
+
+class Tracker:
+    """Screens raw samples, then passes them to the rest tracker, the estimator and the monitors."""
+
+    def __init__(
+        self, model: CellModel, spec: PackSpec, monitors: Mapping[str, Monitor] | None = None
+    ) -> None:
+        self.model, self.spec = model, spec
+        self.estimator = make_estimator(model, spec)
+        self.monitors = monitors or {}
+        capacity_ah = model.rating_ah(spec) or model.capacity_ah
+        self._rests = RestTracker(model.rest, model.chemistry, spec, capacity_ah)
+
+    def start(self) -> TrackerState:
+        return {
+            "clock": {"last_sample_s": np.array([-np.inf])},
+            "rest": self._rests.start(),
+            "cells": self.estimator.start(),
+        } | {name: monitor.start() for name, monitor in self.monitors.items()}
+
+    def advance(
+        self,
+        state: TrackerState,
+        samples: Samples,
+        captures: Sequence[Capture] = (),
+        every_s: float = HISTORY_STEP_S,
+    ) -> Estimates:
+        """Take raw samples in rising time, and captures, all later than those taken before.
+
+        Returns the estimates at the first sample of each `every_s` of the clock; 0 gives every sample.
+        """
+        parts, events, done = [], list[Event](), 0
+        for row, interruption in self._interruptions(state, samples, captures):
+            parts.append(self._run(state, samples[done:row], every_s))
+            done = row
+            if isinstance(interruption, Capture):
+                events += self.estimator.absorb_capture(state["cells"], interruption)
+            elif interruption is not None:
+                self._replace(state, interruption.cell)
+        joined = join_estimates(parts)
+        return Estimates(joined.time_s, joined.values, sorted(joined.events + events, key=lambda e: e.time_s))
+
+    def believe(self, state: TrackerState) -> dict[str, Floats]:
+        """Every field's present value for each cell."""
+        return self.estimator.believe(state["cells"])
+
+    def _interruptions(
+        self, state: TrackerState, samples: Samples, captures: Sequence[Capture]
+    ) -> list[tuple[int, Capture | Replacement | None]]:
+        """Each capture and cell change in time order, with the count of rows before it; then the end."""
+        time_s, last_sample_s = samples.time_s, state["clock"]["last_sample_s"][0]
+        found: list[tuple[int, Capture | Replacement]] = [
+            (int(np.searchsorted(time_s, capture.time_s, "right")), capture) for capture in captures
+        ]
+        for change in self.spec.replacements:
+            if len(samples) and last_sample_s < change.time_s <= time_s[-1]:
+                found.append((int(np.searchsorted(time_s, change.time_s)), change))
+        # A change takes effect with the first sample after it, so captures between two samples go first.
+        found.sort(key=lambda item: (item[0], isinstance(item[1], Replacement), item[1].time_s))
+        return [*found, (len(samples), None)]
+
+    def _replace(self, state: TrackerState, cell: int) -> None:
+        cells = np.arange(1, self.spec.cells + 1) == cell
+        self.estimator.replace_cells(state["cells"], cells)
+        self._rests.replace_cells(state["rest"], cells)
+        for name, monitor in self.monitors.items():
+            monitor.replace_cells(state[name], cells)
+
+    def _run(self, state: TrackerState, raw: Samples, every_s: float) -> Estimates:
+        if not len(raw):
+            nothing = np.empty((0, self.spec.cells))
+            return Estimates(np.empty(0), dict.fromkeys(self.believe(state), nothing))
+        clock = state["clock"]["last_sample_s"]
+        report = first_of_each_step(raw.time_s, clock[0], every_s)
+        clock[0] = raw.time_s[-1]
+        screened = screen(raw, self.model, self.spec)
+        estimates = self._estimate(state, screened, report)
+        for name, monitor in self.monitors.items():
+            estimates.events.extend(monitor.observe(state[name], raw, screened, estimates))
+        return estimates
+
+    def _estimate(self, state: TrackerState, samples: Samples, report: Flags) -> Estimates:
+        readings, events = self._rests.scan(state["rest"], samples)
+        parts, start = [], 0
+        for reading in readings:
+            end = reading.row + 1
+            part = self.estimator.advance(state["cells"], samples[start:end], report[start:end])
+            self.estimator.absorb_rest(state["cells"], reading)
+            if report[reading.row] and len(part):
+                for name, values in self.believe(state).items():
+                    part.values[name][-1] = values
+            parts.append(part)
+            start = end
+        if start < len(samples):
+            parts.append(self.estimator.advance(state["cells"], samples[start:], report[start:]))
+        estimates = join_estimates(parts)
+        estimates.events.extend(events)
+        return estimates
+
+
+def first_of_each_step(time_s: Floats, previous_s: float, step_s: float) -> Flags:
+    """Flag each time that is the first in its step of the clock. This needs no later sample."""
+    if step_s <= 0:
+        return np.ones(len(time_s), dtype=np.bool_)
+    steps = np.floor(np.concatenate(([previous_s], time_s)) / step_s)
+    return steps[1:] > steps[:-1]

@@ -1,0 +1,1 @@
+"""The frame format, log readers, the receiver and the worker."""

@@ -1,0 +1,1 @@
+"""The in-vehicle unit, the simulated pack and log replay."""
