@@ -1,0 +1,34 @@
+"""The `--model` flag and the pack's settings, for commands that run the estimators themselves."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cellfleet.app.commands._flags import with_flags
+from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.models import BUILTIN_NAMES, MAX_MODEL_BYTES, CellModel, builtin_model, parse_model
+from cellfleet.estimators.spec import PackSettings
+
+ModelFlag = Annotated[
+    str, typer.Option("--model", help=f"{', '.join(BUILTIN_NAMES)}, or a file from `cellfleet fit`.")
+]
+
+with_pack_settings = with_flags(PackSettings, "The pack", PackSettings.model_validate)
+
+
+def load_model(name_or_path: str) -> CellModel:
+    for name in BUILTIN_NAMES:
+        if name == name_or_path.lower():
+            return builtin_model(name)
+    path = Path(name_or_path)
+    if not path.exists():
+        raise InputError(
+            f"the model {name_or_path!r} is neither a file nor one of {', '.join(BUILTIN_NAMES)}"
+        )
+    with path.open("rb") as file:
+        text = file.read(MAX_MODEL_BYTES + 1)
+    try:
+        return parse_model(text.removeprefix(b"\xef\xbb\xbf"))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

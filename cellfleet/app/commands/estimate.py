@@ -1,0 +1,88 @@
+"""`cellfleet estimate`: the workers' estimators, run on files."""
+
+import math
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cellfleet.app.commands._log_options import with_log_options
+from cellfleet.app.commands._models import ModelFlag, load_model, with_pack_settings
+from cellfleet.app.commands._progress import progress_bar
+from cellfleet.app.estimate_table import estimate_table
+from cellfleet.estimators.contract import CORE_FIELDS, Estimates
+from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.models import CellModel
+from cellfleet.estimators.samples import Samples
+from cellfleet.estimators.spec import PackSettings, PackSpec
+from cellfleet.estimators.tracker import Tracker
+from cellfleet.ingest.logs import LogOptions, stream_log
+
+_CELL_SAMPLES_AT_ONCE = 100_000
+
+
+@with_log_options
+@with_pack_settings
+def command(
+    logs: Annotated[list[Path], typer.Argument(help="Each log is one pack, estimated by itself.")],
+    model: ModelFlag,
+    out_dir: Annotated[Path, typer.Option(help="For a.csv or a.csv.gz, a.csv is written here.")],
+    settings: PackSettings,
+    options: LogOptions,
+    every_s: Annotated[float, typer.Option(min=0, help="Keep the first sample of each such step.")] = 0,
+    all_fields: Annotated[bool, typer.Option("--all-fields", help="Add the chemistry's own fields.")] = False,
+) -> None:
+    """Estimate every cell's charge and health from logs, with no server."""
+    if not math.isfinite(every_s):
+        raise InputError("--every-s must be a finite number")
+    cell_model = load_model(model)
+    outputs = _outputs(logs, out_dir)
+    out_dir.mkdir(parents=True, exist_ok=True)
+    for output, log in outputs.items():
+        with progress_bar(log.name) as progress:
+            pieces = stream_log(log, options, progress)
+            _write(_estimates(pieces, cell_model, settings, every_s), output, all_fields)
+
+
+def _outputs(logs: list[Path], out_dir: Path) -> dict[Path, Path]:
+    """Each output with its log. All are checked before any is written."""
+    inputs = {log.resolve(strict=True) for log in logs}
+    outputs: dict[Path, Path] = {}
+    for log in logs:
+        unzipped = Path(log.stem) if log.suffix.lower() == ".gz" else log
+        output = out_dir / f"{unzipped.stem}.csv"
+        if output in outputs:
+            raise InputError(f"{outputs[output]} and {log} would both be written to {output}: rename one")
+        if output.resolve() in inputs:
+            raise InputError(
+                f"{output} is one of the logs and would be overwritten: choose another --out-dir"
+            )
+        outputs[output] = log
+    return outputs
+
+
+def _estimates(
+    pieces: Iterator[Samples], model: CellModel, settings: PackSettings, every_s: float
+) -> Iterator[Estimates]:
+    first = next(pieces)
+    tracker = Tracker(model, PackSpec(cells=first.cells, **settings.model_dump()))
+    state = tracker.start()
+    rows = _CELL_SAMPLES_AT_ONCE // first.cells
+    for piece in chain([first], pieces):
+        for start in range(0, len(piece), rows):
+            yield tracker.advance(state, piece[start : start + rows], every_s=every_s)
+
+
+def _write(parts: Iterator[Estimates], output: Path, all_fields: bool) -> None:
+    """Write under another name first, so that a failure leaves no file that looks whole."""
+    unfinished = output.with_name(f".{output.name}.part")
+    try:
+        with unfinished.open("wb") as file:
+            for index, part in enumerate(parts):
+                fields = dict.fromkeys([*CORE_FIELDS, *(part.values if all_fields else ())])
+                estimate_table(part, fields).write_csv(file, include_header=index == 0)
+        unfinished.replace(output)
+    finally:
+        unfinished.unlink(missing_ok=True)
