@@ -13,8 +13,10 @@ from cellfleet.estimators.spec import PackSpec, Replacement
 from cellfleet.estimators.validity import screen
 
 HISTORY_STEP_S = 30.0
+# Reported beside the estimates, as screened: NaN where the reading was missing or invalid.
+READINGS = ("current_a", "voltage_v", "temperature_c")
 
-# By part: "clock", "rest", "cells" (the estimator's), and one for each monitor.
+# By part: "last" (the newest screened sample), "rest", "cells" (the estimator's), and one for each monitor.
 TrackerState: TypeAlias = dict[str, State]
 
 
@@ -32,7 +34,8 @@ class Tracker:
 
     def start(self) -> TrackerState:
         return {
-            "clock": {"last_sample_s": np.array([-np.inf])},
+            "last": {"time_s": np.array([-np.inf])}
+            | {name: np.full(self.spec.cells, np.nan) for name in READINGS},
             "rest": self._rests.start(),
             "cells": self.estimator.start(),
         } | {name: monitor.start() for name, monitor in self.monitors.items()}
@@ -61,13 +64,15 @@ class Tracker:
 
     def believe(self, state: TrackerState) -> dict[str, Floats]:
         """Every field's present value for each cell."""
-        return self.estimator.believe(state["cells"])
+        return self.estimator.believe(state["cells"]) | {
+            name: state["last"][name].copy() for name in READINGS
+        }
 
     def _interruptions(
         self, state: TrackerState, samples: Samples, captures: Sequence[Capture]
     ) -> list[tuple[int, Capture | Replacement | None]]:
         """Each capture and cell change in time order, with the count of rows before it; then the end."""
-        time_s, last_sample_s = samples.time_s, state["clock"]["last_sample_s"][0]
+        time_s, last_sample_s = samples.time_s, state["last"]["time_s"][0]
         found: list[tuple[int, Capture | Replacement]] = [
             (int(np.searchsorted(time_s, capture.time_s, "right")), capture) for capture in captures
         ]
@@ -89,11 +94,16 @@ class Tracker:
         if not len(raw):
             nothing = np.empty((0, self.spec.cells))
             return Estimates(np.empty(0), dict.fromkeys(self.believe(state), nothing))
-        clock = state["clock"]["last_sample_s"]
-        report = first_of_each_step(raw.time_s, clock[0], every_s)
-        clock[0] = raw.time_s[-1]
+        last = state["last"]
+        report = first_of_each_step(raw.time_s, last["time_s"][0], every_s)
+        last["time_s"][0] = raw.time_s[-1]
         screened = screen(raw, self.model, self.spec)
         estimates = self._estimate(state, screened, report)
+        for name in READINGS:
+            readings = getattr(screened, name)
+            last[name][:] = readings[-1]
+            estimates.values[name] = np.empty((len(estimates), self.spec.cells))
+            estimates.values[name][:] = readings[report]
         for name, monitor in self.monitors.items():
             estimates.events.extend(monitor.observe(state[name], raw, screened, estimates))
         return estimates
@@ -106,7 +116,7 @@ class Tracker:
             part = self.estimator.advance(state["cells"], samples[start:end], report[start:end])
             self.estimator.absorb_rest(state["cells"], reading)
             if report[reading.row] and len(part):
-                for name, values in self.believe(state).items():
+                for name, values in self.estimator.believe(state["cells"]).items():
                     part.values[name][-1] = values
             parts.append(part)
             start = end

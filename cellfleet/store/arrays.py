@@ -1,0 +1,146 @@
+"""Compact encodings of arrays, for frames and for the database alike. docs/frames.md has the layout."""
+
+import struct
+import threading
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+import zstandard
+from numpy.typing import NDArray
+
+from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.samples import Floats
+
+# Above this a double no longer holds every whole number, so readings would not come back exactly.
+_MAX_UNITS = 2**50
+_FIXED_HEADER = struct.Struct("<IIqqBB")
+_FLOAT_FRACTION_BITS = 23
+_codecs = threading.local()
+
+
+class Reader:
+    """Takes consecutive pieces from bytes that may be cut short."""
+
+    def __init__(self, data: bytes, most_values: int) -> None:
+        self._data, self._offset, self._values_left = memoryview(data), 0, most_values
+        self._most_values = most_values
+
+    def take(self, size: int) -> memoryview:
+        if size > len(self._data) - self._offset:
+            raise InputError("the frame is cut short")
+        self._offset += size
+        return self._data[self._offset - size : self._offset]
+
+    def spend(self, values: int) -> None:
+        self._values_left -= values
+        if self._values_left < 0:
+            raise InputError(f"a frame may hold at most {self._most_values:,} values")
+
+    def finish(self) -> None:
+        if self._offset != len(self._data):
+            raise InputError("the frame has bytes after its last array")
+
+
+def compress(data: bytes) -> bytes:
+    # A context is costly to make, and may not be shared between threads.
+    if not hasattr(_codecs, "compressor"):
+        _codecs.compressor = zstandard.ZstdCompressor(level=1)
+    compressor: zstandard.ZstdCompressor = _codecs.compressor
+    return compressor.compress(data)
+
+
+def decompress(data: bytes, most_bytes: int) -> bytes:
+    if not hasattr(_codecs, "decompressor"):
+        _codecs.decompressor = zstandard.ZstdDecompressor()
+    decompressor: zstandard.ZstdDecompressor = _codecs.decompressor
+    try:
+        if zstandard.frame_content_size(data) > most_bytes:
+            raise InputError(f"a frame may unpack to at most {most_bytes:,} bytes")
+        return decompressor.decompress(data, max_output_size=most_bytes, allow_extra_data=False)
+    except zstandard.ZstdError:
+        raise InputError(f"the body is not whole zstd data of at most {most_bytes:,} bytes") from None
+
+
+def pack_fixed(values: Floats, decimals: int) -> bytes:
+    """Encode a table of readings exactly to `decimals`, as small differences over time and cells."""
+    scaled = np.clip(np.rint(values * 10.0**decimals), -_MAX_UNITS, _MAX_UNITS)
+    missing = np.isnan(scaled)
+    any_missing = bool(missing.any())
+    if any_missing:
+        scaled[missing] = 0 if missing.all() else scaled.flat[np.argmin(missing)]
+    units = scaled.astype(np.int64)
+    origin = int(units.flat[0]) if units.size else 0
+    units -= origin
+    step = int(np.gcd.reduce(units, axis=None)) or 1  # 100 for whole millivolts
+    units //= step
+    units[1:] -= units[:-1].copy()
+    units[:, 1:] -= units[:, :-1].copy()
+    zigzag = ((units << 1) ^ (units >> 63)).astype("<u8").reshape(-1, 1)
+    width = max(1, (int(zigzag.max(initial=0)).bit_length() + 7) // 8)
+    header = _FIXED_HEADER.pack(*values.shape, origin, step, width, any_missing)
+    bitmap = np.packbits(missing, axis=None, bitorder="little").tobytes() if any_missing else b""
+    return header + bitmap + zigzag.view(np.uint8)[:, :width].T.tobytes()
+
+
+def unpack_fixed(reader: Reader, decimals: int) -> Floats:
+    rows, columns, origin, step, width, any_missing = _FIXED_HEADER.unpack(reader.take(_FIXED_HEADER.size))
+    if not 1 <= width <= 8:
+        raise InputError(f"an array's values take 1 to 8 bytes each, not {width}")
+    count = rows * columns
+    reader.spend(max(count, rows, columns))
+    bitmap = reader.take((count + 7) // 8 if any_missing else 0)
+    planes = np.frombuffer(reader.take(count * width), np.uint8).reshape(width, rows, columns)
+    zigzag = planes[0].astype(np.int64)
+    for place in range(1, width):
+        zigzag |= planes[place].astype(np.int64) << (8 * place)
+    units = ((zigzag >> 1) ^ -(zigzag & 1)).cumsum(axis=0).cumsum(axis=1)
+    values: Floats = (units * step + origin) / 10.0**decimals
+    if any_missing:
+        missing = np.unpackbits(np.frombuffer(bitmap, np.uint8), count=count, bitorder="little")
+        values[missing.reshape(rows, columns).view(np.bool_)] = np.nan
+    return values
+
+
+def kept_bits(field: str) -> int:
+    """How many bits of an estimate's fraction are worth storing."""
+    if "_sd" in field:
+        return 7  # 0.4 % of a standard deviation
+    if field.startswith(("soc", "capacity", "soh_c")) or field.endswith("_v"):
+        return 14  # 0.003 points, 0.1 mV
+    return 10  # 0.05 %
+
+
+@lru_cache(maxsize=64)
+def _dropped_bits(fields: tuple[str, ...]) -> NDArray[np.uint32]:
+    return np.array([[_FLOAT_FRACTION_BITS - kept_bits(field)] for field in fields], np.uint32)
+
+
+def pack_rounded(values: NDArray[np.floating], fields: tuple[str, ...]) -> list[bytes]:
+    """Encode each row of (rows, fields, cells) estimates: shortened floats, less each field's lowest."""
+    dropped = _dropped_bits(fields)
+    with np.errstate(over="ignore"):
+        bits = values.astype("<f4").view("<u4")
+    short = (bits + (np.uint32(1) << (dropped - 1))) >> dropped
+    lowest = short.min(axis=2, keepdims=True)
+    table = np.concatenate((lowest, short - lowest), axis=2)
+    return [row.reshape(-1, 1).view(np.uint8).T.tobytes() for row in table]
+
+
+def rounded_size(fields: int, cells: int) -> int:
+    return 4 * fields * (cells + 1)
+
+
+def unpack_rounded(
+    rows: Sequence[bytes | memoryview], fields: tuple[str, ...], cells: int, cell: int | None = None
+) -> Floats:
+    """Decode to (rows, fields, cells), or only the one `cell`, counted from 1."""
+    planes = np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), 4, len(fields), cells + 1)
+    if cell is not None:
+        planes = planes[..., [0, cell]]
+    table = np.ascontiguousarray(planes.transpose(0, 2, 3, 1)).view("<u4")[..., 0]
+    short = table[..., 1:] + table[..., :1]
+    with np.errstate(invalid="ignore"):
+        values = (short << _dropped_bits(fields)).view("<f4").astype(np.float64)
+    values[np.isinf(values)] = np.nan
+    return values
