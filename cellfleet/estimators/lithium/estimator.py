@@ -1,0 +1,138 @@
+"""The estimator of a lithium-ion pack: the belief that it starts from, and the calls to its kernels."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from cellfleet.estimators.contract import Estimates, Event, RestReading, State
+from cellfleet.estimators.lithium import steps, tuning
+from cellfleet.estimators.lithium.gaps import UNKNOWN_SOC_VARIANCE
+from cellfleet.estimators.lithium.layout import (
+    BLOCK,
+    BRANCH,
+    CLOCK,
+    COLD,
+    DELAYED,
+    FAST_SCALE,
+    INSTANT,
+    LANES,
+    LOAD_ERROR,
+    OCV_ERROR,
+    OFFSET,
+    RLS_TERMS,
+    SETTINGS,
+    SLOW_SCALE,
+    SOC,
+    SOC_GAIN,
+    STATES,
+)
+from cellfleet.estimators.lithium.model import LithiumModel
+from cellfleet.estimators.lithium.report import FIELDS, report_pack
+from cellfleet.estimators.lithium.resistance import REFERENCE_C, REFERENCE_SOC
+from cellfleet.estimators.lithium.tables import build_tables
+from cellfleet.estimators.samples import Capture, Flags, Floats, Samples
+from cellfleet.estimators.spec import PackSpec
+
+
+class LithiumEstimator:
+    """An extended Kalman filter and a resistance tracker for every cell. See docs/methods/lithium.md."""
+
+    def __init__(self, model: LithiumModel, spec: PackSpec) -> None:
+        self._model, self._cells = model, spec.cells
+        rating_ah = model.rating_ah(spec)
+        self._rated = rating_ah is not None
+        nominal_ah = rating_ah or model.capacity_ah
+        settings = (
+            nominal_ah,
+            self._rated,
+            *model.voltage_limits_v(spec),
+            spec.discharge_limit_a / nominal_ah if spec.discharge_limit_a else model.discharge_limit_c,
+            spec.charge_limit_a / nominal_ah if spec.charge_limit_a else model.charge_limit_c,
+            model.hysteresis_span,
+            model.resistance_sd,
+            model.capacity_sd,
+        )
+        self._constants = np.array([settings], SETTINGS), build_tables(model.ocv, model.surfaces)
+
+    def start(self) -> State:
+        blocks = np.repeat(_new_block(self._model.resistance_sd, self._rated), -(-self._cells // LANES))
+        blocks["cells"] = np.minimum(self._cells - LANES * np.arange(len(blocks)), LANES)
+        blocks["surface"] = self._constants[1]["surfaces"][0, 5, 20][:, None]
+        clock = np.zeros(1, CLOCK)
+        clock["time_s"] = clock["rest_started_s"] = -np.inf
+        clock["usual_step_s"] = 10.0
+        return {"blocks": blocks.view(float), "clock": clock.view(float)}
+
+    def advance(self, state: State, samples: Samples, report: Flags) -> Estimates:
+        time_s = samples.time_s[report]
+        out = np.empty((len(FIELDS), len(time_s), self._cells))
+        readings = samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c
+        steps.run(
+            state["blocks"].view(BLOCK), state["clock"].view(CLOCK), self._constants, readings, report, out
+        )
+        return Estimates(time_s, dict(zip(FIELDS, out, strict=True)))
+
+    def absorb_rest(self, state: State, reading: RestReading) -> None:
+        blocks, clock = state["blocks"].view(BLOCK), state["clock"].view(CLOCK)
+        if clock["rest_started_s"][0] != reading.started_s:
+            clock["rest_started_s"], blocks["rest_weight"] = reading.started_s, 0.0
+        steps.absorb_ocv(blocks, self._constants, np.array(reading.ocv_v), np.array(reading.ocv_sd_v))
+
+    def absorb_capture(self, state: State, capture: Capture) -> list[Event]:
+        """Waveforms are for lead-acid batteries. They say nothing that this model uses."""
+        return []
+
+    def believe(self, state: State) -> dict[str, Floats]:
+        out = np.empty((len(FIELDS), 1, self._cells))
+        report_pack(state["blocks"].view(BLOCK), state["clock"].view(CLOCK), self._constants, out, 0)
+        return dict(zip(FIELDS, out[:, 0], strict=True))
+
+    def replace_cells(self, state: State, cells: Flags) -> None:
+        blocks, new = state["blocks"].view(BLOCK), self.start()["blocks"].view(BLOCK)
+        for cell in np.flatnonzero(cells):
+            block, lane = divmod(cell, LANES)
+            for name in set(BLOCK.names or ()) - {"cells"}:
+                blocks[name][block, ..., lane] = new[name][block, ..., lane]
+
+
+@lru_cache(maxsize=256)
+def _new_block(resistance_sd: float, rated: bool) -> np.ndarray:
+    """The belief about cells of which nothing has been seen."""
+    block = np.zeros(1, BLOCK)
+    block["mean"][0, SOC] = REFERENCE_SOC
+    block["mean"][0, [SOC_GAIN, FAST_SCALE, SLOW_SCALE]] = 1.0
+    block["rls_mean"][0, [INSTANT, DELAYED]] = 1.0
+    block["temperature_c"] = REFERENCE_C
+    block["lost"] = UNKNOWN_SOC_VARIANCE
+    block["anchor_age_s"], block["last_v"] = np.inf, np.nan
+
+    covariance = np.zeros((STATES, STATES))
+    for state, variance in (
+        (SOC, UNKNOWN_SOC_VARIANCE),
+        (SOC_GAIN, tuning.CAPACITY_SD**2 * (1 - tuning.AGEING_CORRELATION**2)),
+        (OFFSET, tuning.OFFSET_SD_C**2),
+        (SLOW_SCALE, tuning.SLOW_SCALE_SD**2 + resistance_sd**2),
+        (BRANCH, 0.5),
+        (OCV_ERROR, 1.0),
+        (LOAD_ERROR, 1.0),
+    ):
+        covariance[state, state] = variance
+    # Each cause moves the capacity and the resistances together: age, the cell's make, its size.
+    size_sd = 0.0 if rated else tuning.UNRATED_SD
+    for gain_sd, scale_sd in (
+        (tuning.CAPACITY_SD * tuning.AGEING_CORRELATION, tuning.AGED_RESISTANCE_SD),
+        (0.0, resistance_sd),
+        (size_sd, size_sd),
+        (size_sd / 3, 0.0),
+    ):
+        cause = np.zeros(STATES)
+        cause[[SOC_GAIN, FAST_SCALE, SLOW_SCALE]] = gain_sd, scale_sd, scale_sd
+        covariance += np.outer(cause, cause)
+    block["covariance"] = covariance[np.tril_indices(STATES)][:, None]
+
+    rls = np.zeros((RLS_TERMS, RLS_TERMS))
+    rls[:COLD, :COLD] = 4 * covariance[FAST_SCALE, FAST_SCALE]
+    rls[DELAYED, DELAYED] += tuning.SLOW_SCALE_SD**2 + resistance_sd**2
+    rls[COLD, COLD] = (tuning.COLD_SD * (0.5 + 3 * resistance_sd)) ** 2
+    block["rls_covariance"] = rls[np.tril_indices(RLS_TERMS)][:, None]
+    return block
