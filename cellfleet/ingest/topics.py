@@ -1,12 +1,14 @@
 """MQTT topics, and the receipts with which the backend answers frames."""
 
 import hashlib
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from pydantic import BaseModel, TypeAdapter
 
 # Other characters mean something in MQTT topics, NATS subjects or broker settings.
 ID_PATTERN = r"^[A-Za-z0-9_-]{1,64}$"
+
+Status: TypeAlias = Literal["stored", "set_aside", "throttled"]
 
 
 def telemetry_topic(fleet: str, pack: str) -> str:
@@ -27,7 +29,7 @@ class Receipt(BaseModel):
     """`stored` and `set_aside` frames are committed and may be freed. Send a `throttled` one again later."""
 
     frame: str
-    status: Literal["stored", "set_aside", "throttled"]
+    status: Status
     reason: str | None = None
 
 

@@ -1,0 +1,9 @@
+"""The monitors that the backend runs beside each pack's estimator."""
+
+from cellfleet.estimators.contract import Monitor
+from cellfleet.estimators.models import CellModel
+from cellfleet.estimators.spec import PackSpec
+
+
+def monitors_for(model: CellModel, spec: PackSpec) -> dict[str, Monitor]:
+    return {}

@@ -1,0 +1,81 @@
+"""A pack's tracker at some point of its clock: resumed from a checkpoint, and fed stored frames."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from sqlalchemy import Connection
+
+from cellfleet.estimators.checkpoint import load_state, save_state
+from cellfleet.estimators.contract import Estimates
+from cellfleet.estimators.models import CellModel, builtin_model, parse_model
+from cellfleet.estimators.monitors import monitors_for
+from cellfleet.estimators.tracker import Tracker, TrackerState
+from cellfleet.ingest import stored
+from cellfleet.store import cell_models, checkpoints, queue
+from cellfleet.store.checkpoints import Checkpoint
+from cellfleet.store.frames import Span
+from cellfleet.store.packs import Pack
+
+_MOST_MODELS_KEPT = 256
+_models_by_digest: dict[str, CellModel] = {}
+
+
+@dataclass(slots=True)
+class Run:
+    pack_id: str
+    tracker: Tracker
+    state: TrackerState
+    position_ms: int = -1  # everything up to and including this time has been taken
+    samples: int = 0
+    unsaved_rows: int = 0  # what a restart would have to replay
+    stale_checkpoints: bool = False
+
+    def feed(self, span: Span, stretch: stored.Stretch) -> Estimates:
+        made_s = [part.time_s.max() for part in stretch.on_board if len(part)]
+        newest = self.state["on_board"]["last_s"]
+        newest[0] = max([newest[0], *made_s])
+        estimates = self.tracker.advance(self.state, stretch.samples, stretch.captures)
+        self.position_ms = span.until_ms
+        self.samples += len(stretch.samples)
+        self.unsaved_rows += len(stretch.samples) + 10 * (len(stretch.captures) + len(stretch.on_board))
+        return estimates
+
+    def save(self) -> Checkpoint:
+        self.unsaved_rows = 0
+        return Checkpoint(self.pack_id, self.position_ms, self.samples, save_state(self.state))
+
+
+def model_of(connection: Connection, pack: Pack) -> CellModel:
+    if pack.model_digest is None:
+        return builtin_model(pack.chemistry)
+    model = _models_by_digest.get(pack.model_digest)
+    if model is None:
+        if len(_models_by_digest) >= _MOST_MODELS_KEPT:
+            _models_by_digest.clear()
+        model = parse_model(cell_models.document(connection, pack.model_digest))
+        _models_by_digest[pack.model_digest] = model
+    return model
+
+
+def resume(connection: Connection, pack: Pack, before_ms: int) -> Run:
+    """The run as it stood at the newest checkpoint before a time, or at its start."""
+    model = model_of(connection, pack)
+    tracker = Tracker(model, pack.spec, monitors_for(model, pack.spec))
+    run = Run(pack.id, tracker, tracker.start() | {"on_board": {"last_s": np.array([-np.inf])}})
+    saved = checkpoints.newest_before(connection, pack.id, before_ms)
+    if saved is None:
+        return run
+    if load_state(saved.state, run.state):
+        run.position_ms, run.samples = saved.time_ms, saved.samples
+    else:
+        run.stale_checkpoints = True
+    return run
+
+
+def present(connection: Connection, pack: Pack) -> Run:
+    """The run as far as the workers have come. It replays a few hundred samples at most."""
+    position_ms = queue.statuses(connection, [pack.id])[pack.id].position_ms
+    run = resume(connection, pack, position_ms + 1)
+    for span, stretch in stored.stretches(connection, pack, Span(pack.id, run.position_ms, position_ms)):
+        run.feed(span, stretch)
+    return run

@@ -1,0 +1,173 @@
+"""Workers claim packs with pending frames, and commit estimates and progress together."""
+
+import logging
+import threading
+from collections import Counter, OrderedDict
+from uuid import UUID
+
+from sqlalchemy import Connection, Engine
+from sqlalchemy.exc import DBAPIError, OperationalError, SQLAlchemyError
+
+from cellfleet.ingest import runs, stored
+from cellfleet.ingest.heartbeat import Heartbeat, database_fault
+from cellfleet.ingest.runs import Run
+from cellfleet.ingest.turns import Turn
+from cellfleet.store import checkpoints, events, frames, history, latest, packs, queue
+from cellfleet.store.packs import Pack
+from cellfleet.store.queue import Advance, Claim
+
+_BATCH_PACKS = 128
+_BATCH_READINGS = 1_500_000
+# Waiting this long after a small batch lets the next one share its queries among more packs.
+_PAUSE_S = 0.15
+_CELLS_IN_MEMORY = 500_000
+
+_log = logging.getLogger(__name__)
+
+
+class Worker:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._figures = Counter[str]()
+        self._heartbeat = Heartbeat(engine, "worker", self._figures)
+        # Each run is good only while the pack's turn in the database is the one that made it.
+        self._runs: OrderedDict[str, tuple[UUID, Run]] = OrderedDict()
+        self._cells_in_memory = 0
+        self._single_turns = 0
+
+    def serve(self, stop: threading.Event) -> None:
+        while not stop.is_set():
+            try:
+                self._heartbeat.beat()
+                if not self.work():
+                    stop.wait(_PAUSE_S)
+            except SQLAlchemyError as error:
+                _log.warning("waiting for the database: %s", database_fault(error))
+                stop.wait(1)
+        self._heartbeat.leave()
+
+    def drain(self) -> None:
+        """Work until nothing is due."""
+        while self.work() is not None:
+            pass
+
+    def work(self) -> bool | None:
+        """Take one batch. True if more is surely waiting, and None if nothing was."""
+        claims = list[Claim]()
+        try:
+            with self._engine.begin() as connection:
+                claims = queue.claim(connection, self._heartbeat.name, 1 if self._single_turns else _BATCH_PACKS)
+                self._single_turns = max(0, self._single_turns - 1)
+                if not claims:
+                    return None
+                turns = self._estimate(connection, claims)
+                _write(connection, self._heartbeat.name, turns)
+        except DBAPIError as error:
+            if not claims or isinstance(error, OperationalError) or error.connection_invalidated:
+                raise
+            self._isolate(claims, error)
+            return True
+        for turn in turns:
+            self._remember(turn)
+        behind = any(turn.run.position_ms < turn.wanted.until_ms for turn in turns)
+        return behind or len(turns) < len(claims) or len(claims) == _BATCH_PACKS or self._single_turns > 0
+
+    def _isolate(self, claims: list[Claim], error: DBAPIError) -> None:
+        """The database refused a batch's rows. Take its packs one by one to find whose they are."""
+        if len(claims) > 1:
+            self._single_turns = len(claims)
+            return
+        with self._engine.begin() as connection:
+            self._fail(connection, claims[0].pack_id, error.orig or error)
+
+    def _estimate(self, connection: Connection, claims: list[Claim]) -> list[Turn]:
+        enrolled = packs.by_id(connection, [claim.pack_id for claim in claims])
+        turns = [turn for claim in claims if (turn := self._begin(connection, enrolled[claim.pack_id], claim))]
+        turns = self._plan(connection, turns)
+        payloads = frames.payloads(connection, [turn.span for turn in turns])
+        done = []
+        for turn in turns:
+            try:
+                turn.estimate(payloads.pop(turn.pack.id))
+                done.append(turn)
+            except Exception as error:
+                self._fail(connection, turn.pack.id, error)
+        return done
+
+    def _begin(self, connection: Connection, pack: Pack, claim: Claim) -> Turn | None:
+        outdated_from_ms = claim.pending[0].first_ms
+        turn_id, run = self._forget(pack.id)
+        if run is not None and turn_id == claim.turn and run.position_ms < outdated_from_ms:
+            return Turn(pack, claim, run)
+        try:
+            run = runs.resume(connection, pack, min(outdated_from_ms, claim.position_ms + 1))
+        except SQLAlchemyError:
+            raise
+        except Exception as error:
+            self._fail(connection, pack.id, error)
+            return None
+        self._figures["resumes"] += 1
+        return Turn(pack, claim, run)
+
+    def _plan(self, connection: Connection, turns: list[Turn]) -> list[Turn]:
+        """Give each pack a bounded bite, until the batch is full. The others keep their place in line."""
+        extents = frames.extents(connection, [turn.wanted for turn in turns], stored.BITE_BLOCKS)
+        taken, readings = [], 0
+        for turn in turns:
+            if readings < _BATCH_READINGS:
+                turn.extents = stored.bite(extents[turn.pack.id])
+                readings += sum(extent.readings for extent in turn.extents)
+                taken.append(turn)
+            elif turn.run.position_ms == turn.claim.position_ms:
+                self._keep(turn.claim.turn, turn.run)
+        return taken
+
+    def _fail(self, connection: Connection, pack_id: str, error: BaseException) -> None:
+        _log.error("could not estimate a pack", exc_info=error, extra={"pack": pack_id})
+        self._figures["failures"] += 1
+        queue.fail(connection, pack_id, f"{type(error).__name__}: {error}")
+
+    def _remember(self, turn: Turn) -> None:
+        self._figures["turns"] += 1
+        self._figures["rewinds"] += turn.outdated_from_ms <= turn.claim.position_ms
+        self._figures["cell_samples"] += sum(extent.readings for extent in turn.extents)
+        turn.run.stale_checkpoints = False
+        self._keep(turn.id, turn.run)
+
+    def _keep(self, turn_id: UUID, run: Run) -> None:
+        self._runs[run.pack_id] = turn_id, run
+        self._cells_in_memory += _weight(run)
+        while self._cells_in_memory > _CELLS_IN_MEMORY:
+            self._forget(next(iter(self._runs)))
+
+    def _forget(self, pack_id: str) -> tuple[UUID, Run] | tuple[None, None]:
+        kept = self._runs.pop(pack_id, None)
+        if kept is None:
+            return None, None
+        self._cells_in_memory -= _weight(kept[1])
+        return kept
+
+
+def _weight(run: Run) -> int:
+    """In cells. A pack's own objects take about as much memory as 20 more."""
+    return run.tracker.spec.cells + 20
+
+
+def _write(connection: Connection, worker: str, turns: list[Turn]) -> None:
+    for turn in turns:
+        if turn.run.stale_checkpoints:
+            checkpoints.delete_from(connection, turn.pack.id, 0)
+        if turn.rewrites:
+            checkpoints.delete_from(connection, turn.pack.id, turn.outdated_from_ms)
+            history.delete(connection, turn.written)
+            events.delete(connection, turn.written)
+    history.add(connection, "history", [point for turn in turns for point in turn.points])
+    history.add(connection, "hourly_history", [point for turn in turns for point in turn.hourly_points])
+    events.add(connection, [row for turn in turns for row in turn.event_rows])
+    checkpoints.add(connection, [saved for turn in turns for saved in turn.checkpoints])
+    latest.put(connection, [turn.latest for turn in turns if turn.latest])
+    reached = [row for turn in turns for row in turn.claim.pending if row.first_ms <= turn.run.position_ms]
+    queue.remove(connection, reached)
+    queue.add(connection, [stretch for turn in turns for stretch in turn.remainder()])
+    advances = [Advance(turn.pack.id, turn.id, turn.run.position_ms, turn.run.samples) for turn in turns]
+    queue.advance(connection, worker, advances)

@@ -1,0 +1,1 @@
+"""Revisions only go forward. To go back, restore a backup."""

@@ -1,0 +1,70 @@
+"""Saved tracker states. They are a cache: without them a pack is replayed from its first frame."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from cellfleet.store.database import columns, run
+from cellfleet.store.partitions import WEEK_MS
+
+
+class Checkpoint(NamedTuple):
+    pack_id: str
+    time_ms: int  # the state has taken everything up to and including this time
+    samples: int
+    state: bytes
+
+
+def newest_before(connection: Connection, pack_id: str, time_ms: int) -> Checkpoint | None:
+    query = """
+        SELECT pack_id, time_ms, samples, state FROM checkpoints
+        WHERE pack_id = :id AND time_ms < :time_ms ORDER BY time_ms DESC LIMIT 1
+    """
+    row = run(connection, query, id=pack_id, time_ms=time_ms).first()
+    return Checkpoint(*row) if row else None
+
+
+def delete_from(connection: Connection, pack_id: str, time_ms: int) -> None:
+    query = "DELETE FROM checkpoints WHERE pack_id = :id AND time_ms >= :time_ms"
+    run(connection, query, id=pack_id, time_ms=time_ms)
+
+
+def add(connection: Connection, checkpoints: Sequence[Checkpoint]) -> None:
+    if not checkpoints:
+        return
+    query = """
+        INSERT INTO checkpoints (pack_id, time_ms, samples, state) VALUES (:pack_id, :time_ms, :samples, :state)
+        ON CONFLICT (pack_id, time_ms) DO UPDATE SET samples = excluded.samples, state = excluded.state
+    """
+    for checkpoint in checkpoints:
+        run(connection, query, **checkpoint._asdict())
+    _thin(connection, checkpoints)
+
+
+def _thin(connection: Connection, newest: Sequence[Checkpoint]) -> None:
+    """Keep checkpoints further apart the older they are, and the last of each week.
+
+    A rewind must replay from the late frame to the present anyway, so a gap of about twice a
+    checkpoint's age costs a bounded multiple of that. A week's last one outlives its raw frames.
+    """
+    query = """
+        SELECT pack_id, array_agg(time_ms ORDER BY time_ms DESC), array_agg(samples ORDER BY time_ms DESC)
+        FROM checkpoints WHERE pack_id = ANY(:ids) GROUP BY pack_id
+    """
+    spare = []
+    for pack_id, times_ms, samples in run(connection, query, ids=[saved.pack_id for saved in newest]):
+        kept = 0
+        for place in range(1, len(times_ms)):
+            ends_week = times_ms[place] // WEEK_MS != times_ms[kept] // WEEK_MS
+            samples_before = samples[place + 1] if place + 1 < len(samples) else 0
+            if ends_week or samples[kept] - samples_before > 3 * (samples[0] - samples[kept]):
+                kept = place
+            else:
+                spare.append((pack_id, times_ms[place]))
+    if spare:
+        query = """
+            DELETE FROM checkpoints
+            WHERE (pack_id, time_ms) IN (SELECT * FROM unnest(CAST(:pack AS text[]), CAST(:time AS bigint[])))
+        """
+        run(connection, query, **columns(spare, "pack time"))

@@ -1,0 +1,35 @@
+"""Fleets: the groups of packs that keys can be limited to."""
+
+from typing import Any
+
+from sqlalchemy import Connection, Row
+
+from cellfleet.store.database import Scope, run
+
+_SELECT = """
+    SELECT id, name, created_at, (SELECT count(*) FROM packs WHERE fleet_id = fleets.id) AS packs
+    FROM fleets WHERE (CAST(:scope AS text[]) IS NULL OR id = ANY(CAST(:scope AS text[])))
+"""
+
+
+def add(connection: Connection, fleet_id: str, name: str | None = None) -> bool:
+    """False if it was there already."""
+    query = "INSERT INTO fleets (id, name) VALUES (:id, :name) ON CONFLICT DO NOTHING"
+    return run(connection, query, id=fleet_id, name=name).rowcount == 1
+
+
+def get(connection: Connection, scope: Scope, fleet_id: str) -> Row[Any] | None:
+    return run(connection, f"{_SELECT} AND id = :id", scope=scope, id=fleet_id).first()
+
+
+def page(connection: Connection, scope: Scope, after: str, limit: int) -> list[Row[Any]]:
+    query = f"{_SELECT} AND id > :after ORDER BY id LIMIT :limit"
+    return list(run(connection, query, scope=scope, after=after, limit=limit))
+
+
+def rename(connection: Connection, fleet_id: str, name: str | None) -> None:
+    run(connection, "UPDATE fleets SET name = :name WHERE id = :id", id=fleet_id, name=name)
+
+
+def delete(connection: Connection, fleet_id: str) -> None:
+    run(connection, "DELETE FROM fleets WHERE id = :id", id=fleet_id)

@@ -1,0 +1,127 @@
+"""Estimates over time: a row per pack for every 30 s, and a rollup of one for every hour."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from sqlalchemy import Connection
+
+from cellfleet.estimators.contract import Estimates
+from cellfleet.estimators.samples import Flags, Floats
+from cellfleet.store import arrays, partitions
+from cellfleet.store.database import columns, run
+from cellfleet.store.frames import Span
+
+Table: TypeAlias = Literal["history", "hourly_history"]
+
+# The layout of a row's payload. Another list of fields needs another version, and a reader for both.
+_VERSION = b"\1"
+FIELDS = (
+    *("soc", "soc_sd", "soh_c", "soh_c_sd", "soh_r", "soh_r_sd", "capacity_ah", "capacity_sd_ah"),
+    *("resistance_ohm", "resistance_sd_ohm", "ocv_v", "energy_wh"),
+    *("discharge_power_10s_w", "charge_power_10s_w", "soh_c_evidence", "soh_r_evidence"),
+    *("current_a", "voltage_v", "temperature_c"),
+)
+# A range with more 30 s rows than this is served from the hourly ones.
+_MOST_ROWS_SCANNED = 20_000
+
+
+class Point(NamedTuple):
+    pack_id: str
+    time_ms: int
+    on_board: bool
+    payload: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class History:
+    time_s: Floats
+    on_board: Flags
+    values: dict[str, Floats]  # each (rows, cells), with one column if one cell was asked for
+
+
+def encode(pack_id: str, estimates: Estimates, on_board: bool) -> list[Point]:
+    if not len(estimates):
+        return []
+    table = np.empty((len(estimates), len(FIELDS), estimates.values["soc"].shape[1]), np.float32)
+    for place, name in enumerate(FIELDS):
+        table[:, place] = estimates.values.get(name, np.nan)
+    times_ms = np.rint(estimates.time_s * 1000).astype(np.int64).tolist()
+    rows = zip(times_ms, arrays.pack_rounded(table, FIELDS), strict=True)
+    return [Point(pack_id, time_ms, on_board, _VERSION + arrays.compress(row)) for time_ms, row in rows]
+
+
+def add(connection: Connection, table: Table, points: Sequence[Point]) -> None:
+    if not points:
+        return
+    if table == "history":
+        partitions.ensure(connection, table, (point.time_ms for point in points))
+    query = f"""
+        INSERT INTO {table} (pack_id, time_ms, on_board, payload) SELECT * FROM unnest(
+            CAST(:pack AS text[]), CAST(:time AS bigint[]), CAST(:on_board AS boolean[]), CAST(:payload AS bytea[])
+        )
+    """
+    run(connection, query, **columns(points, "pack time on_board payload"))
+
+
+_IN_SPAN = "pack_id = :pack_id AND time_ms > :after_ms AND time_ms <= :until_ms"
+
+
+def delete(connection: Connection, span: Span) -> None:
+    for table in ("history", "hourly_history"):
+        run(connection, f"DELETE FROM {table} WHERE {_IN_SPAN}", **span._asdict())
+
+
+def read(
+    connection: Connection, span: Span, cells: int, limit: int, table: Table = "history", cell: int | None = None
+) -> History:
+    """The first `limit` rows of a span, unthinned."""
+    query = f"SELECT time_ms, on_board, payload FROM {table} WHERE {_IN_SPAN} ORDER BY time_ms LIMIT :limit"
+    return _decode([tuple(row) for row in run(connection, query, limit=limit, **span._asdict())], cells, cell)
+
+
+def thinned(connection: Connection, span: Span, cells: int, points: int, cell: int | None = None) -> History:
+    """At most `points` rows of a span, spread evenly over the rows that there are. None is an average."""
+    hourly = _times(connection, "hourly_history", span, None)
+    fine = [] if len(hourly) >= 2 * points else _times(connection, "history", span, _MOST_ROWS_SCANNED)
+    if len(fine) == _MOST_ROWS_SCANNED:
+        fine = []
+    # Retention may have taken the 30 s rows of the early part, and left its hours.
+    times_ms = np.union1d(hourly, fine).astype(np.int64)
+    if len(times_ms) > points:
+        times_ms = times_ms[np.linspace(0, len(times_ms) - 1, points).round().astype(np.int64)]
+    is_hourly = np.isin(times_ms, hourly)
+    rows = _at(connection, "hourly_history", span.pack_id, times_ms[is_hourly].tolist())
+    rows += _at(connection, "history", span.pack_id, times_ms[~is_hourly].tolist())
+    return _decode(sorted(rows), cells, cell)
+
+
+def _times(connection: Connection, table: Table, span: Span, limit: int | None) -> list[int]:
+    query = f"SELECT ARRAY(SELECT time_ms FROM {table} WHERE {_IN_SPAN} ORDER BY time_ms LIMIT :limit)"
+    return list(run(connection, query, limit=limit, **span._asdict()).scalar_one())
+
+
+def _at(connection: Connection, table: Table, pack_id: str, times_ms: list[int]) -> list[tuple[int, bool, bytes]]:
+    if not times_ms:
+        return []
+    query = f"""
+        SELECT time_ms, on_board, payload FROM {table}
+        WHERE pack_id = :id AND time_ms BETWEEN :first AND :last AND time_ms = ANY(CAST(:times AS bigint[]))
+    """
+    rows = run(connection, query, id=pack_id, first=times_ms[0], last=times_ms[-1], times=times_ms)
+    return [tuple(row) for row in rows]
+
+
+def _decode(rows: Sequence[tuple[int, bool, bytes]], cells: int, cell: int | None) -> History:
+    size = arrays.rounded_size(len(FIELDS), cells)
+    table = np.empty((len(rows), len(FIELDS), cells if cell is None else 1))
+    # In pieces, so that one cell's history never holds every cell's in memory.
+    for start in range(0, len(rows), 256):
+        bodies = [arrays.decompress(payload[len(_VERSION) :], size) for _, _, payload in rows[start : start + 256]]
+        table[start : start + 256] = arrays.unpack_rounded(bodies, FIELDS, cells, cell)
+    return History(
+        np.array([row[0] for row in rows], np.float64) / 1000,
+        np.array([row[1] for row in rows], np.bool_),
+        {name: table[:, place] for place, name in enumerate(FIELDS)},
+    )

@@ -1,0 +1,117 @@
+"""Packs: what is enrolled, its settings and its broker credential."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from datetime import datetime
+from functools import lru_cache
+from typing import Any
+
+from sqlalchemy import Connection, Row
+
+from cellfleet.estimators.spec import Chemistry, PackSpec
+from cellfleet.store.database import IN_SCOPE, Scope, json_text, run
+
+
+@dataclass(frozen=True, slots=True)
+class Pack:
+    id: str
+    fleet_id: str
+    name: str | None
+    vehicle: str | None
+    chemistry: Chemistry
+    model_id: str | None  # None: the chemistry's built-in model
+    model_digest: str | None
+    spec: PackSpec
+    created_at: datetime
+
+
+_SELECT = """
+    SELECT packs.id, fleet_id, name, vehicle, packs.chemistry, model_id, digest, CAST(spec AS text), packs.created_at
+    FROM packs LEFT JOIN cell_models ON cell_models.id = model_id
+"""
+
+
+@lru_cache(maxsize=4096)
+def _spec(text: str) -> PackSpec:
+    return PackSpec.model_validate_json(text)
+
+
+def _pack(row: Row[Any]) -> Pack:
+    pack_id, fleet_id, name, vehicle, chemistry, model_id, digest, spec, created_at = row
+    return Pack(pack_id, fleet_id, name, vehicle, chemistry, model_id, digest, _spec(spec), created_at)
+
+
+def get(connection: Connection, scope: Scope, pack_id: str) -> Pack | None:
+    return by_id(connection, [pack_id], scope).get(pack_id)
+
+
+def by_id(connection: Connection, pack_ids: Collection[str], scope: Scope = None) -> dict[str, Pack]:
+    query = f"{_SELECT} WHERE packs.id = ANY(:ids) AND {IN_SCOPE}"
+    return {row.id: _pack(row) for row in run(connection, query, ids=list(pack_ids), scope=scope)}
+
+
+def page(
+    connection: Connection,
+    scope: Scope,
+    after: str,
+    limit: int,
+    fleet_id: str | None = None,
+    vehicle: str | None = None,
+) -> list[Pack]:
+    query = f"""
+        {_SELECT} WHERE {IN_SCOPE} AND packs.id > :after
+        AND (CAST(:fleet AS text) IS NULL OR fleet_id = :fleet)
+        AND (CAST(:vehicle AS text) IS NULL OR vehicle = :vehicle)
+        ORDER BY packs.id LIMIT :limit
+    """
+    rows = run(connection, query, scope=scope, after=after, limit=limit, fleet=fleet_id, vehicle=vehicle)
+    return [_pack(row) for row in rows]
+
+
+def _values(pack: Pack) -> dict[str, Any]:
+    plain = {name: getattr(pack, name) for name in ("id", "fleet_id", "name", "vehicle", "chemistry", "model_id")}
+    return plain | {"spec": pack.spec.model_dump_json(exclude_defaults=True)}
+
+
+def add(connection: Connection, pack: Pack) -> bool:
+    """False if the id is taken."""
+    query = """
+        WITH added AS (
+            INSERT INTO packs (id, fleet_id, name, vehicle, chemistry, model_id, spec)
+            VALUES (:id, :fleet_id, :name, :vehicle, :chemistry, :model_id, CAST(:spec AS jsonb))
+            ON CONFLICT DO NOTHING RETURNING id
+        )
+        INSERT INTO progress (pack_id) SELECT id FROM added
+    """
+    return run(connection, query, **_values(pack)).rowcount == 1
+
+
+def update(connection: Connection, pack: Pack) -> None:
+    query = """
+        UPDATE packs SET name = :name, vehicle = :vehicle, chemistry = :chemistry, model_id = :model_id,
+        spec = CAST(:spec AS jsonb) WHERE id = :id
+    """
+    run(connection, query, **_values(pack))
+
+
+def delete(connection: Connection, pack: Pack) -> None:
+    # The pack's row goes first: it waits for a receiver that is storing frames, and then shuts others out.
+    run(connection, "DELETE FROM packs WHERE id = :id", id=pack.id)
+    for table in ("frames", "history", "hourly_history"):
+        run(connection, f"DELETE FROM {table} WHERE pack_id = :id", id=pack.id)
+    query = "DELETE FROM set_aside WHERE pack_id = :id AND fleet_id = :fleet"
+    run(connection, query, id=pack.id, fleet=pack.fleet_id)
+
+
+def set_password_hashes(connection: Connection, pack_id: str, hashes: dict[str, str] | None) -> None:
+    query = "UPDATE packs SET password_hashes = CAST(:hashes AS jsonb) WHERE id = :id"
+    run(connection, query, id=pack_id, hashes=json_text(hashes) if hashes else None)
+
+
+def credentials(connection: Connection, broker: str) -> list[Row[Any]]:
+    """`id`, `fleet_id` and `password_hash` of each pack that may connect."""
+    query = """
+        SELECT id, fleet_id, password_hashes ->> CAST(:broker AS text) AS password_hash
+        FROM packs WHERE password_hashes IS NOT NULL ORDER BY id
+    """
+    return list(run(connection, query, broker=broker))

@@ -1,0 +1,67 @@
+"""What the running processes know of each other: heartbeats, and the installation's shared values."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, TypeAlias
+
+from sqlalchemy import Connection, Row
+
+from cellfleet.store.database import IN_SCOPE, Scope, json_text, run
+
+Kind: TypeAlias = Literal["receiver", "worker", "broker"]
+
+BEAT_S = 2.0
+_ALIVE_S = 15
+
+
+def beat(connection: Connection, kind: Kind, name: str, figures: Mapping[str, float]) -> None:
+    query = """
+        INSERT INTO services VALUES (:name, :kind, now(), CAST(:figures AS jsonb))
+        ON CONFLICT (name) DO UPDATE SET seen_at = excluded.seen_at, figures = excluded.figures
+    """
+    run(connection, query, name=name, kind=kind, figures=json_text(figures))
+
+
+def leave(connection: Connection, name: str) -> None:
+    query = "DELETE FROM services WHERE name = :name OR seen_at < now() - interval '1 day'"
+    run(connection, query, name=name)
+
+
+def alive(connection: Connection, kind: Kind | None = None) -> list[Row[Any]]:
+    query = f"""
+        SELECT * FROM services WHERE seen_at > now() - interval '{_ALIVE_S} seconds'
+        AND (CAST(:kind AS text) IS NULL OR kind = :kind) ORDER BY kind, name
+    """
+    return list(run(connection, query, kind=kind))
+
+
+def installation(connection: Connection) -> Row[Any]:
+    """`secret`, `credentials_revision` and `raw_kept_from_ms`."""
+    return run(connection, "SELECT * FROM installation").one()
+
+
+def note_credential_change(connection: Connection) -> int:
+    query = "UPDATE installation SET credentials_revision = credentials_revision + 1 RETURNING credentials_revision"
+    return int(run(connection, query).scalar_one())
+
+
+def backlog(connection: Connection, scope: Scope) -> Row[Any]:
+    """`frames_pending`, `oldest_pending_s`, `packs` and `packs_failing`."""
+    query = f"""
+        SELECT * FROM (
+            SELECT count(*) AS frames_pending,
+                coalesce(date_part('epoch', clock_timestamp() - min(queued_at)), 0) AS oldest_pending_s
+            FROM pending JOIN packs ON packs.id = pack_id WHERE {IN_SCOPE}
+        ) waiting, (
+            SELECT count(*) AS packs, count(error) AS packs_failing
+            FROM progress JOIN packs ON packs.id = pack_id WHERE {IN_SCOPE}
+        ) enrolled
+    """
+    return run(connection, query, scope=scope).one()
+
+
+def failing(connection: Connection, scope: Scope, limit: int) -> list[Row[Any]]:
+    query = f"""
+        SELECT pack_id AS pack, error, failures FROM progress JOIN packs ON packs.id = pack_id
+        WHERE {IN_SCOPE} AND error IS NOT NULL ORDER BY pack_id LIMIT :limit
+    """
+    return list(run(connection, query, scope=scope, limit=limit))
