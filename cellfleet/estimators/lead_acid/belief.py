@@ -1,0 +1,157 @@
+"""What is known about one battery: a Gaussian belief, the operations on it, and a short memory."""
+
+import math
+
+import numpy as np
+
+from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.lead_acid.physics import KIND, LAGS, Record, floats, settled_v
+
+# The states of the filter.
+SOC = 0
+CAPACITY = 1  # log of capacity over the rating
+OFFSET = 2  # what the current sensor adds, as a rate
+CRANK_SCALE = 3  # log of the DCR over the table's for a new battery
+LOAD_SCALE = 4  # the same for the losses under ordinary loads
+FULL_V = 5  # this battery's OCV less the model's, at full
+EMPTY_V = 6  # and at empty
+SURFACE_V = 7  # left over from charging
+UNSEEN_LAG = 8  # SOC lag in the pores from current that was not logged
+DRIFT = 9  # slowly changing error of the voltage model, in its own standard deviations
+STATES = 10
+
+UNKNOWN_SOC = 0.7
+UNKNOWN_SOC_SD = 0.3
+# Empty is where a discharge at the rated current ends. A gentler one gets a little further.
+LOWEST_SOC = -0.2
+LARGEST_LOG_SCALE = 3.5
+OUTLIER_SD = 3.0
+
+# The constants of one pack. Voltages are per 12 V block.
+PACK = np.dtype(
+    [
+        ("kind", KIND),
+        *floats("blocks", "rating_ah", "rated", "offset_sd", "capacity_sd"),
+        *floats("min_v", "max_v", "discharge_limit_rate", "charge_limit_rate"),
+    ]
+)
+
+BATTERY = np.dtype(
+    [
+        ("mean", np.float64, (STATES,)),
+        ("covariance", np.float64, (STATES, STATES)),
+        ("slopes", np.float64, (STATES,)),  # of the measurement being applied
+        ("spread", np.float64, (STATES,)),  # covariance of each state with that measurement
+        ("lags", np.float64, (LAGS,)),
+        *floats("time_s", "rate", "rate_s", "voltage_s", "loss_v", "temperature_c", "scales_at_c"),
+        *floats("first_s", "captured_until_s", "counted"),
+        *floats("surface_before_v", "high_soc", "low_soc", "swing", "load_steps", "deep_s"),
+        ("window", floats("seconds", "charge", "low_rate", "high_rate", "first_v", "low_v", "high_v")),
+        ("rest", floats("started_s", "weight")),
+        ("starter", floats("cranks", "time_s", "temperature_c", "ohm_ah", "dip_gain", "scatter_v2", "peak_seen")),
+    ]
+)
+
+
+@kernel
+def open_circuit_v(pack: Record, battery: Record, soc: float, temperature_c: float) -> float:
+    """The model's OCV, with what has been learned of this battery's own."""
+    own_v = soc * battery.mean[FULL_V] + (1 - soc) * battery.mean[EMPTY_V]
+    return float(settled_v(pack.kind, soc, temperature_c) + own_v)
+
+
+@kernel
+def clear_workspace(battery: Record) -> None:
+    for state in range(STATES):
+        battery.slopes[state] = battery.spread[state] = 0.0
+
+
+@kernel
+def set_ocv_slopes(pack: Record, battery: Record) -> None:
+    """Begin a measurement of the OCV."""
+    soc, half_step = battery.mean[SOC], 0.05
+    clear_workspace(battery)
+    above_v = open_circuit_v(pack, battery, soc + half_step, battery.temperature_c)
+    below_v = open_circuit_v(pack, battery, soc - half_step, battery.temperature_c)
+    battery.slopes[SOC] = (above_v - below_v) / (2 * half_step)
+    battery.slopes[FULL_V], battery.slopes[EMPTY_V] = soc, 1 - soc
+
+
+@kernel
+def project(battery: Record) -> float:
+    """The variance of the measurement that `slopes` describes, without its noise. Sets `spread`."""
+    variance = 0.0
+    for row in range(STATES):
+        spread = 0.0
+        for column in range(STATES):
+            spread += battery.covariance[row, column] * battery.slopes[column]
+        battery.spread[row] = spread
+        variance += spread * battery.slopes[row]
+    return variance
+
+
+@kernel
+def observe(battery: Record, innovation: float, noise: float) -> None:
+    """The Kalman update. A reading far outside the prediction counts as a noisier one."""
+    total = max(project(battery) + noise, (innovation / OUTLIER_SD) ** 2)
+    for row in range(STATES):
+        battery.mean[row] += battery.spread[row] * innovation / total
+        for column in range(STATES):
+            battery.covariance[row, column] -= battery.spread[row] * battery.spread[column] / total
+
+
+@kernel
+def bound(battery: Record, state: int, low: float, high: float) -> None:
+    """Bring a state back between hard limits, and with it the states whose errors go with its own."""
+    excess = battery.mean[state] - min(max(battery.mean[state], low), high)
+    if excess != 0:
+        for other in range(STATES):
+            battery.mean[other] -= excess * battery.covariance[other, state] / battery.covariance[state, state]
+
+
+@kernel
+def keep_physical(battery: Record) -> None:
+    bound(battery, SOC, LOWEST_SOC, 1.0)
+    mean = battery.mean
+    mean[SURFACE_V] = max(mean[SURFACE_V], 0.0)
+    for state in (CAPACITY, CRANK_SCALE, LOAD_SCALE):
+        mean[state] = min(max(mean[state], -LARGEST_LOG_SCALE), LARGEST_LOG_SCALE)
+    for state in (FULL_V, EMPTY_V, UNSEEN_LAG):
+        mean[state] = min(max(mean[state], -0.45), 0.45)
+
+
+@kernel
+def confine(battery: Record, state: int, low: float, high: float) -> None:
+    """Use evidence that a state lies in a range. Repeating the same evidence adds nothing."""
+    mean, variance = battery.mean[state], battery.covariance[state, state]
+    allowed = ((high - low) / 3) ** 2
+    outside = mean - min(max(mean, low), high)
+    if outside**2 > 4 * variance:
+        variance = battery.covariance[state, state] = outside**2
+    if variance > 1.2 * allowed:
+        clear_workspace(battery)
+        battery.slopes[state] = 1.0
+        observe(battery, 0.5 * (low + high) - mean, variance * allowed / (variance - allowed))
+    bound(battery, state, low, high)
+
+
+@kernel
+def fade(battery: Record, state: int, kept: float, settled_variance: float) -> None:
+    """Keep a share of a state, and let its variance tend to `settled_variance`."""
+    battery.mean[state] *= kept
+    for other in range(STATES):
+        battery.covariance[state, other] *= kept
+        battery.covariance[other, state] *= kept
+    battery.covariance[state, state] += (1 - kept * kept) * settled_variance
+
+
+@kernel
+def wander(battery: Record, state: int, variance: float, largest_sd: float) -> None:
+    """Let a state change unseen, but never grow less certain than it was before any data."""
+    room = max(largest_sd**2 - battery.covariance[state, state], 0.0)
+    battery.covariance[state, state] += min(variance, room)
+
+
+@kernel
+def deviation(battery: Record, state: int) -> float:
+    return math.sqrt(battery.covariance[state, state])

@@ -1,0 +1,132 @@
+"""Finds cranks in samples, and measures them. Captures and fast telemetry take the same route."""
+
+import math
+
+import numpy as np
+
+from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.lead_acid.physics import Record, Records, floats
+from cellfleet.estimators.samples import Capture, Floats, Samples
+
+CRANK_RATE = 1.2  # in telemetry, a step of this many times the capacity may be a crank
+SLOWEST_STEP_S = 1.5  # slower samples cannot place a reading within a crank
+LONGEST_S = 15.0  # a longer load is a winch or an inverter
+MEASURED_S = 1.2
+BASELINE_S = 0.05
+INRUSH_S = 0.02  # samples further apart miss the lowest voltage
+
+_MEASURES = floats(
+    "started_s", "step_s", "before_a", "before_v", "lowest_v", "peak_a", "readings", "current_a", "voltage_v", "age_s"
+)
+# Currents keep their sign. `current_a`, `voltage_v` and `age_s` are means over the crank's first second.
+CRANK = np.dtype(
+    [
+        *_MEASURES,
+        *floats("row", "cell", "duration_s"),
+        *floats("captured", "used", "soc", "soc_sd", "temperature_c", "expected_ohm", "predicted_v"),  # from the filter
+    ]
+)
+FINDER = np.dtype([*_MEASURES, *floats("time_s", "cranking", "weight")])
+
+
+def new_finders(cells: int) -> Records:
+    finders = np.zeros(cells, FINDER)
+    finders["time_s"] = -np.inf
+    return finders
+
+
+@kernel
+def _begin(finder: Record, time_s: float, step_s: float) -> None:
+    finder.cranking, finder.started_s, finder.step_s = 1.0, time_s - step_s / 2, step_s
+    finder.lowest_v, finder.peak_a = math.inf, 0.0
+    finder.readings = finder.weight = finder.current_a = finder.voltage_v = finder.age_s = 0.0
+
+
+@kernel
+def _gather(finder: Record, time_s: float, current_a: float, voltage_v: float) -> None:
+    finder.lowest_v, finder.peak_a = min(finder.lowest_v, voltage_v), min(finder.peak_a, current_a)
+    age_s = time_s - finder.started_s
+    if age_s <= MEASURED_S:
+        # Later readings weigh more: the inrush and the double layer have passed by then.
+        weight = age_s**2
+        finder.readings += 1
+        finder.weight += weight
+        share = weight / finder.weight
+        finder.current_a += share * (current_a - finder.current_a)
+        finder.voltage_v += share * (voltage_v - finder.voltage_v)
+        finder.age_s += share * (age_s - finder.age_s)
+
+
+@kernel
+def _finish(finder: Record, crank: Record, time_s: float) -> None:
+    crank.started_s, crank.step_s, crank.readings = finder.started_s, finder.step_s, finder.readings
+    crank.before_a, crank.before_v = finder.before_a, finder.before_v
+    crank.lowest_v, crank.peak_a = finder.lowest_v, finder.peak_a
+    crank.current_a, crank.voltage_v, crank.age_s = finder.current_a, finder.voltage_v, finder.age_s
+    crank.duration_s = time_s - finder.started_s
+
+
+@kernel
+def _scan(
+    finders: Records, time_s: Floats, current_a: Floats, voltage_v: Floats, least_a: float, found: Records
+) -> int:
+    count = 0
+    for row in range(len(time_s)):
+        for cell in range(len(finders)):
+            finder: Record = finders[cell]
+            current, voltage = current_a[row, min(cell, current_a.shape[1] - 1)], voltage_v[row, cell]
+            if math.isnan(current + voltage):
+                continue
+            step_s, finder.time_s = time_s[row] - finder.time_s, time_s[row]
+            stepped = current < min(finder.before_a, 0.0) - least_a
+            engine_off = -0.6 * least_a < finder.before_a < 0.1 * least_a
+            if step_s > SLOWEST_STEP_S or time_s[row] - finder.started_s > LONGEST_S:
+                finder.cranking = 0.0
+            if not finder.cranking and stepped and engine_off and step_s <= SLOWEST_STEP_S:
+                _begin(finder, time_s[row], step_s)
+            if finder.cranking:
+                if current < finder.before_a - 0.4 * least_a:
+                    _gather(finder, time_s[row], current, voltage)
+                    continue
+                crank: Record = found[count]
+                _finish(finder, crank, time_s[row] - step_s / 2)
+                crank.row, crank.cell = row, cell
+                count += 1
+                finder.cranking, step_s = 0.0, math.inf
+            share = 1 - math.exp(-step_s / BASELINE_S)
+            finder.before_a += share * (current - finder.before_a)
+            finder.before_v += share * (voltage - finder.before_v)
+        
+    return count
+
+
+def find_cranks(finders: Records, samples: Samples, least_a: float) -> Records:
+    """The cranks that end within these samples, in order. `finders` carries those that have not ended."""
+    found = np.zeros((len(samples) // 2 + 1) * len(finders), CRANK)
+    return found[: _scan(finders, samples.time_s, samples.current_a, samples.voltage_v, least_a, found)]
+
+
+def measure_capture(capture: Capture, capacity_ah: float) -> Records:
+    """The longest crank in a waveform, as an array of one record, or of none."""
+    valid = np.isfinite(capture.current_a + capture.voltage_v) & (capture.voltage_v > 0)
+    if not valid.any():
+        return np.zeros(0, CRANK)
+    time_s = np.flatnonzero(valid) / capture.rate_hz
+    # One more point, without load, ends a crank that outlasts the capture.
+    time_s = np.append(time_s, time_s[-1] + 1 / capture.rate_hz)
+    current_a = np.append(capture.current_a[valid], 0.0)
+    voltage_v = np.append(capture.voltage_v[valid], 0.0)
+    # The sender says that this is a crank, so it may be small for the battery.
+    least_a = float(np.clip(-0.25 * current_a.min(), 0.2 * capacity_ah, CRANK_RATE * capacity_ah))
+    samples = Samples(time_s, current_a[:, None], voltage_v[:, None], np.empty((len(time_s), 0)))
+    found = find_cranks(new_finders(1), samples, least_a)
+    longest = found[np.argsort(-found["duration_s"], kind="stable")[:1]]
+    longest["started_s"] += capture.time_s
+    longest["cell"] = capture.cell - 1
+    return longest
+
+
+def resistance_ohm(cranks: Records) -> Floats:
+    """DCR = ΔV/ΔI."""
+    ohm: Floats = (cranks["voltage_v"] - cranks["before_v"]) / (cranks["current_a"] - cranks["before_a"])
+    return ohm

@@ -1,0 +1,183 @@
+"""Turns the belief about a battery into the fields that are reported."""
+
+import math
+
+import numpy as np
+
+from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.contract import CORE_FIELDS, Evidence
+from cellfleet.estimators.lead_acid.belief import (
+    CAPACITY,
+    CRANK_SCALE,
+    LOAD_SCALE,
+    OFFSET,
+    SOC,
+    clear_workspace,
+    deviation,
+    open_circuit_v,
+    project,
+    set_ocv_slopes,
+)
+from cellfleet.estimators.lead_acid.counting import MONTH_S, SURFACE_CHARGE
+from cellfleet.estimators.lead_acid.physics import (
+    ACCEPTANCE_ACTIVATION_K,
+    ACCEPTANCE_H,
+    ACCEPTANCE_V,
+    HOUR_S,
+    REFERENCE_C,
+    TABLE_AGE_S,
+    TABLE_RATE,
+    Record,
+    floats,
+    pulse_v,
+    slowing,
+)
+from cellfleet.estimators.lead_acid.starter import balance_rate, predict_crank
+
+COLD_C = -18.0
+REFERENCE_SOC = 0.8
+LEAST_SWING = 0.3
+WIDEST_CAPACITY_SD = 0.15
+LEAST_LOAD_STEPS = 2
+_ENERGY_POINTS = 8
+
+_LIMITS = [
+    f"{direction}_{quantity}_{seconds}s_{unit}"
+    for direction in ("discharge", "charge")
+    for quantity, unit in (("power", "w"), ("current", "a"))
+    for seconds in (2, 10, 30)
+]
+_EXTRAS = (
+    *("ocv_sd_v", "energy_sd_wh", "full_energy_wh", "new_energy_wh", "soh_dcr", "soh_dcr_sd"),
+    *("crank_voltage_v", "crank_voltage_sd_v", "cold_crank_voltage_v", "cold_crank_voltage_sd_v"),
+    *("crank_evidence", "current_offset_a"),
+)
+FIELDS = tuple(dict.fromkeys((*CORE_FIELDS, *_EXTRAS, *_LIMITS)))
+REPORT = np.dtype(floats(*FIELDS))
+
+SUFFICIENT, SMALL_SOC_SWING = float(Evidence.SUFFICIENT), float(Evidence.SMALL_SOC_SWING)
+NO_RATING, NO_CRANKS = float(Evidence.NO_RATING), float(Evidence.NO_CRANKS)
+
+
+@kernel
+def _report_capacity(pack: Record, battery: Record, out: Record) -> None:
+    # Voltage against charge measures the acid. Plates can fail first, which only a deep discharge shows.
+    plates_sd = min(0.02 * (battery.time_s - battery.deep_s) / MONTH_S, 0.1) if battery.deep_s > -math.inf else 0.1
+    relative_sd = math.sqrt(battery.covariance[CAPACITY, CAPACITY] + plates_sd**2 + 0.02**2)
+    out.soh_c = math.exp(battery.mean[CAPACITY])
+    out.soh_c_sd = out.soh_c * (relative_sd if pack.rated else pack.capacity_sd)
+    out.capacity_ah = out.soh_c * pack.rating_ah
+    out.capacity_sd_ah = out.capacity_ah * relative_sd
+    if battery.swing < LEAST_SWING or relative_sd > WIDEST_CAPACITY_SD:
+        out.soh_c_evidence = SMALL_SOC_SWING
+    else:
+        out.soh_c_evidence = SUFFICIENT if pack.rated else NO_RATING
+
+
+@kernel
+def _crank_ohm_ah(pack: Record, area: float) -> float:
+    return -pulse_v(pack.kind, REFERENCE_SOC, REFERENCE_C, -TABLE_RATE, TABLE_AGE_S, area) / TABLE_RATE
+
+
+@kernel
+def _health_by_dcr(pack: Record, soh_r: float) -> float:
+    """Read the table backwards: the SOH_C at which the DCR is `soh_r` times a new battery's."""
+    wanted_ohm_ah = soh_r * _crank_ohm_ah(pack, 1.0)
+    low, high = 0.0, 1.3
+    for _ in range(12):
+        health = 0.5 * (low + high)
+        if _crank_ohm_ah(pack, health**pack.kind.dcr.ageing_exponent) > wanted_ohm_ah:
+            low = health
+        else:
+            high = health
+    return 0.5 * (low + high)
+
+
+@kernel
+def _report_resistance(pack: Record, battery: Record, out: Record) -> None:
+    cranked = battery.starter.cranks > 0
+    state, error = (CRANK_SCALE, pack.kind.dcr.error) if cranked else (LOAD_SCALE, pack.kind.load.error)
+    stepped = battery.load_steps >= LEAST_LOAD_STEPS
+    out.soh_r = math.exp(battery.mean[state])
+    relative_sd = math.hypot(deviation(battery, state), error)
+    out.soh_r_sd = out.soh_r * (relative_sd if pack.rated else math.hypot(relative_sd, pack.capacity_sd))
+    out.soh_r_evidence = (SUFFICIENT if pack.rated else NO_RATING) if cranked or stepped else NO_CRANKS
+    scale = math.exp(battery.mean[CRANK_SCALE])
+    out.resistance_ohm = scale * _crank_ohm_ah(pack, 1.0) * pack.blocks / pack.rating_ah
+    out.resistance_sd_ohm = out.resistance_ohm * math.hypot(deviation(battery, CRANK_SCALE), 0.3 * error)
+    out.soh_dcr = _health_by_dcr(pack, out.soh_r)
+    # Batteries that lose the same capacity in different ways gain different resistance.
+    out.soh_dcr_sd = math.hypot(out.soh_dcr - _health_by_dcr(pack, out.soh_r + out.soh_r_sd), 0.08)
+
+
+@kernel
+def _mean_ocv_v(pack: Record, battery: Record, soc: float) -> float:
+    """Over a discharge from `soc` to empty."""
+    total_v = 0.0
+    for point in range(_ENERGY_POINTS):
+        total_v += open_circuit_v(pack, battery, soc * (point + 0.5) / _ENERGY_POINTS, REFERENCE_C)
+    return float(pack.blocks * total_v / _ENERGY_POINTS)
+
+
+@kernel
+def _report_energy(pack: Record, battery: Record, out: Record) -> None:
+    out.energy_wh = out.soc * out.capacity_ah * _mean_ocv_v(pack, battery, out.soc)
+    out.full_energy_wh = out.capacity_ah * _mean_ocv_v(pack, battery, 1.0)
+    out.new_energy_wh = out.full_energy_wh / out.soh_c
+    out.energy_sd_wh = out.full_energy_wh * math.hypot(out.soc_sd, out.soc * out.capacity_sd_ah / out.capacity_ah)
+
+
+@kernel
+def _limits(pack: Record, battery: Record, seconds: float) -> tuple[float, float, float, float]:
+    """The current and power of discharge, then of charge, that can be held for this long."""
+    soc, temperature_c = battery.mean[SOC], battery.temperature_c
+    ocv_v, scale = open_circuit_v(pack, battery, soc, temperature_c), math.exp(battery.mean[CRANK_SCALE])
+    rate = balance_rate(pack, soc, temperature_c, seconds, scale, ocv_v - pack.min_v, 0.0)
+    rate = min(rate, pack.discharge_limit_rate, max(soc, 0.0) * math.exp(battery.mean[CAPACITY]) * HOUR_S / seconds)
+    discharge_v = ocv_v + scale * pulse_v(pack.kind, soc, temperature_c, -max(rate, 1e-6), seconds, 1.0)
+    # Charge goes into the plates as fast as sulphate dissolves, and for a moment into their surface.
+    spare_v = max(pack.max_v - ocv_v, 0.0)
+    plates = (1 - soc) / (ACCEPTANCE_H * slowing(ACCEPTANCE_ACTIVATION_K, temperature_c))
+    accepted = math.exp(battery.mean[CAPACITY]) * (plates + SURFACE_CHARGE * HOUR_S / seconds) / ACCEPTANCE_V
+    ohm_ah = scale * pulse_v(pack.kind, soc, temperature_c, 1.0, seconds, 1.0) + 1 / accepted
+    charge_rate = min(spare_v / ohm_ah, pack.charge_limit_rate)
+    discharge_a, charge_a = rate * pack.rating_ah, charge_rate * pack.rating_ah
+    charge_v = ocv_v + charge_rate * ohm_ah
+    return discharge_a, discharge_a * discharge_v * pack.blocks, charge_a, charge_a * charge_v * pack.blocks
+
+
+@kernel
+def _report_limits(pack: Record, battery: Record, out: Record) -> None:
+    limits = _limits(pack, battery, 2.0)
+    out.discharge_current_2s_a, out.discharge_power_2s_w, out.charge_current_2s_a, out.charge_power_2s_w = limits
+    limits = _limits(pack, battery, 10.0)
+    out.discharge_current_10s_a, out.discharge_power_10s_w = limits[:2]
+    out.charge_current_10s_a, out.charge_power_10s_w = limits[2:]
+    limits = _limits(pack, battery, 30.0)
+    out.discharge_current_30s_a, out.discharge_power_30s_w = limits[:2]
+    out.charge_current_30s_a, out.charge_power_30s_w = limits[2:]
+
+
+@kernel
+def _report_cranks(pack: Record, battery: Record, out: Record) -> None:
+    voltage_v, sd_v = predict_crank(pack, battery, battery.temperature_c)
+    out.crank_voltage_v, out.crank_voltage_sd_v = pack.blocks * voltage_v, pack.blocks * sd_v
+    voltage_v, sd_v = predict_crank(pack, battery, COLD_C)
+    out.cold_crank_voltage_v, out.cold_crank_voltage_sd_v = pack.blocks * voltage_v, pack.blocks * sd_v
+    out.crank_evidence = SUFFICIENT if battery.starter.cranks else NO_CRANKS
+
+
+@kernel
+def report(pack: Record, battery: Record, out: Record) -> None:
+    """Fill a record of `REPORT`."""
+    out.soc, out.soc_sd = min(max(battery.mean[SOC], 0.0), 1.0), math.hypot(deviation(battery, SOC), 0.01)
+    out.ocv_v = pack.blocks * open_circuit_v(pack, battery, battery.mean[SOC], battery.temperature_c)
+    set_ocv_slopes(pack, battery)
+    out.ocv_sd_v = pack.blocks * math.sqrt(project(battery) + 0.01**2)
+    clear_workspace(battery)
+    out.current_offset_a = battery.mean[OFFSET] * pack.rating_ah
+    _report_capacity(pack, battery, out)
+    _report_resistance(pack, battery, out)
+    _report_energy(pack, battery, out)
+    _report_limits(pack, battery, out)
+    _report_cranks(pack, battery, out)

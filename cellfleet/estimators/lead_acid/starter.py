@@ -1,0 +1,132 @@
+"""What a crank says about the battery, and what the battery will do at the next one."""
+
+import math
+
+from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.lead_acid.belief import (
+    CRANK_SCALE,
+    OFFSET,
+    SOC,
+    clear_workspace,
+    deviation,
+    keep_physical,
+    observe,
+    open_circuit_v,
+)
+from cellfleet.estimators.lead_acid.counting import MONTH_S, SURFACE_CHARGE
+from cellfleet.estimators.lead_acid.cranks import INRUSH_S
+from cellfleet.estimators.lead_acid.physics import HOUR_S, REFERENCE_C, Record, pulse_v, step_ohm_ah
+
+TYPICAL_STARTER_OHM_AH = 0.95  # stalled, with its cables: an inrush of about nine times the capacity
+STARTER_PER_K = 0.002  # half of copper's, since the starter follows the battery's temperature only in part
+TYPICAL_INRUSH = 3.0  # over the current once the engine turns
+PLAUSIBLE_LOG_RATIO = 2.0
+MEMORY = 4  # cranks
+
+
+@kernel
+def starter_warmth(temperature_c: float) -> float:
+    return 1 + STARTER_PER_K * (temperature_c - REFERENCE_C)
+
+
+@kernel
+def balance_rate(
+    pack: Record, soc: float, temperature_c: float, age_s: float, scale: float, spare_v: float, ohm_ah: float
+) -> float:
+    """The discharge rate at which the battery's losses and an outer resistance use up `spare_v`."""
+    if spare_v <= 0:
+        return 0.0
+    low, high = 0.0, spare_v / (ohm_ah + 0.02 * scale)
+    for _ in range(20):
+        rate = 0.5 * (low + high)
+        if rate * ohm_ah - scale * pulse_v(pack.kind, soc, temperature_c, -rate, age_s, 1.0) > spare_v:
+            high = rate
+        else:
+            low = rate
+    return 0.5 * (low + high)
+
+
+@kernel
+def lowest_v(pack: Record, battery: Record, soc: float, temperature_c: float) -> float:
+    """The voltage at the inrush, when the battery feeds the stalled starter."""
+    ohm_ah = battery.starter.ohm_ah * starter_warmth(temperature_c)
+    scale = battery.starter.dip_gain * math.exp(battery.mean[CRANK_SCALE])
+    ocv_v = open_circuit_v(pack, battery, soc, temperature_c)
+    return float(ohm_ah * balance_rate(pack, soc, temperature_c, INRUSH_S, scale, ocv_v, ohm_ah))
+
+
+@kernel
+def predict_crank(pack: Record, battery: Record, temperature_c: float) -> tuple[float, float]:
+    """The next crank's lowest voltage per block, and its sd."""
+    starter, soc = battery.starter, battery.mean[SOC]
+    voltage_v = lowest_v(pack, battery, soc, temperature_c)
+    soc_sd_v = voltage_v - lowest_v(pack, battery, soc - deviation(battery, SOC), temperature_c)
+    # The doubt about the battery's resistance over the starter's, as a variance of its logarithm.
+    if starter.cranks:
+        per_k = 0.003 + 0.015 * pack.kind.dcr.error
+        doubt = (per_k * (temperature_c - starter.temperature_c)) ** 2 + 0.03**2
+        doubt += 0.05**2 * max(battery.time_s - starter.time_s, 0.0) / MONTH_S
+        doubt += 0.0 if starter.peak_seen else 0.35**2
+    else:
+        doubt = battery.covariance[CRANK_SCALE, CRANK_SCALE] + 0.35**2
+    divider_v = voltage_v * (1 - voltage_v / open_circuit_v(pack, battery, soc, temperature_c))
+    return voltage_v, math.sqrt(soc_sd_v**2 + divider_v**2 * doubt + starter.scatter_v2)
+
+
+@kernel
+def learn_starter(pack: Record, battery: Record, crank: Record) -> None:
+    """Follow the starter's resistance, and the depth of the dip against the DCR."""
+    starter, soc, temperature_c = battery.starter, battery.mean[SOC], crank.temperature_c
+    peak_seen = crank.step_s <= INRUSH_S
+    if starter.peak_seen and not peak_seen:
+        return
+    if peak_seen and not starter.peak_seen:
+        starter.cranks, starter.peak_seen = 0.0, 1.0
+    ocv_v, scale = open_circuit_v(pack, battery, soc, temperature_c), math.exp(battery.mean[CRANK_SCALE])
+    rate, dip_v = crank.peak_a / pack.rating_ah, crank.lowest_v / pack.blocks
+    if not peak_seen:
+        rate = min(rate, TYPICAL_INRUSH * crank.current_a / pack.rating_ah)
+    expected_v = scale * pulse_v(pack.kind, soc, temperature_c, rate, INRUSH_S, 1.0)
+    if not peak_seen:
+        dip_v = min(dip_v, max(ocv_v + expected_v, 0.6 * dip_v))
+    elif starter.cranks:
+        starter.scatter_v2 += ((dip_v - crank.predicted_v / pack.blocks) ** 2 - starter.scatter_v2) / (2 * MEMORY)
+    starter.cranks += 1
+    share = 1 / min(starter.cranks, MEMORY)
+    starter.ohm_ah += share * (-dip_v / rate / starter_warmth(temperature_c) - starter.ohm_ah)
+    starter.dip_gain += share * (max((dip_v - ocv_v) / expected_v, 0.1) - starter.dip_gain)
+    starter.temperature_c += share * (temperature_c - starter.temperature_c)
+    starter.time_s = crank.started_s
+
+
+@kernel
+def table_ohm_ah(pack: Record, battery: Record, crank: Record, soc: float) -> float:
+    """The DCR that a new battery would show in this crank."""
+    before = crank.before_a / pack.rating_ah - battery.mean[OFFSET]
+    rate = before + (crank.current_a - crank.before_a) / pack.rating_ah
+    return step_ohm_ah(pack.kind, soc, crank.temperature_c, before, rate, crank.age_s, 1.0)
+
+
+@kernel
+def use_crank(pack: Record, battery: Record, crank: Record) -> None:
+    """Update SOC and ageing by the DCR, and note in `crank` what was expected and what is now believed."""
+    soc, nudge = battery.mean[SOC], 0.05
+    step_rate = (crank.before_a - crank.current_a) / pack.rating_ah
+    # Surface charge goes within the crank, and would pass for resistance.
+    surface_v = battery.surface_before_v * (1 - math.exp(-step_rate * crank.age_s / HOUR_S / SURFACE_CHARGE))
+    drop_v = (crank.before_v - crank.voltage_v) / pack.blocks
+    new_ohm_ah = table_ohm_ah(pack, battery, crank, soc)
+    expected_v = step_rate * new_ohm_ah * math.exp(battery.mean[CRANK_SCALE]) + surface_v
+    crank.expected_ohm = new_ohm_ah * pack.blocks / pack.rating_ah
+    crank.predicted_v = pack.blocks * lowest_v(pack, battery, soc, crank.temperature_c)
+    crank.used = drop_v > 0 and abs(math.log(drop_v / expected_v)) < PLAUSIBLE_LOG_RATIO
+    if crank.used:
+        clear_workspace(battery)
+        battery.slopes[CRANK_SCALE] = 1.0
+        battery.slopes[SOC] = math.log(table_ohm_ah(pack, battery, crank, soc + nudge) / new_ohm_ah) / nudge
+        noise = 0.02**2 + 0.08**2 / crank.readings + (surface_v / expected_v) ** 2
+        innovation = math.log(drop_v / expected_v)
+        observe(battery, innovation, noise)
+        keep_physical(battery)
+        learn_starter(pack, battery, crank)
+    crank.soc, crank.soc_sd = min(max(battery.mean[SOC], 0.0), 1.0), deviation(battery, SOC)
