@@ -1,6 +1,11 @@
-"""The one reader of log files."""
+"""The one reader of log files.
+
+`sources` opens the file, `text` splits it into fields, `mapping` picks the columns, `parser` makes
+numbers of them, and `sorting` puts the rows in time order.
+"""
 
 from cellfleet.ingest.logs.options import LogOptions
-from cellfleet.ingest.logs.reader import read_log, stream_log
+from cellfleet.ingest.logs.reader import Log, open_log, read_log, stream_log
+from cellfleet.ingest.logs.summary import LogSummary
 
-__all__ = ["LogOptions", "read_log", "stream_log"]
+__all__ = ["Log", "LogOptions", "LogSummary", "open_log", "read_log", "stream_log"]

@@ -1,36 +1,174 @@
-"""Reads a log in cellfleet's own layout."""
+"""Reads a whole log, in bounded memory, before it gives the first sample: a bad file changes nothing."""
 
+import logging
+import shutil
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
+from tempfile import SpooledTemporaryFile, TemporaryDirectory
+from typing import IO, TypeAlias
 
-import polars as pl
+import numpy as np
 
-from cellfleet.estimators.samples import Samples, merge
+from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.samples import Floats, Samples, merge
+from cellfleet.ingest.logs.cell_rows import widen
+from cellfleet.ingest.logs.dates import Zone
+from cellfleet.ingest.logs.mapping import listed, map_sources
 from cellfleet.ingest.logs.options import LogOptions
+from cellfleet.ingest.logs.parser import Parser
+from cellfleet.ingest.logs.sorting import Sorter
+from cellfleet.ingest.logs.sources import TOO_EXPANSIVE, expansion_limit, open_sources
+from cellfleet.ingest.logs.summary import LogSummary
 
-DEFAULT_START_S = 1_577_836_800.0
+Progress: TypeAlias = Callable[[float], None]
+
+# Never the present, so that importing a file twice puts it in the same place.
+DEFAULT_START = datetime(2020, 1, 1, tzinfo=UTC)
+
 _DEFAULTS = LogOptions()
+_SORTED_IN_MEMORY_BYTES = 8_000_000
+_PARSING_SHARE = 0.3  # of the progress; the rest passes as the samples are taken
+_RESTART_ROWS = 10
+
+_logger = logging.getLogger(__name__)
 
 
-def read_log(path: Path, options: LogOptions = _DEFAULTS) -> Samples:
-    table = pl.read_csv(path, infer_schema=False).cast(pl.Float64, strict=False)
-    patterns = ("^current_a$", r"^(voltage_v|cell_\d+_v)$", r"^(temperature_c|temp_\d+_c)$")
-    readings = [table.select(pattern).to_numpy(order="c").reshape(len(table), -1) for pattern in patterns]
-    return merge([Samples(table["time_s"].to_numpy(), *readings).rounded()])
+class Log:
+    """A log that has been read and checked."""
+
+    def __init__(
+        self, path: Path, options: LogOptions, scratch: Path, spool: IO[bytes], progress: Progress
+    ) -> None:
+        self.summary = LogSummary()
+        self._options, self._progress = options, progress
+        self._parser = Parser(map_sources(open_sources(path, scratch), options), options, self.summary)
+        self._sorter = Sorter(spool, self._parser.width)
+        self._take_rows(expansion_limit(path.stat().st_size))
+        self._windows = self._sorter.windows()
+        self._places = self._place_cells()
+        self._shift_s = 0.0
+        if options.start is not None:
+            if self.summary.dated:
+                raise InputError(
+                    "it has dates of its own: leave out --start, which is for logs of elapsed times"
+                )
+            self._shift_s = _unix_seconds(options.start, options.timezone)
+
+    @property
+    def span_s(self) -> tuple[float, float]:
+        first_s, last_s = self._sorter.span_s
+        return first_s + self._shift_s, last_s + self._shift_s
+
+    def place_on_clock(self) -> bool:
+        """Make the times Unix seconds. Returns whether only the default start could place them."""
+        if self.summary.dated or self._options.start is not None:
+            return False
+        origin_s = self._parser.origin_s()
+        self._shift_s = DEFAULT_START.timestamp() if origin_s is None else origin_s
+        if origin_s is None:
+            self.summary.assume(
+                f"it has no dates, so time 0 is put at {DEFAULT_START:%Y-%m-%dT%H:%M:%SZ} (--start)"
+            )
+        return origin_s is None
+
+    def pieces(self) -> Iterator[Samples]:
+        """The samples in strictly rising time, rounded as the store keeps them. They can be taken once."""
+        taken = 0
+        for rows in self._windows:
+            for samples in widen(rows, self._places) if self._places else [merge([self._split(rows)])]:
+                readings = (samples.current_a, samples.voltage_v, samples.temperature_c)
+                yield Samples(samples.time_s + self._shift_s, *map(np.ascontiguousarray, readings)).rounded()
+            taken += len(rows)
+            self._progress(_PARSING_SHARE + (1 - _PARSING_SHARE) * taken / self.summary.rows)
+
+    def _take_rows(self, max_values: int) -> None:
+        recent = np.empty((0, self._parser.width))
+        first = None
+        for rows, done in self._parser.rows():
+            if self.summary.rows * self._parser.width > max_values:
+                raise InputError(TOO_EXPANSIVE)
+            first = rows[0].copy() if first is None else first
+            if not self.summary.dated and self._parser.labels is None:
+                recent = np.concatenate([recent[-2 * _RESTART_ROWS :], rows])
+                _refuse_restart(recent, first)
+            self._sorter.add(rows)
+            self._progress(_PARSING_SHARE * done)
+
+    def _place_cells(self) -> list[int]:
+        parser, summary = self._parser, self.summary
+        summary.cells, summary.probes = parser.voltage.width, parser.temperature.width
+        if parser.labels is None:
+            return []
+        places = parser.labels.places()
+        summary.cells = max(places.values()) + 1
+        summary.probes *= summary.cells
+        if summary.cells > 1 and any(label != str(place + 1) for label, place in places.items()):
+            summary.assume(
+                f"cells are numbered from 1 in this order: {listed(sorted(places, key=places.__getitem__))}"
+            )
+        return list(places.values())
+
+    def _split(self, rows: Floats) -> Samples:
+        edges = np.cumsum([self._parser.current.width, self._parser.voltage.width])
+        return Samples(rows[:, 0], *np.split(rows[:, 1:], edges, axis=1))
+
+
+def _refuse_restart(rows: Floats, first: Floats) -> None:
+    """Sorting would shuffle together two tests whose clocks both start at zero."""
+    steps_s = np.diff(rows[:, 0])
+    falls = np.concatenate(([0], np.cumsum(steps_s < 0)))
+    back = np.flatnonzero(steps_s < 0)
+    back = back[(back >= _RESTART_ROWS - 1) & (back + _RESTART_ROWS < len(rows))]
+    for row in back[falls[back + _RESTART_ROWS] - falls[back - _RESTART_ROWS + 1] == 1]:
+        before_s, after_s, later_s = rows[[row, row + 1, row + _RESTART_ROWS], 0]
+        near_start = abs(after_s - first[0]) <= 0.05 * (before_s - first[0]) or after_s == 0
+        overlaps = first[0] < later_s <= before_s
+        if near_start and overlaps and not np.array_equal(rows[row + 1], first, equal_nan=True):
+            raise InputError(
+                f"its time starts again, from {before_s:g} s back to {after_s:g} s: "
+                "split the file there, or choose a column that keeps rising with --time"
+            )
+
+
+def _unix_seconds(moment: datetime, zone: str | None) -> float:
+    if moment.tzinfo is not None:
+        return round(moment.timestamp(), 3)
+    unix_s = Zone(zone or "+00:00").unix_seconds(np.array([moment.replace(tzinfo=UTC).timestamp()]))[0]
+    if np.isnan(unix_s):
+        raise InputError(f"--start {moment} does not exist in {zone}")
+    return round(float(unix_s), 3)
+
+
+@contextmanager
+def open_log(path: Path, options: LogOptions = _DEFAULTS, progress: Progress | None = None) -> Iterator[Log]:
+    """Read a log. `progress` is given the fraction done."""
+    with (
+        TemporaryDirectory(prefix="cellfleet-") as folder,
+        SpooledTemporaryFile(_SORTED_IN_MEMORY_BYTES) as spool,
+    ):
+        if not path.is_file():  # a pipe can be read only once
+            with path.open("rb") as pipe, (path := Path(folder, "piped")).open("wb") as copy:
+                shutil.copyfileobj(pipe, copy)
+        yield Log(path, options, Path(folder), spool, progress or (lambda _: None))
 
 
 def stream_log(
-    path: Path,
-    options: LogOptions = _DEFAULTS,
-    progress: Callable[[float], None] | None = None,
-    *,
-    on_clock: bool = False,
+    path: Path, options: LogOptions = _DEFAULTS, progress: Progress | None = None, *, on_clock: bool = False
 ) -> Iterator[Samples]:
-    samples = read_log(path, options)
-    if on_clock and samples.time_s[0] < DEFAULT_START_S / 2:
-        samples.time_s[:] += options.start.timestamp() if options.start else DEFAULT_START_S
-    rows = 500_000 // samples.cells
-    for start in range(0, len(samples), rows):
-        yield samples[start : start + rows].rounded()
-        if progress:
-            progress(min(1.0, (start + rows) / len(samples)))
+    """A log's samples in rising pieces of bounded size. What was assumed or skipped is logged as warnings."""
+    try:
+        with open_log(Path(path), options, progress) as log:
+            if on_clock:
+                log.place_on_clock()
+            for warning in log.summary.warnings():
+                _logger.warning("%s: %s", path, warning)
+            yield from log.pieces()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_log(path: Path, options: LogOptions = _DEFAULTS) -> Samples:
+    """All of a log's samples, in rising time."""
+    return merge(list(stream_log(path, options)))

@@ -1,0 +1,139 @@
+"""Reads a time column, which may hold numbers, durations or dates."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import polars as pl
+
+from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.samples import Floats
+from cellfleet.ingest.logs import columns as words
+from cellfleet.ingest.logs.columns import Column, find
+from cellfleet.ingest.logs.dates import Zone, find_order, local_seconds, split_dates
+from cellfleet.ingest.logs.layouts import UNKNOWN, Layout
+from cellfleet.ingest.logs.numbers import Numbers, tidy
+from cellfleet.ingest.logs.options import LogOptions
+from cellfleet.ingest.logs.summary import LogSummary
+from cellfleet.ingest.logs.units import UNITS, unit_in_values
+
+_DAY_S = 86400.0
+_UNIX_RANGE_S = (6e8, 4e9)  # 1989 to 2096: no test runs so long that its elapsed time gets here
+_SERIAL_RANGE_D = (32874, 73051)  # 1990 to 2100, as spreadsheets count days
+_LARGEST_S = 1e11
+_SAMPLE_ROWS = 500
+_DURATION = r"^(?:(?<days>\d+)(?: ?d(?:ays?)?,? ?|[ .:-]))??(?:(?<hours>\d+):)?(?<minutes>\d+):(?<seconds>\d\d?(?:[.,]\d+)?)$"
+# A spreadsheet shows a duration as a date in the first days of its calendar.
+_SPREADSHEET_ZERO_S = -25568 * _DAY_S
+
+
+class Times:
+    """Decides from a first block what the column holds, then reads every block that way."""
+
+    def __init__(
+        self,
+        column: Column,
+        blocks: Callable[[], Iterator[pl.Series]],
+        first: pl.Series,
+        numbers: Numbers,
+        layout: Layout,
+        options: LogOptions,
+        summary: LogSummary,
+    ) -> None:
+        self._column, self._numbers, self._summary = column, numbers, summary
+        self._zone_given = options.timezone is not None
+        self._zone_name = options.timezone or layout.timezone or "+00:00"
+        self._zone = Zone(self._zone_name)
+        self._last_clock_s, self._midnights = np.nan, 0
+        sample = first.drop_nulls()
+        sample = sample.gather_every(max(1, len(sample) // _SAMPLE_ROWS))
+        stated = options.time_unit or column.unit or unit_in_values(sample, "time")
+        values = numbers.read(sample, stated)[0]
+        count = int(np.isfinite(values).sum())
+        if 2 * count > len(sample) and not _is_compact_date(values):
+            self.unit = stated or self._infer_unit(values[np.isfinite(values)], layout)
+            self._read = self._read_numbers
+            self.dated = self.unit == "excel" or bool(
+                np.nanmedian(values) * UNITS[self.unit].scale > _UNIX_RANGE_S[0]
+            )
+        elif np.isfinite(_durations(sample)).sum() > split_dates(sample)["a"].count() / 2:
+            self.unit, self._read, self.dated = "h:mm:ss", self._read_durations, False
+        elif split_dates(sample)["a"].count():
+            self._order = options.date_order or find_order(blocks())
+            self.unit, self._read, self.dated = "date", self._read_dates, True
+        elif count:
+            self.unit, self._read, self.dated = stated or "s", self._read_numbers, False
+        else:
+            example = f", such as {sample[0][:40]!r}," if len(sample) else ""
+            raise InputError(
+                f"the values of {column.label!r}{example} are not times: choose another column with --time"
+            )
+
+    def read(self, text: pl.Series) -> Floats:
+        """Seconds, NaN where a row has no time."""
+        time_s = self._read(text)
+        return np.where(np.abs(time_s) < _LARGEST_S, time_s, np.nan)
+
+    def _infer_unit(self, values: Floats, layout: Layout) -> str:
+        usual, label = float(np.median(values)), self._column.label
+        for unit in ("s", "ms", "us", "ns"):
+            if _UNIX_RANGE_S[0] < usual * UNITS[unit].scale < _UNIX_RANGE_S[1]:
+                return unit
+        if _SERIAL_RANGE_D[0] < usual < _SERIAL_RANGE_D[1] and np.any(values % 1):
+            if "date" in self._column.name or (
+                find([self._column], words.DATES, "time") and layout is not UNKNOWN
+            ):
+                return "excel"
+            if np.ptp(values) < 0.1 * len(values):
+                raise InputError(
+                    f"{label!r} holds numbers like {usual:.5f}, which could be a spreadsheet's dates or seconds: "
+                    "say which with --time-unit excel or --time-unit s"
+                )
+        if layout is UNKNOWN or not find([self._column], words.ELAPSED, "time"):
+            self._summary.assume(f"{label!r} states no unit and is read as seconds (--time-unit)")
+        return "s"
+
+    def _read_numbers(self, text: pl.Series) -> Floats:
+        unit = UNITS[self.unit]
+        time_s = self._numbers.read(text, self.unit)[0].clip(-1e30, 1e30) * unit.scale + unit.offset
+        return self._from_local(np.round(time_s, 3)) if self.unit == "excel" else time_s
+
+    def _read_durations(self, text: pl.Series) -> Floats:
+        """A time of day falls back at midnight, which a duration never does."""
+        time_s = _durations(text)
+        known = np.flatnonzero(np.isfinite(time_s))
+        if len(known):
+            clock_s = np.concatenate(([self._last_clock_s], time_s[known]))
+            crossings = (np.diff(clock_s) < -_DAY_S * 0.75) & (clock_s[:-1] < _DAY_S)
+            time_s[known] += _DAY_S * (self._midnights + np.cumsum(crossings))
+            self._last_clock_s, self._midnights = clock_s[-1], self._midnights + int(crossings.sum())
+        return time_s
+
+    def _read_dates(self, text: pl.Series) -> Floats:
+        local_s, offset_s = local_seconds(split_dates(text), self._order)
+        time_s = local_s - offset_s
+        unzoned = np.isnan(offset_s) & ~np.isnan(local_s)
+        if unzoned.any():
+            time_s[unzoned] = self._from_local(local_s[unzoned])
+        return time_s
+
+    def _from_local(self, local_s: Floats) -> Floats:
+        if not self._zone_given:
+            self._summary.assume(f"dates name no time zone and are read as UTC{self._zone_name} (--timezone)")
+        return self._zone.unix_seconds(local_s)
+
+
+def _is_compact_date(values: Floats) -> bool:
+    return bool(1970e10 < np.median(values[np.isfinite(values)]) < 2100e10)
+
+
+def _durations(text: pl.Series) -> Floats:
+    text = tidy(text)
+    parts = text.str.replace(",", ".", literal=True).str.extract_groups(_DURATION).struct.unnest()
+    days, hours, minutes, seconds = parts.cast(pl.Float64, strict=False).to_numpy().T
+    time_s: Floats = _DAY_S * np.nan_to_num(days) + 3600 * np.nan_to_num(hours) + 60 * minutes + seconds
+    as_dates = text.str.contains("^(?:1899-12|1900-)").fill_null(False)
+    if as_dates.any():
+        time_s[as_dates.to_numpy()] = (
+            local_seconds(split_dates(text.filter(as_dates)), "ymd")[0] - _SPREADSHEET_ZERO_S
+        )
+    return time_s

@@ -1,0 +1,73 @@
+"""Rewrites a workbook or a Parquet file as CSV files. It runs as a process of its own.
+
+The native readers trust the sizes that a file declares, and abort when one is absurd. Here that ends
+only this process, within the limits that it sets for itself.
+
+Usage: unpack.py excel|parquet FILE FOLDER MAX_OUTPUT_BYTES. Prints the tables' names as JSON.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import polars as pl
+
+TOO_LARGE = 3  # exit status
+
+_BASE_MEMORY_BYTES = 1_500_000_000
+_MEMORY_PER_FILE_BYTE = 60
+
+
+def _limit_resources(file_bytes: int, max_output_bytes: int) -> None:
+    if sys.platform == "win32":
+        return
+    import resource
+
+    for kind, wanted in (
+        (resource.RLIMIT_DATA, _BASE_MEMORY_BYTES + _MEMORY_PER_FILE_BYTE * file_bytes),
+        (resource.RLIMIT_FSIZE, max_output_bytes),
+        (resource.RLIMIT_CPU, 30 + file_bytes // 100_000),
+        (resource.RLIMIT_CORE, 0),
+    ):
+        hard = resource.getrlimit(kind)[1]
+        resource.setrlimit(kind, (wanted if hard == resource.RLIM_INFINITY else min(wanted, hard), hard))
+
+
+def _unpack_workbook(path: Path, folder: Path) -> list[str]:
+    import fastexcel
+
+    workbook = fastexcel.read_excel(path.read_bytes())
+    for index in range(len(workbook.sheet_names)):
+        sheet = workbook.load_sheet(index, header_row=None, skip_rows=0, dtypes="string")
+        sheet.to_polars().write_csv(folder / f"{index}.csv", include_header=False)
+    return workbook.sheet_names
+
+
+def _unpack_parquet(path: Path, folder: Path, max_output_bytes: int) -> list[str]:
+    table = pl.scan_parquet(path, glob=False, hive_partitioning=False, low_memory=True)
+    schema = table.collect_schema()
+    if 2 * table.select(pl.len()).collect().item() * len(schema) > max_output_bytes:
+        sys.exit(TOO_LARGE)
+    columns = [_as_text(pl.nth(index), kind) for index, kind in enumerate(schema.dtypes())]
+    table.select(column for column in columns if column is not None).sink_csv(folder / "0.csv")
+    return [""]
+
+
+def _as_text(column: pl.Expr, kind: pl.DataType) -> pl.Expr | None:
+    if isinstance(kind, pl.Duration):
+        return column.dt.total_microseconds().cast(pl.String) + " us"
+    if isinstance(kind, pl.List | pl.Array) and kind.inner.is_numeric():
+        return column.cast(pl.List(pl.String)).list.eval(pl.element().fill_null("nan")).list.join(" ")
+    return None if kind.is_nested() or kind == pl.Binary else column
+
+
+def _main(kind: str, path: Path, folder: Path, max_output_bytes: int) -> None:
+    _limit_resources(path.stat().st_size, max_output_bytes)
+    if kind == "excel":
+        print(json.dumps(_unpack_workbook(path, folder)))
+    else:
+        print(json.dumps(_unpack_parquet(path, folder, max_output_bytes)))
+
+
+if __name__ == "__main__":
+    _main(sys.argv[1], Path(sys.argv[2]), Path(sys.argv[3]), int(sys.argv[4]))
