@@ -47,9 +47,11 @@ class Limits(NamedTuple):
 
 
 # All-ones codes of 8, 9, 13 and 16 bits and their "abnormal" neighbours, under the usual scales and offsets.
-_VOLTAGE_CODES = (0.0, 8.191, 65.534, 65.535, 66.534, 66.535, 255.0, 511.0, 655.35, 6553.5, 65534.0, 65535.0)
-_CURRENT_CODES = (3276.7, 3276.8, 5553.4, 5553.5, 6553.4, 6553.5, 65534.0, 65535.0)
-_TEMPERATURE_CODES = (-40.0, 214.0, 215.0, 254.0, 255.0, 471.0, 511.0, 6553.5, 65534.0, 65535.0)
+_VOLTAGE_CODES = np.array(
+    [0.0, 8.191, 65.534, 65.535, 66.534, 66.535, 255.0, 511.0, 655.35, 6553.5, 65534.0, 65535.0]
+)
+_CURRENT_CODES = np.array([3276.7, 3276.8, 5553.4, 5553.5, 6553.4, 6553.5, 65534.0, 65535.0])
+_TEMPERATURE_CODES = np.array([-40.0, 214.0, 215.0, 254.0, 255.0, 471.0, 511.0, 6553.5, 65534.0, 65535.0])
 
 _COLDEST_C, _HOTTEST_C, _FIRE_C = -60.0, 100.0, 1200.0
 _LARGEST_C_RATE = 100.0
@@ -57,20 +59,25 @@ _LARGEST_UNRATED_A = 5000.0
 _WIRE_MISMATCH = 0.25  # of the error: how far the two errors of a sense-wire pair may fail to cancel
 
 
+def nominal_voltage_v(model: ModelBase, spec: PackSpec) -> float:
+    """Of a lead-acid battery."""
+    return float(spec.nominal_voltage_v or 12 * max(1, round(model.voltage_max_v / 14.5)))
+
+
 def limits(model: ModelBase, spec: PackSpec) -> Limits:
     """The bounds of belief. They are far wider than the operating limits, whose breach must stay visible."""
     rating_ah = model.rating_ah(spec)
     largest_a = _LARGEST_UNRATED_A if rating_ah is None else _LARGEST_C_RATE * rating_ah
     if model.chemistry == "lead-acid":
-        nominal_v = spec.nominal_voltage_v or 12.0 * max(1, round(model.voltage_max_v / 14.5))
+        nominal_v = nominal_voltage_v(model, spec)
         return Limits(0.25 * nominal_v, 1.5 * nominal_v, 2.5 * nominal_v, 0.2 * nominal_v, largest_a)
     highest_v = max(model.voltage_max_v, spec.voltage_max_v or 0.0) + 0.6
-    return Limits(1.0, highest_v, highest_v + 0.75 if highest_v > 4.8 else 5.55, 0.25, largest_a)
+    return Limits(1.0, highest_v, max(highest_v + 0.75, 5.55), 0.25, largest_a)
 
 
 def judge(raw: Samples, model: ModelBase, spec: PackSpec) -> Verdicts:
     """Say of each reading whether it is valid, and if not, why."""
-    readings = _plain(raw.current_a), _plain(raw.voltage_v), _plain(raw.temperature_c)
+    readings = plain(raw.current_a), plain(raw.voltage_v), plain(raw.temperature_c)
     verdicts = [np.empty(values.shape, np.uint8) for values in readings]
     _judge(*readings, limits(model, spec), *verdicts)
     return Verdicts(*verdicts)
@@ -78,28 +85,27 @@ def judge(raw: Samples, model: ModelBase, spec: PackSpec) -> Verdicts:
 
 def screen(raw: Samples, model: ModelBase, spec: PackSpec) -> Samples:
     """Correct the sign, make invalid readings NaN, and give each cell a temperature."""
-    current_a, voltage_v, temperature_c = _screen(
-        _plain(raw.current_a),
-        _plain(raw.voltage_v),
-        _plain(raw.temperature_c),
-        limits(model, spec),
-        float(spec.current_sign),
-    )
-    return Samples(_plain(raw.time_s), current_a, voltage_v, temperature_c)
+    verdicts = judge(raw, model, spec)
+    shape = raw.voltage_v.shape
+    current_a, voltage_v, temperature_c = np.empty(raw.current_a.shape), np.empty(shape), np.empty(shape)
+    _keep_valid(plain(raw.current_a), verdicts.current, float(spec.current_sign), current_a)
+    _keep_valid(plain(raw.voltage_v), verdicts.voltage, 1.0, voltage_v)
+    _spread_temperatures(plain(raw.temperature_c), verdicts.temperature, temperature_c)
+    return Samples(plain(raw.time_s), current_a, voltage_v, temperature_c)
 
 
-def _plain(values: Floats) -> Floats:
+def plain(values: Floats) -> Floats:
     """Numba compiles anew for each layout, so it is given only one."""
     if values.flags.carray and values.dtype == np.float64:
         return values
     return np.array(values, dtype=np.float64, order="C")
 
 
-@inlined
-def _is_code(value: float, codes: tuple[float, ...]) -> bool:
+@kernel
+def _is_code(value: float, codes: Floats) -> bool:
     found = False
-    for code in codes:
-        found |= abs(value - code) < 1e-4
+    for index in range(len(codes)):
+        found |= abs(value - codes[index]) < 1e-4
     return found
 
 
@@ -147,7 +153,7 @@ def _median_v(voltage_v: Floats, row: int, bounds: Limits) -> float:
     return middle_v
 
 
-@inlined
+@kernel
 def _mark_sense_wires(voltage_v: Floats, row: int, bounds: Limits, verdicts: Codes) -> None:
     """A loose wire between two cells moves voltage from one reading to the other, and keeps their sum."""
     usual_v = _median_v(voltage_v, row, bounds)
@@ -211,20 +217,14 @@ def _spread_temperature(probe_c: Floats, verdicts: Codes, row: int, cell_c: Floa
 
 
 @kernel
-def _screen(
-    current_a: Floats, voltage_v: Floats, probe_c: Floats, bounds: Limits, sign: float
-) -> tuple[Floats, Floats, Floats]:
-    of_current = np.empty(current_a.shape, np.uint8)
-    of_voltage = np.empty(voltage_v.shape, np.uint8)
-    of_temperature = np.empty(probe_c.shape, np.uint8)
-    _judge(current_a, voltage_v, probe_c, bounds, of_current, of_voltage, of_temperature)
-    valid_a, valid_v, cell_c = np.empty(current_a.shape), np.empty(voltage_v.shape), np.empty(voltage_v.shape)
-    for row in range(len(voltage_v)):
-        for column in range(current_a.shape[1]):
-            signed_a = sign * current_a[row, column] + 0.0  # adding zero turns -0.0 into 0.0
-            valid_a[row, column] = signed_a if of_current[row, column] == Verdict.VALID.value else np.nan
-        for cell in range(voltage_v.shape[1]):
-            value_v = voltage_v[row, cell]
-            valid_v[row, cell] = value_v if of_voltage[row, cell] == Verdict.VALID.value else np.nan
-        _spread_temperature(probe_c, of_temperature, row, cell_c)
-    return valid_a, valid_v, cell_c
+def _spread_temperatures(probe_c: Floats, verdicts: Codes, cell_c: Floats) -> None:
+    for row in range(len(cell_c)):
+        _spread_temperature(probe_c, verdicts, row, cell_c)
+
+
+@kernel
+def _keep_valid(readings: Floats, verdicts: Codes, sign: float, kept: Floats) -> None:
+    for row in range(readings.shape[0]):
+        for column in range(readings.shape[1]):
+            value = sign * readings[row, column] + 0.0  # adding zero turns -0.0 into 0.0
+            kept[row, column] = value if verdicts[row, column] == Verdict.VALID.value else np.nan

@@ -1,6 +1,7 @@
 """`cellfleet estimate`: the workers' estimators, run on files."""
 
 import math
+import sys
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -15,6 +16,8 @@ from cellfleet.app.estimate_table import estimate_table
 from cellfleet.estimators.contract import CORE_FIELDS, Estimates
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.models import CellModel
+from cellfleet.estimators.quality import QualityMonitor
+from cellfleet.estimators.quality_report import QualityReport, quality_report
 from cellfleet.estimators.samples import Samples
 from cellfleet.estimators.spec import PackSettings, PackSpec
 from cellfleet.estimators.tracker import Tracker
@@ -43,7 +46,7 @@ def command(
     for output, log in outputs.items():
         with progress_bar(log.name) as progress:
             pieces = stream_log(log, options, progress)
-            _write(_estimates(pieces, cell_model, settings, every_s), output, all_fields)
+            _write(_estimates(log, pieces, cell_model, settings, every_s), output, all_fields)
 
 
 def _outputs(logs: list[Path], out_dir: Path) -> dict[Path, Path]:
@@ -64,15 +67,26 @@ def _outputs(logs: list[Path], out_dir: Path) -> dict[Path, Path]:
 
 
 def _estimates(
-    pieces: Iterator[Samples], model: CellModel, settings: PackSettings, every_s: float
+    log: Path, pieces: Iterator[Samples], model: CellModel, settings: PackSettings, every_s: float
 ) -> Iterator[Estimates]:
     first = next(pieces)
-    tracker = Tracker(model, PackSpec(cells=first.cells, **settings.model_dump()))
+    spec = PackSpec(cells=first.cells, **settings.model_dump())
+    tracker = Tracker(model, spec, {"quality": QualityMonitor(model, spec)})
     state = tracker.start()
     rows = _CELL_SAMPLES_AT_ONCE // first.cells
     for piece in chain([first], pieces):
         for start in range(0, len(piece), rows):
             yield tracker.advance(state, piece[start : start + rows], every_s=every_s)
+    _warn(log, quality_report(state["quality"], model, spec))
+
+
+def _warn(log: Path, quality: QualityReport) -> None:
+    """A wrong sign, unit or chemistry still gives numbers, so the user must hear of it."""
+    doubts = [each.message for each in quality.findings if each.kind not in ("not_in_step", "dead_probes")]
+    if not quality.voltage.valid:
+        raise InputError(" ".join([f"{log}: no voltage is possible for this model.", *doubts]))
+    for doubt in doubts:
+        print(f"{log}: {doubt}", file=sys.stderr)
 
 
 def _write(parts: Iterator[Estimates], output: Path, all_fields: bool) -> None:

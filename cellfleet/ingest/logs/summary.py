@@ -9,6 +9,9 @@ class Skipped(BaseModel):
     first_row: int
     example: str
 
+    def __str__(self) -> str:
+        return f"{self.reason}: {self.count:,}, the first in row {self.first_row} ({self.example!r})"
+
 
 class ColumnsRead(BaseModel):
     role: str
@@ -42,7 +45,4 @@ class LogSummary(BaseModel):
             self.assumptions.append(text)
 
     def warnings(self) -> list[str]:
-        return self.assumptions + [
-            f"{each.reason}: {each.count:,}, the first in row {each.first_row} ({each.example!r})"
-            for each in self.skipped
-        ]
+        return self.assumptions + [str(each) for each in self.skipped]
