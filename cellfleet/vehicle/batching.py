@@ -10,8 +10,8 @@ from cellfleet.estimators.samples import Capture, Samples, merge
 # Even incompressible values then stay under 1 MB, the least that common brokers carry.
 FRAME_VALUES = 100_000
 
-# The backend sets aside a frame with an impossible time, so a jump of the clock must not take good rows along.
-CLOCK_JUMP_S = 7 * 86_400.0
+# The backend refuses a frame that spans years, as one would when a gateway's clock is first set.
+_SEASON_S = 100 * 86_400.0
 
 
 def in_time_order(parts: Sequence[Samples | Capture], values_per_cell: int) -> Iterator[Samples | Capture]:
@@ -34,8 +34,8 @@ def rows_per_frame(samples: Samples, values_per_cell: int) -> int:
 
 def _cut(samples: Samples, captures: Sequence[Capture], values_per_cell: int) -> Iterator[Samples]:
     after_captures = np.searchsorted(samples.time_s, [capture.time_s for capture in captures], "right")
-    after_jumps = np.flatnonzero(np.diff(samples.time_s) > CLOCK_JUMP_S) + 1
+    new_seasons = np.flatnonzero(np.diff(samples.time_s // _SEASON_S)) + 1
     rows = rows_per_frame(samples, values_per_cell)
-    for start, end in pairwise(sorted({0, *after_captures, *after_jumps, len(samples)})):
+    for start, end in pairwise(sorted({0, *after_captures, *new_seasons, len(samples)})):
         for first in range(start, end, rows):
             yield samples[first : min(first + rows, end)]

@@ -14,8 +14,6 @@ FaultKind: TypeAlias = Literal[
     "wrong-type",
 ]
 
-LEAD_ACID_FAULTS = ("weak-battery", "wrong-type")
-
 _USUAL_SIZES: dict[FaultKind, float] = {
     "weak-cell": 0.15,  # the share of its capacity that it loses. It also ages twice as fast.
     "self-discharge": 0.005,  # SOC lost a day

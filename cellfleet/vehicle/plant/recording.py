@@ -15,6 +15,10 @@ class Recording:
     truth: Estimates  # `soc`, `soh_c` and `soh_r` of each cell, at the times of the samples
     captures: list[Capture] = field(default_factory=list)
 
+    @property
+    def end_s(self) -> float:
+        return float(max([*self.samples.time_s[-1:], *(capture.time_s for capture in self.captures)]))
+
     def between(self, after_s: float, until_s: float) -> "Recording":
         rows = slice(*np.searchsorted(self.samples.time_s, (after_s, until_s), "right"))
         captures = [capture for capture in self.captures if after_s < capture.time_s <= until_s]
