@@ -1,12 +1,26 @@
 import os
+import secrets
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from fastapi.testclient import TestClient
 from hypothesis import settings
 
+from cellfleet.app.api.application import create_app
+from cellfleet.app.embedded.postgres import Postgres
+from cellfleet.app.embedded.supervisor import Supervisor
+from cellfleet.app.settings import Settings
+from cellfleet.ingest.worker import Worker
+from cellfleet.migrations import migrate
+from cellfleet.store.database import connect, is_reachable, run
+from tests.servers import ADMIN_KEY, Backend, Server, wait_for
+
+# The settings of whoever runs the tests may name a real database.
+for _name in [name for name in os.environ if name.startswith("CELLFLEET_") and name != "CELLFLEET_DATA"]:
+    del os.environ[_name]
 os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -44,3 +58,75 @@ def cellfleet():
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def postgres(tmp_path_factory):
+    """An engine on a real Postgres, whose template database has been through the real migrations."""
+    folder = tmp_path_factory.mktemp("postgres")
+    with Supervisor(folder) as supervisor:
+        cluster = Postgres(folder)
+        child = cluster.child()
+        child.command = [*child.command, "--fsync=off"]
+        supervisor.add(child)
+        wait_for(lambda: is_reachable(cluster.url), what="Postgres")
+        admin = connect(cluster.url).execution_options(isolation_level="AUTOCOMMIT")
+        with admin.connect() as connection:
+            run(connection, "CREATE DATABASE migrated")
+        template = connect(admin.url.set(database="migrated").render_as_string(False))
+        migrate(template)
+        template.dispose()
+        yield admin
+        admin.dispose()
+
+
+@pytest.fixture
+def new_database(postgres):
+    """Make a database, migrated or empty, and give its URL."""
+    names = []
+
+    def make(template="migrated"):
+        names.append(f"test_{secrets.token_hex(6)}")
+        with postgres.connect() as connection:
+            run(connection, f"CREATE DATABASE {names[-1]} TEMPLATE {template}")
+        return postgres.url.set(drivername="postgresql", database=names[-1], query={}).render_as_string(False)
+
+    yield make
+    with postgres.connect() as connection:
+        for name in names:
+            run(connection, f"DROP DATABASE {name} WITH (FORCE)")
+
+
+class InProcess(Backend):
+    """The API and a worker in the test's own process, on a database of their own, with no broker."""
+
+    def __init__(self, database_url, **settings):
+        self.settings = Settings(admin_key=ADMIN_KEY, database_url=database_url, **settings)
+        self.engine = self.settings.engine()
+        self.app = create_app(self.engine, self.settings)
+        self.http = TestClient(self.app, headers={"Authorization": f"Bearer {ADMIN_KEY}"})
+        self.restart_worker()
+
+    def restart_worker(self):
+        self.worker = Worker(self.engine)
+        with self.engine.begin() as connection:
+            run(connection, "UPDATE progress SET worker = NULL")
+
+    def settle(self, pack):
+        self.worker.drain()
+        return super().settle(pack, timeout_s=0)
+
+
+@pytest.fixture
+def backend(new_database):
+    in_process = InProcess(new_database())
+    with in_process.http:
+        yield in_process
+    in_process.engine.dispose()
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """One whole `cellfleet serve`, shared by all tests: each enrols packs of its own."""
+    with Server(tmp_path_factory.mktemp("server")) as running:
+        yield running

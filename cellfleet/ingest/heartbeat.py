@@ -12,13 +12,14 @@ from sqlalchemy.exc import SQLAlchemyError
 from cellfleet.store import services
 
 
-def service_name(kind: services.Kind, pid: int) -> str:
-    return f"{kind}@{socket.gethostname()}:{pid}"
+def service_name(kind: services.Kind, number: int) -> str:
+    return f"{kind}@{socket.gethostname()}:{number}"
 
 
 class Heartbeat:
-    def __init__(self, engine: Engine, kind: services.Kind, figures: Mapping[str, float]) -> None:
-        self.name = service_name(kind, os.getpid())
+    def __init__(self, engine: Engine, kind: services.Kind, figures: Mapping[str, float], port: int = 0) -> None:
+        # A service with a port of its own keeps its name across restarts, and so replaces its old beat.
+        self.name = service_name(kind, port or os.getpid())
         self._engine, self._kind, self._figures = engine, kind, figures
         self._due_s = 0.0
 

@@ -22,10 +22,14 @@ class Broker:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     ca_file: Path | None = None
+    check_name: bool = True
 
     @classmethod
     def from_url(cls, url: str, ca_file: Path | None = None) -> Self:
-        """Read `mqtt://` or `mqtts://[user:password@]host[:port]`."""
+        """Read `mqtt://` or `mqtts://[user:password@]host[:port]`.
+
+        `?verify=ca` checks the certificate against the CA file but not against the host's name.
+        """
         # The URL may hold a password, so no message repeats it.
         wrong = InputError("an MQTT URL looks like mqtt://user:password@host:1883, or mqtts:// for TLS")
         try:
@@ -37,7 +41,8 @@ class Broker:
             raise wrong
         username, password = (unquote(text) if text else None for text in (parts.username, parts.password))
         port = port or _DEFAULT_PORTS[parts.scheme]
-        return cls(parts.hostname, port, parts.scheme == "mqtts", username, password, ca_file)
+        check_name = ca_file is None or parts.query != "verify=ca"
+        return cls(parts.hostname, port, parts.scheme == "mqtts", username, password, ca_file, check_name)
 
     def client(self, client_id: str, *, clean_session: bool = True, manual_ack: bool = False) -> Client:
         """A client that is ready for `connect(broker.host, broker.port)`."""
@@ -47,5 +52,8 @@ class Broker:
         if self.username:
             client.username_pw_set(self.username, self.password)
         if self.tls:
-            client.tls_set_context(ssl.create_default_context(cafile=self.ca_file))
+            context = ssl.create_default_context(cafile=self.ca_file)
+            context.check_hostname = self.check_name
+            context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # the file may be the broker's own certificate
+            client.tls_set_context(context)
         return client

@@ -20,6 +20,15 @@ def receipts_topic(telemetry: str) -> str:
     return telemetry.removesuffix("telemetry") + "receipts"
 
 
+def gateway_filter(pack: str) -> str:
+    """Where a GB/T 32960 gateway republishes what a vehicle sent it."""
+    return f"gbt32960/{pack}/upstream/+"
+
+
+# All that the backend may subscribe to.
+RECEIVED = [telemetry_topic("+", "+"), gateway_filter("+")]
+
+
 def frame_id(payload: bytes) -> str:
     """What a receipt calls a frame: the first 16 bytes of the SHA-256 of its payload, in hex."""
     return hashlib.sha256(payload).hexdigest()[:32]

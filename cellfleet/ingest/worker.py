@@ -1,5 +1,6 @@
 """Workers claim packs with pending frames, and commit estimates and progress together."""
 
+import contextlib
 import logging
 import threading
 from collections import Counter, OrderedDict
@@ -44,6 +45,8 @@ class Worker:
             except SQLAlchemyError as error:
                 _log.warning("waiting for the database: %s", database_fault(error))
                 stop.wait(1)
+        with contextlib.suppress(SQLAlchemyError), self._engine.begin() as connection:
+            queue.release(connection, self._heartbeat.name)
         self._heartbeat.leave()
 
     def drain(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 from pydantic_core import to_json
 from sqlalchemy import Connection, CursorResult, Engine, TextClause, create_engine, make_url, text
-from sqlalchemy.exc import ArgumentError
+from sqlalchemy.exc import ArgumentError, OperationalError
 
 from cellfleet.estimators.errors import InputError
 
@@ -83,3 +83,14 @@ def try_lock(connection: Connection, name: str) -> bool:
 
 def to_ms(time_s: float) -> int:
     return round(float(time_s) * 1000)
+
+
+def is_reachable(url: str) -> bool:
+    engine = connect(url)
+    try:
+        engine.connect().close()
+    except OperationalError:
+        return False
+    finally:
+        engine.dispose()
+    return True

@@ -8,6 +8,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Row
 
+from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.spec import Chemistry, PackSpec
 from cellfleet.store.database import IN_SCOPE, Scope, json_text, run
 
@@ -43,6 +44,18 @@ def _pack(row: Row[Any]) -> Pack:
 
 def get(connection: Connection, scope: Scope, pack_id: str) -> Pack | None:
     return by_id(connection, [pack_id], scope).get(pack_id)
+
+
+def hold(connection: Connection, pack: Pack) -> Pack:
+    """Wait for the pack's worker to commit, and keep all others off it until this transaction ends.
+
+    Returns the pack as it is now, which is what a change must start from.
+    """
+    run(connection, "SELECT FROM progress WHERE pack_id = :id FOR NO KEY UPDATE", id=pack.id)
+    held = get(connection, None, pack.id)
+    if held is None:
+        raise InputError(f"pack {pack.id} has just been deleted")
+    return held
 
 
 def by_id(connection: Connection, pack_ids: Collection[str], scope: Scope = None) -> dict[str, Pack]:

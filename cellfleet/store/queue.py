@@ -71,11 +71,6 @@ def claim(connection: Connection, worker: str, limit: int) -> list[Claim]:
     return [claimed for claimed in claims.values() if claimed.pending]
 
 
-def hold(connection: Connection, pack_id: str) -> None:
-    """Wait for the pack's worker to commit, and keep workers off it until this transaction ends."""
-    run(connection, "SELECT FROM progress WHERE pack_id = :id FOR NO KEY UPDATE", id=pack_id)
-
-
 def remove(connection: Connection, done: Sequence[Pending]) -> None:
     query = """
         DELETE FROM pending
@@ -117,7 +112,10 @@ def fail(connection: Connection, pack_id: str, error: str) -> None:
 
 
 def recompute(connection: Connection, pack_id: str, from_ms: int) -> None:
-    """Throw away what was derived from `from_ms` on, as far back as the raw frames are still kept."""
+    """Throw away what was derived from `from_ms` on, as far back as the raw frames are still kept.
+
+    Call `packs.hold` first.
+    """
     query = """
         WITH dropped AS (DELETE FROM checkpoints WHERE pack_id = :id AND time_ms >= :from_ms),
         reset AS (

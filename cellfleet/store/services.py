@@ -65,3 +65,7 @@ def failing(connection: Connection, scope: Scope, limit: int) -> list[Row[Any]]:
         WHERE {IN_SCOPE} AND error IS NOT NULL ORDER BY pack_id LIMIT :limit
     """
     return list(run(connection, query, scope=scope, limit=limit))
+
+
+def database_bytes(connection: Connection) -> int:
+    return int(run(connection, "SELECT pg_database_size(current_database())").scalar_one())

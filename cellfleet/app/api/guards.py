@@ -1,0 +1,52 @@
+"""What holds for every request: a bound on its body, and protective headers on its answer."""
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from cellfleet.ingest.frames import MAX_FRAME_BYTES
+
+# Plots style their own elements, so inline styles are allowed. Inline scripts never are.
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
+        "font-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+
+
+class Guards:
+    """A route that streams a larger body raises `request.state.max_body_bytes` before it reads any."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        state = scope.setdefault("state", {})
+        state["max_body_bytes"] = MAX_FRAME_BYTES
+        declared = Headers(scope=scope).get("content-length", "")
+        declared_bytes, read_bytes = int(declared) if declared.isdecimal() else 0, 0
+
+        async def receive_within_limit() -> Message:
+            nonlocal read_bytes
+            if declared_bytes <= state["max_body_bytes"]:
+                message = await receive()
+                read_bytes += len(message.get("body", b""))
+                if read_bytes <= state["max_body_bytes"]:
+                    return message
+            raise HTTPException(413, f"this request's body may take at most {state['max_body_bytes']:,} bytes")
+
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                headers = MutableHeaders(scope=message)
+                for name, value in _HEADERS.items():
+                    headers.setdefault(name, value)
+            await send(message)
+
+        await self._app(scope, receive_within_limit, send_with_headers)

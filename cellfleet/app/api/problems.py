@@ -1,0 +1,68 @@
+"""Every error leaves the API as an RFC 9457 problem."""
+
+import json
+import logging
+from collections.abc import Mapping
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
+from sqlalchemy import exc
+from starlette.exceptions import HTTPException
+
+from cellfleet.estimators.errors import InputError, describe
+from cellfleet.ingest.heartbeat import database_fault
+
+MEDIA_TYPE = "application/problem+json"
+_MOST_FAULTS_NAMED = 5
+
+_log = logging.getLogger(__name__)
+
+
+class Problem(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str
+
+
+def problem(status: int, detail: str, headers: Mapping[str, str] | None = None, **more: Any) -> Response:
+    body = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status, "detail": detail}
+    return Response(json.dumps(body | more), status, headers, MEDIA_TYPE)
+
+
+def not_found(what: str) -> HTTPException:
+    """Also for what lies outside the caller's fleets: a key learns nothing about the others."""
+    return HTTPException(404, f"there is no {what}")
+
+
+def _answer(_: Request, error: Exception) -> Response:
+    match error:
+        case HTTPException():
+            return problem(error.status_code, str(error.detail), error.headers)
+        case RequestValidationError():
+            faults = [f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors()]
+            return problem(422, "; ".join(faults[:_MOST_FAULTS_NAMED]))
+        case ValidationError():
+            return problem(422, describe(error))
+        case InputError():
+            return problem(422, str(error))
+        case exc.DataError():
+            return problem(422, f"a value cannot be stored: {database_fault(error)}")
+        case exc.IntegrityError():
+            return problem(409, "the request conflicts with what is stored now; read it again and retry")
+        case exc.OperationalError() | exc.TimeoutError():
+            _log.warning("the database is unavailable: %s", database_fault(error))
+            detail = "the database is unavailable or full; send the request again later"
+            return problem(503, detail, {"Retry-After": "5"})
+    return problem(500, "an internal error; it is in the server's log")
+
+
+def install(app: FastAPI) -> None:
+    expected = (HTTPException, RequestValidationError, ValidationError, InputError)
+    for kind in (*expected, exc.DataError, exc.IntegrityError, exc.OperationalError, exc.TimeoutError, Exception):
+        app.add_exception_handler(kind, _answer)

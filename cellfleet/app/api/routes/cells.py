@@ -1,0 +1,139 @@
+"""Each cell's latest state and history, and what they add up to for the pack."""
+
+from datetime import datetime
+from typing import Annotated
+
+import numpy as np
+from fastapi import APIRouter, Query, Response
+from pydantic import BaseModel, ConfigDict, Field
+
+from cellfleet.app.api import cell_states
+from cellfleet.app.api.cell_states import Beliefs, CellState
+from cellfleet.app.api.common import Db, Page, PathPack, TimeRange, check_cell, example, moment, plain_json
+from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.summary import pack_summary
+from cellfleet.store import history, latest
+from cellfleet.store.database import to_ms
+from cellfleet.store.frames import Span
+from cellfleet.store.packs import Pack
+
+MAX_POINTS = 100_000
+
+router = APIRouter(prefix="/v1/packs/{id}", tags=["cells"])
+
+
+class PackSummary(BaseModel):
+    """A series pack is as good as its limiting cell. All is null until there are estimates."""
+
+    model_config = ConfigDict(
+        extra="allow",
+        json_schema_extra=example(
+            {"time": "2026-12-20T00:00:01Z", "soc": 0.71, "soc_sd": 0.009, "soc_imbalance": 0.021}
+            | {"energy_wh": 15210.0, "full_energy_wh": 21480.0, "discharge_limiting_cell": 83}
+            | {"charge_limiting_cell": 12, "discharge_power_10s_w": 91200.0, "charge_power_10s_w": 40100.0}
+        ),
+    )
+
+    time: datetime | None = None
+    soc: float | None = None
+    soc_sd: float | None = None
+    soc_imbalance: float | None = Field(None, description="The highest cell's SOC less the lowest's.")
+    voltage_imbalance_v: float | None = Field(None, description="The same for the last valid readings.")
+    energy_wh: float | None = Field(None, description="Usable now, until the limiting cell is empty.")
+    energy_sd_wh: float | None = None
+    full_energy_wh: float | None = Field(None, description="Usable after a full charge.")
+    discharge_limiting_cell: int | None = None
+    charge_limiting_cell: int | None = None
+    discharge_power_10s_w: float | None = None
+    charge_power_10s_w: float | None = None
+    soh_c_min: float | None = Field(None, description="Among the cells whose SOH_C is known.")
+    soh_c_median: float | None = None
+    soh_r_max: float | None = None
+
+
+@router.get("/cells", response_model=Page[CellState])
+def latest_cell_states(pack: PathPack, db: Db, beliefs: Beliefs = False) -> Response:
+    """Every cell, in order. The list is empty until the first frame has been estimated."""
+    return plain_json({"items": _latest_items(db, pack, beliefs), "next": None})
+
+
+@router.get("/cells/{cell}", response_model=CellState | None)
+def latest_cell_state(pack: PathPack, cell: int, db: Db, beliefs: Beliefs = False) -> Response:
+    check_cell(pack, cell)
+    states = _latest_items(db, pack, beliefs)
+    return plain_json(states[cell - 1] if states else None)
+
+
+def _latest_items(db: Db, pack: Pack, beliefs: bool) -> list[dict[str, object]]:
+    newest = latest.get(db, pack.id)
+    if newest is None:
+        return []
+    cells = pack.spec.cells
+    heads: dict[str, list[object]] = {
+        "cell": list(range(1, cells + 1)),
+        "time": [moment(newest.time_s)] * cells,
+        "estimated_by": [cell_states.estimated_by(newest.on_board)] * cells,
+    }
+    return cell_states.items(heads, newest.values, beliefs)
+
+
+@router.get("/cells/{cell}/history", response_model=Page[CellState])
+def cell_history(
+    pack: PathPack,
+    cell: int,
+    times: TimeRange,
+    db: Db,
+    points: Annotated[int, Query(ge=1, le=MAX_POINTS, description="At most this many.")] = 1000,
+    beliefs: Beliefs = False,
+) -> Response:
+    """The estimates at one position of the pack, oldest first, by default over its whole life.
+
+    The first sample of every 30 s is kept, and the newest. Thinning picks among those; it never averages.
+    """
+    check_cell(pack, cell)
+    return plain_json({"items": history_items(db, pack, cell, times.span(pack.id), points, beliefs), "next": None})
+
+
+def history_items(db: Db, pack: Pack, cell: int, span: Span, points: int, beliefs: bool) -> list[dict[str, object]]:
+    newest = latest.get(db, pack.id)
+    if newest and not span.after_ms < to_ms(newest.time_s) <= span.until_ms:
+        newest = None
+    if newest:
+        span, points = span._replace(until_ms=to_ms(newest.time_s) - 1), points - 1
+    kept = history.thinned(db, span, pack.spec.cells, points, cell)
+    time_s, on_board = kept.time_s.tolist(), kept.on_board.tolist()
+    values = {name: column[:, 0] for name, column in kept.values.items()}
+    if newest:
+        time_s.append(newest.time_s)
+        on_board.append(newest.on_board)
+        for name, column in values.items():
+            values[name] = np.append(column, newest.values[name][cell - 1] if name in newest.values else np.nan)
+    heads: dict[str, list[object]] = {
+        "time": list(map(moment, time_s)),
+        "cell": [cell] * len(time_s),
+        "estimated_by": list(map(cell_states.estimated_by, on_board)),
+    }
+    return cell_states.items(heads, values, beliefs)
+
+
+@router.get("/summary", response_model=PackSummary)
+def summary(pack: PathPack, db: Db) -> Response:
+    """Usable energy, the limiting cells, imbalance and power limits."""
+    newest = latest.get(db, pack.id)
+    if newest is None:
+        return plain_json(PackSummary())
+    values = cell_states.known(newest.values)
+    soh_c, soh_r = _present(values["soh_c"]), _present(values["soh_r"])
+    voltage_v = _present(values.get("voltage_v", np.empty(0)))
+    figures = pack_summary(newest.values) | {
+        "voltage_imbalance_v": np.ptp(voltage_v) if len(voltage_v) else None,
+        "soh_c_min": soh_c.min() if len(soh_c) else None,
+        "soh_c_median": np.median(soh_c) if len(soh_c) else None,
+        "soh_r_max": soh_r.max() if len(soh_r) else None,
+    }
+    shown = {name: float(f"{value:.5g}") if isinstance(value, float) else value for name, value in figures.items()}
+    return plain_json({"time": moment(newest.time_s)} | shown)
+
+
+def _present(values: Floats) -> Floats:
+    return values[np.isfinite(values)]

@@ -1,0 +1,76 @@
+"""Fleets: groups of packs. Enrolling a pack creates its fleet, so these routes are for names and tidying."""
+
+from datetime import datetime
+
+from fastapi import APIRouter, HTTPException
+from pydantic import BaseModel, ConfigDict
+
+from cellfleet.app.api.auth import Admin, Caller, Operator, Viewer
+from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example
+from cellfleet.app.api.problems import not_found
+from cellfleet.estimators.spec import Checked
+from cellfleet.store import fleets
+
+router = APIRouter(prefix="/v1/fleets", tags=["fleets"])
+
+
+class FleetChange(Checked):
+    model_config = ConfigDict(json_schema_extra=example({"name": "North depot"}))
+
+    name: Label | None = None
+
+
+class NewFleet(FleetChange):
+    model_config = ConfigDict(json_schema_extra=example({"id": "depot", "name": "North depot"}))
+
+    id: Id
+
+
+class Fleet(BaseModel):
+    model_config = ConfigDict(from_attributes=True)
+
+    id: str
+    name: str | None
+    created_at: datetime
+    packs: int
+
+
+def _fleet(db: Db, caller: Caller, fleet_id: str) -> Fleet:
+    row = fleets.get(db, caller.scope, fleet_id)
+    if row is None:
+        raise not_found(f"fleet {fleet_id}")
+    return Fleet.model_validate(row)
+
+
+@router.post("", status_code=201)
+def create_fleet(caller: Operator, new: NewFleet, db: Db) -> Fleet:
+    if not caller.reaches(new.id):
+        raise HTTPException(403, f"the key does not reach fleet {new.id}")
+    if not fleets.add(db, new.id, new.name):
+        raise HTTPException(409, f"the fleet id {new.id} is taken")
+    return _fleet(db, caller, new.id)
+
+
+@router.get("")
+def list_fleets(caller: Viewer, paging: Paging, db: Db) -> Page[Fleet]:
+    rows = fleets.page(db, caller.scope, paging.cursor, paging.fetch)
+    return paging.page([Fleet.model_validate(row) for row in rows], lambda fleet: fleet.id)
+
+
+@router.get("/{id}")
+def get_fleet(caller: Viewer, fleet_id: IdInPath, db: Db) -> Fleet:
+    return _fleet(db, caller, fleet_id)
+
+
+@router.patch("/{id}")
+def rename_fleet(caller: Operator, fleet_id: IdInPath, change: FleetChange, db: Db) -> Fleet:
+    fleet = _fleet(db, caller, fleet_id)
+    fleets.rename(db, fleet.id, change.name)
+    return fleet.model_copy(update={"name": change.name})
+
+
+@router.delete("/{id}", status_code=204)
+def delete_fleet(caller: Admin, fleet_id: IdInPath, db: Db) -> None:
+    if count := _fleet(db, caller, fleet_id).packs:
+        raise HTTPException(409, f"the fleet still has {count} pack(s); delete those first")
+    fleets.delete(db, fleet_id)

@@ -1,0 +1,198 @@
+"""Enrolling packs, changing them, and their MQTT credentials."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Annotated
+
+from fastapi import APIRouter, Body, HTTPException, Query
+from pydantic import ConfigDict, Field
+
+from cellfleet.app.api import credentials
+from cellfleet.app.api.auth import Admin, Caller, Operator, Viewer
+from cellfleet.app.api.common import Db, Id, Label, Page, Paging, PathPack, example, moment
+from cellfleet.app.api.credentials import Credential
+from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.models import BUILTIN_NAMES
+from cellfleet.estimators.spec import MAX_CELLS, Chemistry, PackSettings, PackSpec
+from cellfleet.ingest import runs
+from cellfleet.store import cell_models, fleets, packs, queue
+from cellfleet.store.database import BEGINNING_MS
+from cellfleet.store.packs import Pack
+
+MAX_PACKS_AT_ONCE = 1000
+
+router = APIRouter(prefix="/v1", tags=["packs"])
+
+_EXAMPLE = {"id": "van-17", "fleet": "depot", "model": "nmc", "cells": 96, "capacity_ah": 66.0}
+_MODEL = "A built-in model (nmc, nca, lfp, lco, lmo, lead-acid) or the id of an uploaded one."
+
+
+class _Described(PackSettings):
+    name: Label | None = None
+    vehicle: Label | None = Field(None, description="Packs of one vehicle, such as its 12 V battery, share this.")
+
+
+class NewPack(_Described):
+    model_config = ConfigDict(json_schema_extra=example(_EXAMPLE))
+
+    id: Id
+    fleet: Id = Field(description="It is created if it is new.")
+    model: Id = Field(description=_MODEL)
+    cells: int = Field(ge=1, le=MAX_CELLS, description="In series. A 12 V lead-acid battery is one cell.")
+
+
+class PackChange(_Described):
+    """Only what is sent changes. A change of anything but `name` and `vehicle` recomputes the history."""
+
+    model_config = ConfigDict(json_schema_extra=example({"current_sign": -1}))
+
+    model: Id | None = Field(None, description=_MODEL)
+
+
+class ShownPack(NewPack):
+    model_config = ConfigDict(json_schema_extra=None)
+
+    chemistry: Chemistry
+    created_at: datetime
+    samples_stored: int = Field(description="Distinct times, counted as the workers take them.")
+    frames_pending: int = Field(description="Stored, and not yet in the estimates.")
+    error: str | None = Field(description="Why the pending frames cannot be estimated. They are tried again.")
+    latest_at: datetime | None = Field(description="Of the newest estimate, on the vehicle's clock.")
+    soc: float | None = Field(description="The cells' mean.")
+    soh_c_min: float | None = Field(description="Among the cells whose SOH_C is known.")
+    soh_r_max: float | None
+
+
+class EnrolledPack(ShownPack):
+    mqtt: Credential
+
+
+def shown(db: Db, listed: list[Pack]) -> list[ShownPack]:
+    statuses = queue.statuses(db, [pack.id for pack in listed])
+    return [
+        ShownPack.model_construct(
+            **{name: getattr(pack.spec, name) for name in (*PackSettings.model_fields, "cells")},
+            **{name: getattr(pack, name) for name in ("id", "name", "vehicle", "chemistry", "created_at")},
+            **{name: getattr(status, name) for name in ("frames_pending", "error", "soc", "soh_c_min", "soh_r_max")},
+            fleet=pack.fleet_id,
+            model=pack.model_id or pack.chemistry,
+            samples_stored=status.samples,
+            latest_at=moment(status.latest_ms / 1000) if status.latest_ms else None,
+        )
+        for pack in listed
+        if (status := statuses.get(pack.id))
+    ]
+
+
+@router.post("/packs", status_code=201)
+def enrol_pack(caller: Operator, new: NewPack, db: Db) -> EnrolledPack:
+    """The MQTT credential in the answer works at once, and is not shown again."""
+    return _enrol(db, caller, [new])[0]
+
+
+@router.post("/pack-batches", status_code=201)
+def enrol_packs(
+    caller: Operator, new: Annotated[list[NewPack], Body(min_length=1, max_length=MAX_PACKS_AT_ONCE)], db: Db
+) -> Page[EnrolledPack]:
+    """All or none. The broker reloads once for the batch, which is far quicker than pack by pack."""
+    return Page(items=_enrol(db, caller, new))
+
+
+def _enrol(db: Db, caller: Caller, wanted: list[NewPack]) -> list[EnrolledPack]:
+    added, issued = [], []
+    for new in wanted:
+        if not caller.reaches(new.fleet):
+            raise HTTPException(403, f"the key does not reach fleet {new.fleet}")
+        spec = PackSpec(cells=new.cells, **new.model_dump(include=set(PackSettings.model_fields)))
+        blank = Pack(new.id, new.fleet, new.name, new.vehicle, "nmc", None, None, spec, datetime.now(UTC))
+        pack = _with_model(db, caller, blank, new.model)
+        _check_limits(db, pack)
+        fleets.add(db, new.fleet)
+        if not packs.add(db, pack):
+            raise HTTPException(409, f"the pack id {new.id} is taken")
+        added.append(pack)
+        issued.append(credentials.issue(db, pack))
+    answers = [EnrolledPack(**dict(pack), mqtt=mqtt) for pack, mqtt in zip(shown(db, added), issued, strict=True)]
+    credentials.commit_and_apply(db)
+    return answers
+
+
+def _with_model(db: Db, caller: Caller, pack: Pack, name: str) -> Pack:
+    for chemistry in BUILTIN_NAMES:
+        if name == chemistry:
+            return replace(pack, chemistry=chemistry, model_id=None, model_digest=None)
+    model = cell_models.get(db, caller.scope, name)
+    if model is None:
+        raise InputError(f"there is no cell model {name}; upload it, or use one of {', '.join(BUILTIN_NAMES)}")
+    return replace(pack, chemistry=model.chemistry, model_id=name, model_digest=model.digest)
+
+
+def _check_limits(db: Db, pack: Pack) -> None:
+    lowest_v, highest_v = runs.model_of(db, pack).voltage_limits_v(pack.spec)
+    if lowest_v >= highest_v:
+        raise InputError(f"voltage_min_v ({lowest_v:g} V) must be below voltage_max_v ({highest_v:g} V)")
+
+
+@router.get("/packs")
+def list_packs(
+    caller: Viewer,
+    paging: Paging,
+    db: Db,
+    fleet: Annotated[Id | None, Query()] = None,
+    vehicle: Annotated[Label | None, Query()] = None,
+) -> Page[ShownPack]:
+    listed = packs.page(db, caller.scope, paging.cursor, paging.fetch, fleet, vehicle)
+    return paging.page(shown(db, listed), lambda pack: pack.id)
+
+
+@router.get("/packs/{id}")
+def get_pack(pack: PathPack, db: Db) -> ShownPack:
+    return shown(db, [pack])[0]
+
+
+@router.patch("/packs/{id}")
+def change_pack(caller: Operator, pack: PathPack, change: PackChange, db: Db) -> ShownPack:
+    pack = packs.hold(db, pack)
+    sent = change.model_dump(exclude_unset=True)
+    settings = {name: value for name, value in sent.items() if name in PackSettings.model_fields}
+    changed = replace(
+        pack,
+        name=sent.get("name", pack.name),
+        vehicle=sent.get("vehicle", pack.vehicle),
+        spec=pack.spec.model_copy(update=settings),
+    )
+    if change.model:
+        changed = _with_model(db, caller, changed, change.model)
+    _check_limits(db, changed)
+    packs.update(db, changed)
+    if (changed.spec, changed.chemistry, changed.model_digest) != (pack.spec, pack.chemistry, pack.model_digest):
+        queue.recompute(db, pack.id, BEGINNING_MS)
+    return shown(db, [changed])[0]
+
+
+@router.post("/packs/{id}/recompute", status_code=202)
+def recompute_pack(_: Operator, pack: PathPack, db: Db) -> ShownPack:
+    """Estimate all retained telemetry again, for instance after an upgrade that improved the estimators."""
+    queue.recompute(db, packs.hold(db, pack).id, BEGINNING_MS)
+    return shown(db, [pack])[0]
+
+
+@router.delete("/packs/{id}", status_code=204)
+def delete_pack(_: Admin, pack: PathPack, db: Db) -> None:
+    """Remove the pack with its telemetry, estimates and credential. This cannot be undone."""
+    packs.delete(db, packs.hold(db, pack))
+    credentials.commit_and_apply(db)
+
+
+@router.post("/packs/{id}/credential")
+def rotate_credential(_: Operator, pack: PathPack, db: Db) -> Credential:
+    """Issue a new password. A vehicle that is connected with the old one is disconnected."""
+    credential = credentials.issue(db, pack)
+    credentials.commit_and_apply(db)
+    return credential
+
+
+@router.delete("/packs/{id}/credential", status_code=204)
+def revoke_credential(_: Operator, pack: PathPack, db: Db) -> None:
+    packs.set_password_hashes(db, pack.id, None)
+    credentials.commit_and_apply(db)

@@ -1,0 +1,127 @@
+"""Runs a broker, and keeps its users equal to the packs' credentials in the database."""
+
+import logging
+import re
+import secrets
+import signal
+import threading
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from paho.mqtt.reasoncodes import ReasonCode
+from sqlalchemy import Engine
+from sqlalchemy.exc import SQLAlchemyError
+
+from cellfleet.app.embedded import files
+from cellfleet.app.embedded.broker_config import BrokerConfig, Cluster, Mosquitto, Nats, User
+from cellfleet.app.embedded.supervisor import Child, Supervisor
+from cellfleet.app.settings import Settings
+from cellfleet.estimators.errors import InputError
+from cellfleet.ingest import topics
+from cellfleet.ingest.heartbeat import Heartbeat, database_fault
+from cellfleet.ingest.mqtt import Broker
+from cellfleet.store import packs, services
+
+# Pack ids hold no dot, so these names are never a pack's.
+BACKEND_USER = "cellfleet.backend"
+GATEWAY_USER = "cellfleet.gateway"
+_POLL_S = 0.02
+
+_log = logging.getLogger(__name__)
+
+
+def local_url(settings: Settings, password: str) -> str:
+    """How the backend reaches the broker that runs on this machine."""
+    place = f"{BACKEND_USER}:{quote(password, safe='')}@{files.own_address(settings.host, settings.mqtt_port)}"
+    return f"mqtts://{place}?verify=ca" if settings.tls_cert else f"mqtt://{place}"
+
+
+class BrokerKeeper:
+    def __init__(self, engine: Engine, settings: Settings, folder: Path, cluster: Cluster | None = None) -> None:
+        self._engine, self._settings, self._folder = engine, settings, folder
+        self._backend = settings.broker()
+        if not self._backend.password or not re.fullmatch(r"[\w.-]+", self._backend.username or "", re.ASCII):
+            raise InputError(f"CELLFLEET_MQTT_URL must hold a login, as in mqtt://{BACKEND_USER}:PASSWORD@host")
+        if cluster and settings.broker_engine != "nats":
+            raise InputError("only NATS forms a cluster")
+        name = files.kept_secret(folder / "node-name")[:12]
+        is_nats = settings.broker_engine == "nats"
+        self._config: BrokerConfig = Nats(folder, settings, name, cluster) if is_nats else Mosquitto(folder, settings)
+        self._figures = {"credentials_revision": -1.0}
+        self._heartbeat = Heartbeat(engine, "broker", self._figures, settings.mqtt_port)
+        self._written_revision, self._probe = -1, self._backend
+
+    def serve(self, stop: threading.Event) -> None:
+        with Supervisor(self._folder) as supervisor:
+            self._write_users()
+            log_file = self._folder / "broker.log"
+            child = supervisor.add(Child(self._settings.broker_engine, self._config.command(), log_file=log_file))
+            while not stop.wait(_POLL_S):
+                supervisor.tend()
+                try:
+                    self._follow_database(child)
+                except SQLAlchemyError as error:
+                    _log.warning("credentials cannot change without the database: %s", database_fault(error))
+                    stop.wait(1)
+                except OSError as error:
+                    _log.warning("could not write the broker's settings: %s", error)
+                    stop.wait(1)
+        self._heartbeat.leave()
+
+    def _follow_database(self, child: Child) -> None:
+        if self._figures["credentials_revision"] != self._written_revision:
+            # A broker that is still starting would die of the signal to reload, so this comes first.
+            if self._accepts_probe():
+                self._figures["credentials_revision"] = self._written_revision
+                self._heartbeat.beat(now=True)
+        else:
+            with self._engine.connect() as connection:
+                changed = services.installation(connection).credentials_revision != self._written_revision
+            if changed and child.process:
+                self._write_users()
+                child.process.send_signal(signal.SIGHUP)
+        self._heartbeat.beat()
+
+    def _write_users(self) -> None:
+        with self._engine.connect() as connection:
+            revision = services.installation(connection).credentials_revision
+            credentials = packs.credentials(connection, self._settings.broker_engine)
+        # Neither broker says when a reload is done. A user who exists only in the new settings shows it.
+        url = local_url(self._settings, secrets.token_hex(16))
+        probe = replace(Broker.from_url(url, self._settings.tls_cert), username=f"cellfleet.probe.{revision}")
+        users = [
+            self._user(probe.username, probe.password, [], []),
+            self._user(self._backend.username, self._backend.password, ["cellfleet/v1/#"], topics.RECEIVED),
+        ]
+        if gateway := self._settings.gateway_password:
+            users.append(self._user(GATEWAY_USER, gateway.get_secret_value(), [topics.gateway_filter("+")], []))
+        for pack_id, fleet_id, password_hash in credentials:
+            own = topics.telemetry_topic(fleet_id, pack_id)
+            publish = [own, topics.gateway_filter(pack_id)]
+            users.append(User(pack_id, password_hash, publish, [topics.receipts_topic(own)]))
+        self._config.write(users)
+        self._written_revision, self._probe = revision, probe
+
+    def _user(self, name: str | None, password: str | None, publish: list[str], subscribe: list[str]) -> User:
+        return User(name or "", self._config.hash_password(password or ""), publish, subscribe)
+
+    def _accepts_probe(self) -> bool:
+        answers = list[ReasonCode]()
+
+        def on_connect(_client: Any, _data: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
+            answers.append(reason)
+
+        client = self._probe.client(secrets.token_hex(8))
+        client.on_connect = on_connect
+        deadline_s = time.monotonic() + 5
+        try:
+            client.connect(self._probe.host, self._probe.port)
+            while not answers and time.monotonic() < deadline_s and not client.loop(0.1):
+                pass
+            client.disconnect()
+        except OSError:
+            return False
+        return bool(answers) and not answers[0].is_failure
