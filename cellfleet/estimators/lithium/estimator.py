@@ -16,6 +16,7 @@ from cellfleet.estimators.lithium.layout import (
     FAST_SCALE,
     INSTANT,
     LANES,
+    LITHIUM_LOSS,
     LOAD_ERROR,
     OCV_ERROR,
     OFFSET,
@@ -49,6 +50,7 @@ class LithiumEstimator:
             spec.discharge_limit_a / nominal_ah if spec.discharge_limit_a else model.discharge_limit_c,
             spec.charge_limit_a / nominal_ah if spec.charge_limit_a else model.charge_limit_c,
             model.hysteresis_span,
+            model.lithium_loss_share,
             model.resistance_sd,
             model.capacity_sd,
         )
@@ -76,7 +78,7 @@ class LithiumEstimator:
         blocks, clock = state["blocks"].view(BLOCK), state["clock"].view(CLOCK)
         if clock["rest_started_s"][0] != reading.started_s:
             clock["rest_started_s"], blocks["rest_weight"] = reading.started_s, 0.0
-        steps.absorb_ocv(blocks, self._constants, np.array(reading.ocv_v), np.array(reading.ocv_sd_v))
+        steps.absorb_ocv(blocks, clock, self._constants, np.array(reading.ocv_v), np.array(reading.ocv_sd_v))
 
     def absorb_capture(self, state: State, capture: Capture) -> list[Event]:
         """Waveforms are for lead-acid batteries. They say nothing that this model uses."""
@@ -88,11 +90,10 @@ class LithiumEstimator:
         return dict(zip(FIELDS, out[:, 0], strict=True))
 
     def replace_cells(self, state: State, cells: Flags) -> None:
-        blocks, new = state["blocks"].view(BLOCK), self.start()["blocks"].view(BLOCK)
+        now, new = (s["blocks"].reshape(-1, BLOCK.itemsize // 8)[:, 1:] for s in (state, self.start()))
         for cell in np.flatnonzero(cells):
             block, lane = divmod(cell, LANES)
-            for name in set(BLOCK.names or ()) - {"cells"}:
-                blocks[name][block, ..., lane] = new[name][block, ..., lane]
+            now[block, lane::LANES] = new[block, lane::LANES]
 
 
 @lru_cache(maxsize=256)
@@ -101,10 +102,10 @@ def _new_block(resistance_sd: float, rated: bool) -> np.ndarray:
     block = np.zeros(1, BLOCK)
     block["mean"][0, SOC] = REFERENCE_SOC
     block["mean"][0, [SOC_GAIN, FAST_SCALE, SLOW_SCALE]] = 1.0
-    block["rls_mean"][0, [INSTANT, DELAYED]] = 1.0
+    block["rls"]["mean"][0, [INSTANT, DELAYED]] = 1.0
     block["temperature_c"] = REFERENCE_C
     block["lost"] = UNKNOWN_SOC_VARIANCE
-    block["anchor_age_s"], block["last_v"] = np.inf, np.nan
+    block["rls"]["anchor_age_s"], block["rls"]["last_v"] = np.inf, np.nan
 
     covariance = np.zeros((STATES, STATES))
     for state, variance in (
@@ -113,6 +114,7 @@ def _new_block(resistance_sd: float, rated: bool) -> np.ndarray:
         (OFFSET, tuning.OFFSET_SD_C**2),
         (SLOW_SCALE, tuning.SLOW_SCALE_SD**2 + resistance_sd**2),
         (BRANCH, 0.5),
+        (LITHIUM_LOSS, tuning.LITHIUM_LOSS_SD**2),
         (OCV_ERROR, 1.0),
         (LOAD_ERROR, 1.0),
     ):
@@ -134,5 +136,5 @@ def _new_block(resistance_sd: float, rated: bool) -> np.ndarray:
     rls[:COLD, :COLD] = 4 * covariance[FAST_SCALE, FAST_SCALE]
     rls[DELAYED, DELAYED] += tuning.SLOW_SCALE_SD**2 + resistance_sd**2
     rls[COLD, COLD] = (tuning.COLD_SD * (0.5 + 3 * resistance_sd)) ** 2
-    block["rls_covariance"] = rls[np.tril_indices(RLS_TERMS)][:, None]
+    block["rls"]["covariance"] = rls[np.tril_indices(RLS_TERMS)][:, None]
     return block

@@ -7,14 +7,9 @@ from numpy.typing import NDArray
 
 from cellfleet.estimators.compiled import inlined, kernel
 from cellfleet.estimators.lithium import tuning
-from cellfleet.estimators.lithium.circuit import (
-    compare_voltage,
-    overpotentials,
-    read_ocv,
-    read_surfaces,
-    resting_offset_v,
-)
-from cellfleet.estimators.lithium.kalman import pair, restart
+from cellfleet.estimators.lithium.circuit import add_to_window, clear_readings, curve_soc, read_surfaces, resting_offset_v
+from cellfleet.estimators.lithium.filter import drift, earlier_rate_v, linearise_ocv, rest_jacobian
+from cellfleet.estimators.lithium.kalman import pair, propagate, restart
 from cellfleet.estimators.lithium.layout import (
     BRANCH,
     EARLIER_RATE,
@@ -27,18 +22,23 @@ from cellfleet.estimators.lithium.layout import (
     SOC_GAIN,
     STATES,
 )
+from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S
 from cellfleet.estimators.lithium.tables import (
     HYSTERESIS_V,
     OCV_SD,
+    OCV_SHIFT,
     OVERPOTENTIAL_SD,
-    PAIR_3S,
+    SERIES,
     Record,
     clip,
+    locate,
     read_curve,
+    read_surface,
 )
 
 UNKNOWN_SOC_VARIANCE = 1.0
 _SEARCH_POINTS = 201
+_LOAD_DOUBT = 0.3  # one sample's overpotential is a rough thing
 
 
 @inlined
@@ -47,15 +47,25 @@ def is_gap(clock: Record, step_s: float) -> bool:
 
 
 @kernel
-def lose_track(block: Record, clock: Record, unseen_s: float) -> None:
-    """Note that the current went unseen for a while. What the pairs held from before becomes plain state."""
-    for c in range(int(block.cells)):
-        hidden_soc = math.sqrt(block.lost[c]) + tuning.UNSEEN_RATE_C * unseen_s / 3600
-        block.lost[c] = min(hidden_soc**2, UNKNOWN_SOC_VARIANCE)
-        block.anchor_age_s[c], block.last_v[c] = math.inf, math.nan
-        for k in range(PAIRS):
-            block.pair_rate[k, c] += clock.earlier_share[k] * block.mean[EARLIER_RATE, c]
-        restart(block, c, EARLIER_RATE, 0.0, 0.0)
+def cross_gap(blocks: NDArray[Any], works: NDArray[Any], clock: Record, settings: Record, gap_s: float) -> None:
+    """Let the cells rest through a gap. The next voltage will show whether they did."""
+    for b in range(len(blocks)):
+        block = blocks[b]
+        drift(block, works[b], settings, gap_s)
+        propagate(block, works[b], 0.0)
+        for c in range(int(block.cells)):
+            hidden_soc = math.sqrt(block.lost[c]) + tuning.UNSEEN_RATE_C * gap_s / 3600
+            block.lost[c] = min(hidden_soc**2, UNKNOWN_SOC_VARIANCE)
+            block.rate[c], block.rls.anchor_age_s[c], block.rls.last_v[c] = works[b].rate[c], math.inf, math.nan
+            block.load_v2[c] *= math.exp(-gap_s / tuning.LOAD_MEMORY_S)
+            for k in range(PAIRS):
+                block.pair_rate[k, c] += clock.earlier_share[k] * block.mean[EARLIER_RATE, c]
+                block.pair_rate[k, c] *= math.exp(-gap_s / TIME_CONSTANTS_S[k])
+            restart(block, c, EARLIER_RATE, 0.0, 0.0)
+    for k in range(PAIRS):
+        clock.earlier_share[k] = 1.0 if gap_s > tuning.LONGEST_STEP_S else 1 - math.exp(-gap_s / TIME_CONSTANTS_S[k])
+    # A logger that has slowed down for good is believed after a few steps.
+    clock.usual_step_s = min(1.5 * clock.usual_step_s, gap_s)
 
 
 @kernel
@@ -63,91 +73,101 @@ def find_track(blocks: NDArray[Any], works: NDArray[Any], clock: Record, tables:
     """Settle each lost cell that has a voltage. Cells in series share a fate, so they vote on it."""
     surprise, voters = 0.0, 0
     for b in range(len(blocks)):
-        block, work = blocks[b], works[b]
-        read_surfaces(block, tables)
-        overpotentials(block, work, clock)
-        read_ocv(block, work, tables)
-        compare_voltage(block, work, clock)
-        for c in range(int(block.cells)):
-            if block.lost[c] > 0 and work.variance[c] < math.inf:
-                surprise += min(_surprise(block, work, c), 3 * tuning.PARKED_SD)
+        for c in range(int(blocks[b].cells)):
+            if blocks[b].lost[c] > 0 and works[b].voltage_v[c] > 0:
+                surprise += min(_surprise(blocks[b], works[b], c, tables), 3 * tuning.PARKED_SD)
                 voters += 1
     parked = surprise < tuning.PARKED_SD * voters
     for b in range(len(blocks)):
         block, work = blocks[b], works[b]
         for c in range(int(block.cells)):
-            if block.lost[c] > 0 and work.variance[c] < math.inf:
-                _settle(block, work, c, tables, parked)
+            if block.lost[c] > 0 and work.voltage_v[c] > 0:
+                _settle(block, work, c, clock, tables, parked)
+            clear_readings(block, c)
         read_surfaces(block, tables)
+        add_to_window(block, work, clock)
 
 
 @inlined
-def _surprise(block: Record, work: Record, c: int) -> float:
+def _load_v(block: Record, c: int) -> float:
+    """The overpotential at a lost cell's first reading, which is the only one in its window."""
+    diffusion_v = block.window.slow_v[c] + block.slope_v[c] * block.window.lag[c]
+    return block.mean[FAST_SCALE, c] * block.window.fast_v[c] + block.mean[SLOW_SCALE, c] * diffusion_v  # type: ignore[no-any-return]
+
+
+@inlined
+def _surprise(block: Record, work: Record, c: int, tables: Record) -> float:
     """How many standard deviations the voltage is from that of a cell that was left alone."""
-    variance = tuning.HIDDEN_V**2 + (0.3 * block.mean[FAST_SCALE, c] * work.instant_v[c]) ** 2
+    linearise_ocv(block, work, c, tables, block.mean[SOC, c])
+    rest_jacobian(block, work, c)
+    load_v = _load_v(block, c)
+    variance = tuning.HIDDEN_V**2 + (_LOAD_DOUBT * load_v) ** 2
     for a in range(STATES):
         for b in range(STATES):
             variance += work.jacobian[a, c] * block.covariance[pair(a, b), c] * work.jacobian[b, c]
-    return abs(work.innovation[c]) / math.sqrt(variance)  # type: ignore[no-any-return]
+    error_v = work.voltage_v[c] - work.ocv_v[c] - resting_offset_v(block, c) - load_v
+    return abs(error_v) / math.sqrt(variance)  # type: ignore[no-any-return]
 
 
-@kernel
-def _settle(block: Record, work: Record, c: int, tables: Record, parked: bool) -> None:
-    mean, p = block.mean, block.covariance
-    gain = mean[SOC_GAIN, c]
-    idle = abs(work.rate[c] * gain) < tuning.PARKED_RATE_C
+@inlined
+def _settle(block: Record, work: Record, c: int, clock: Record, tables: Record, parked: bool) -> None:
+    p, gain = block.covariance, block.mean[SOC_GAIN, c]
     first = p[pair(SOC, SOC), c] >= UNKNOWN_SOC_VARIANCE
-    earlier_sd = tuning.PARKED_RATE_SD_C if idle and not first else tuning.EARLIER_RATE_SD_C
-    earlier = tuning.EARLIER_SHARE * clip(work.rate[c] * gain, -1.0, 1.0)
+    # A car that wakes with next to no current has been resting. A log may start anywhere, even at the lights.
+    woke = abs(work.rate[c] * gain) < tuning.PARKED_RATE_C and not first
+    earlier = 0.0 if woke else tuning.EARLIER_SHARE * clip(work.rate[c], -1 / gain, 1 / gain)
+    earlier_sd = (tuning.PARKED_RATE_SD_C if woke else tuning.EARLIER_RATE_SD_C) / gain
     if parked and not first:
         # A change too small to show in the voltage may still have happened.
-        hidden_soc = min(tuning.HIDDEN_V / work.slope_v[c], 0.1)
-        p[pair(SOC, SOC), c] += min(block.lost[c], hidden_soc**2 if idle else 25 * hidden_soc**2)
-        if idle:
-            earlier, earlier_sd = 0.0, 0.0
+        hidden_soc = (tuning.HIDDEN_V + (0.0 if woke else 0.02 + _LOAD_DOUBT * abs(_load_v(block, c)))) / block.slope_v[c]
+        p[pair(SOC, SOC), c] += min(block.lost[c], hidden_soc**2, 0.01)
+        earlier_sd = 0.0 if woke else earlier_sd
     else:
-        restart(block, c, BRANCH, 0.0, 0.5)
+        per_rate_v = earlier_rate_v(block, clock, c)
+        soc, variance, full_odds = _search(block, work, c, tables, earlier * per_rate_v, earlier_sd * per_rate_v)
+        if full_odds > 1:
+            restart(block, c, SOC, 1.0, tuning.FULL_SD**2)
+            restart(block, c, BRANCH, 1.0, 0.05)
+            earlier, earlier_sd = 0.0, tuning.PARKED_RATE_SD_C / gain
+        else:  # the filter is about to use the same voltage, so this is only where it starts from
+            restart(block, c, SOC, soc, min(tuning.WIDEN * variance, 0.09))
+            restart(block, c, BRANCH, clip(3 * earlier * gain, -0.7, 0.7), 0.5)
         restart(block, c, OCV_ERROR, 0.0, 1.0)
         restart(block, c, LOAD_ERROR, 0.0, 1.0)
-        soc, variance = _search(block, work, c, tables, earlier / gain, earlier_sd / gain)
-        if soc > tuning.FULL_SOC:  # so it has been charged, and hardly driven since
-            restart(block, c, BRANCH, 1.0, 0.1)
-            earlier, earlier_sd = 0.0, tuning.PARKED_RATE_SD_C
-            soc, variance = _search(block, work, c, tables, 0.0, earlier_sd / gain)
-        # The filter is about to use the same voltage, so this is only where it starts from.
-        restart(block, c, SOC, soc, min(tuning.WIDEN * variance, 0.09))
-    restart(block, c, EARLIER_RATE, earlier / gain, (earlier_sd / gain) ** 2)
+    restart(block, c, EARLIER_RATE, earlier, earlier_sd**2)
     block.lost[c] = block.last_innovation_v[c] = 0.0
     block.noise_v2[c] = tuning.HIDDEN_V**2
 
 
-@kernel
+@inlined
 def _search(
-    block: Record, work: Record, c: int, tables: Record, earlier: float, earlier_sd: float
-) -> tuple[float, float]:
-    """The mean and variance of the SOC given one voltage, over the whole curve with its plateaus."""
-    mean, p, surface = block.mean, block.covariance, block.surface
-    fast_v = work.instant_v[c] + work.delayed_v[c]
-    memory = 0.0
-    for k in range(PAIRS):
-        memory += mean[FAST_SCALE, c] * surface[PAIR_3S + k, c]
-    load_v = mean[FAST_SCALE, c] * fast_v + mean[SLOW_SCALE, c] * work.slow_v[c] + memory * earlier
-    ocv_v = work.voltage_v[c] - load_v - resting_offset_v(block, c)
-    variance_v2 = (
-        tuning.VOLTAGE_NOISE_V**2
-        + surface[OCV_SD, c] ** 2
-        + surface[HYSTERESIS_V, c] ** 2 * p[pair(BRANCH, BRANCH), c]
-        + fast_v**2 * (p[pair(FAST_SCALE, FAST_SCALE), c] + surface[OVERPOTENTIAL_SD, c] ** 2)
-        + (memory * earlier_sd) ** 2
-    )
+    block: Record, work: Record, c: int, tables: Record, earlier_v: float, earlier_sd_v: float
+) -> tuple[float, float, float]:
+    """The SOC's mean and variance given one voltage, over the whole curve; and the odds of being just full."""
+    surface, load_v = block.surface, _load_v(block, c)
+    load_doubt2 = _LOAD_DOUBT**2 + block.covariance[pair(FAST_SCALE, FAST_SCALE), c] / block.mean[FAST_SCALE, c] ** 2
+    sensed_v2 = tuning.HIDDEN_V**2 + load_doubt2 * load_v**2
+    variance_v2 = sensed_v2 + surface[OCV_SD, c] ** 2 + surface[HYSTERESIS_V, c] ** 2 / 2 + earlier_sd_v**2
+    ocv_v = work.voltage_v[c] - load_v - earlier_v - surface[OCV_SHIFT, c]
     ocv_v = clip(ocv_v, read_curve(tables.ocv_v, 0.0), read_curve(tables.ocv_v, 1.0))
-    prior_variance = p[pair(SOC, SOC), c] + block.lost[c]
+    prior_variance = block.covariance[pair(SOC, SOC), c] + block.lost[c]
     total = first = second = 0.0
     for point in range(_SEARCH_POINTS):
         soc = point / (_SEARCH_POINTS - 1)
-        misfit = (read_curve(tables.ocv_v, soc) - ocv_v) ** 2 / variance_v2
-        # Heavy tails on both, so that one of the points always has some weight.
-        weight = (1 + misfit / 15) ** -8 / (1 + (soc - mean[SOC, c]) ** 2 / prior_variance)
+        weight = _density(read_curve(tables.ocv_v, curve_soc(block, c, soc)) - ocv_v, variance_v2)
+        weight /= 1 + (soc - block.mean[SOC, c]) ** 2 / prior_variance
         total, first, second = total + weight, first + weight * soc, second + weight * soc**2
+
+    at = locate(block.temperature_c[c], 1.0)
+    short_v = max(read_curve(tables.ocv_v, 1.0) + read_surface(tables, at, OCV_SHIFT) - (work.voltage_v[c] - load_v), 0.0)
+    full = _density(short_v, sensed_v2 + read_surface(tables, at, OCV_SD) ** 2)
+    # Voltage under a heavy charge says too little to call a cell full.
+    odds = tuning.FULL_ODDS * full * _SEARCH_POINTS / total if work.rate[c] * block.mean[SOC_GAIN, c] < tuning.PARKED_RATE_C else 0.0
     soc = first / total
-    return soc, max(second / total - soc**2, 0.0) + _SEARCH_POINTS**-2.0
+    return soc, max(second / total - soc**2, 0.0) + _SEARCH_POINTS**-2.0, odds
+
+
+@inlined
+def _density(error: float, variance: float) -> float:
+    """Near the normal density, but never quite 0."""
+    return (1 + error**2 / variance / 15) ** -8 / math.sqrt(variance)

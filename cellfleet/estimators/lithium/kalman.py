@@ -1,7 +1,7 @@
 """The Kalman filter's algebra, for every cell of a block. Covariances are packed lower triangles."""
 
 from cellfleet.estimators.compiled import inlined, kernel
-from cellfleet.estimators.lithium.layout import OFFSET, SOC, SOC_GAIN, STATES
+from cellfleet.estimators.lithium.layout import LITHIUM_LOSS, OFFSET, SOC, SOC_GAIN, STATES
 from cellfleet.estimators.lithium.tables import Record
 
 
@@ -13,10 +13,13 @@ def pair(a: int, b: int) -> int:
 
 @kernel
 def propagate(block: Record, work: Record, step_h: float) -> None:
-    """P = F P F' + Q. F is diag(`kept`), but for SOC += `moved`·gain - step·offset. Q is diag(`added`)."""
+    """P = F P F' + Q over a window, of which `step_h` was counted.
+
+    F is diag(`kept`), but for SOC += charge·gain - step·offset. Q is diag(`added`), but for `shared_ageing`.
+    """
     p, cells = block.covariance, int(block.cells)
     for c in range(cells):
-        moved = work.moved[c]
+        moved = block.window.charge[c]
         own = p[pair(SOC, SOC), c] + moved * p[pair(SOC_GAIN, SOC), c] - step_h * p[pair(OFFSET, SOC), c]
         for a in range(1, STATES):
             p[pair(a, SOC), c] += moved * p[pair(a, SOC_GAIN), c] - step_h * p[pair(a, OFFSET), c]
@@ -27,6 +30,7 @@ def propagate(block: Record, work: Record, step_h: float) -> None:
                 if b <= a:
                     p[pair(a, b), c] *= work.kept[a, c] * work.kept[b, c]
             p[pair(a, a), c] += work.added[a, c]
+        p[pair(LITHIUM_LOSS, SOC_GAIN), c] += work.shared_ageing[c]
 
 
 @kernel

@@ -1,5 +1,7 @@
 """How the estimator's state lies in memory: blocks of cells, with each field's cells side by side."""
 
+from typing import Any
+
 import numpy as np
 
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S
@@ -8,7 +10,7 @@ from cellfleet.estimators.lithium.tables import SURFACES
 LANES = 32  # cells in a block
 PAIRS = len(TIME_CONSTANTS_S)
 
-STATES = 9
+STATES = 10
 (
     SOC,
     SOC_GAIN,  # nominal capacity over the true one, in which charge counting is linear
@@ -16,6 +18,7 @@ STATES = 9
     FAST_SCALE,  # of the resistances that act within seconds, against the model's
     SLOW_SCALE,  # of diffusion
     BRANCH,  # of the hysteresis: -1 after discharge, 1 after charge
+    LITHIUM_LOSS,  # the fade that cuts the OCV curve short instead of shrinking it
     EARLIER_RATE,  # the unseen C-rate before the samples began or resumed
     OCV_ERROR,  # the model's errors, in units of their standard deviations
     LOAD_ERROR,
@@ -25,60 +28,63 @@ RLS_TERMS = 3
 INSTANT, DELAYED, COLD = range(RLS_TERMS)
 
 
-def _per_cell(*names: str, **shapes: int) -> list[tuple[str, type, tuple[int, ...]]]:
+def _per_cell(*names: str, **counts: int) -> list[Any]:
     singles = [(name, float, (LANES,)) for name in names]
-    return [*singles, *((name, float, (size, LANES)) for name, size in shapes.items())]
+    return [*singles, *((name, float, (count, LANES)) for name, count in counts.items())]
 
+
+# Sums over the samples since the filter's last update: first of them all, then of those with a voltage.
+WINDOW = np.dtype(
+    _per_cell("charge", "travel", "miscount", "readings", "voltage_v", "soc", "fast_v", "slow_v", "lag")
+)
+
+RLS = np.dtype(
+    _per_cell(
+        "excitation",  # how many telling steps it has learned from
+        "anchor_age_s",  # the last sample that it could use
+        "anchor_rate",
+        "anchor_v",
+        "anchor_instant_v",
+        "anchor_delayed_v",
+        "last_v",  # the last sample, and moments of the steps of measured and modelled voltage
+        "last_model_v",
+        "measured_v2",
+        "modelled_v2",
+        "shared_v2",
+        mean=RLS_TERMS,
+        covariance=RLS_TERMS * (RLS_TERMS + 1) // 2,
+    )
+)
 
 BLOCK = np.dtype(
     [
         ("cells", float),
-        *_per_cell(
-            mean=STATES,
-            covariance=STATES * (STATES + 1) // 2,
-            pair_rate=PAIRS,  # the C-rate through each RC pair's resistor
-            rls_mean=RLS_TERMS,
-            rls_covariance=RLS_TERMS * (RLS_TERMS + 1) // 2,
-            surface=SURFACES,  # the model's tables, where the cell last was
-        ),
+        ("window", WINDOW),
+        ("rls", RLS),
         *_per_cell(
             "rate",  # the last current, over the nominal capacity
             "temperature_c",
             "lost",  # the SOC variance that unseen time may have added; 0 once a voltage has settled it
+            "slope_v",  # of the OCV, by SOC
             "restlessness",  # mean square of the C-rate's steps
             "load_v2",  # mean square of the recent overpotential
-            "noise_v2",  # the voltage's scatter from sample to sample, beyond what the model explains
+            "noise_v2",  # the innovation's scatter from one update to the next
             "last_innovation_v",
             "quiet_s",
             "rest_weight",  # 1/variance that the present rest's readings have already brought
-            "anchor_age_s",  # the last sample that the RLS could use
-            "anchor_v",
-            "anchor_instant_v",
-            "anchor_delayed_v",
-            "last_v",  # moments of the steps of measured and modelled voltage
-            "last_model_v",
-            "steps_measured",
-            "steps_modelled",
-            "steps_shared",
-            "excitation",
+            mean=STATES,
+            covariance=STATES * (STATES + 1) // 2,
+            pair_rate=PAIRS,  # the C-rate through each RC pair's resistor
+            surface=SURFACES,  # the model's tables, where the cell was when the window began
         ),
     ]
 )
 
-# What one sample's steps hand to each other. It is not kept.
+# What the steps of one sample hand to each other. It is not kept.
 WORK = np.dtype(
     _per_cell(
-        "rate",
-        "voltage_v",
-        "ocv_v",
-        "slope_v",
-        "lag",
-        "instant_v",
-        "delayed_v",
-        "slow_v",
-        "moved",
-        "innovation",
-        "variance",
+        *("rate", "voltage_v", "instant_v", "delayed_v", "drift_v"),
+        *("ocv_v", "innovation", "variance", "shared_ageing"),
         jacobian=STATES,
         spread=STATES,
         kept=STATES,
@@ -92,8 +98,8 @@ CLOCK = np.dtype(
         ("step_s", float),
         ("usual_step_s", float),
         ("unseen_s", float),  # how long the current has been missing
+        ("window_s", float),
         ("rest_started_s", float),
-        ("tables_read_s", float),
         ("pair_decay", float, PAIRS),  # over the last step
         ("earlier_share", float, PAIRS),  # what is left in each pair of the time before the samples
     ]
@@ -103,15 +109,8 @@ SETTINGS = np.dtype(
     [
         (name, float)
         for name in (
-            "nominal_ah",
-            "rated",
-            "voltage_min_v",
-            "voltage_max_v",
-            "discharge_limit_c",
-            "charge_limit_c",
-            "hysteresis_span",
-            "resistance_sd",
-            "capacity_sd",
+            *("nominal_ah", "rated", "voltage_min_v", "voltage_max_v", "discharge_limit_c", "charge_limit_c"),
+            *("hysteresis_span", "lithium_loss_share", "resistance_sd", "capacity_sd"),
         )
     ]
 )

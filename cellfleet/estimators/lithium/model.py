@@ -83,6 +83,9 @@ class LithiumModel(ModelBase):
     ocv: OcvCurve
     surfaces: Surfaces
     hysteresis_span: float = Field(ge=0.001, le=1, description="The SOC it takes to change branch.")
+    lithium_loss_share: float = Field(
+        0.3, ge=0, le=0.9, description="The share of fade that leaves the upper OCV curve as it was."
+    )
     resistance_sd: float = Field(ge=0, le=2, description="How far a new cell may differ, as a share.")
     capacity_sd: float = Field(ge=0, le=1, description="The error that the curve leaves in a capacity.")
     discharge_limit_c: float = Field(5.0, gt=0, le=200)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from cellfleet.estimators.compiled import inlined, kernel
 from cellfleet.estimators.contract import Evidence
 from cellfleet.estimators.lithium import tuning
-from cellfleet.estimators.lithium.circuit import pair_rate, resting_offset_v, saturation
+from cellfleet.estimators.lithium.circuit import curve_soc, pair_rate, resting_offset_v, saturation
 from cellfleet.estimators.lithium.kalman import pair
 from cellfleet.estimators.lithium.layout import FAST_SCALE, LANES, OFFSET, SLOW_SCALE, SOC, SOC_GAIN
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S, TRANSFER_KNEE_C
@@ -117,7 +117,7 @@ def _report_charge(
     curve_variance = (settings.capacity_sd * (1 - soc)) ** 2
     soc_sd = min(math.sqrt(p[pair(SOC, SOC), c] + unseen + curve_variance), 0.35)
     fields[_SOC], fields[_SOC_SD] = clip(soc, 0.0, 1.0), soc_sd
-    fields[_OCV] = read_curve(tables.ocv_v, soc) + resting_offset_v(block, c)
+    fields[_OCV] = read_curve(tables.ocv_v, curve_soc(block, c, soc)) + resting_offset_v(block, c)
     reach = min(math.sqrt(p[pair(SOC, SOC), c] + unseen), 0.35)
     span_v = read_curve(tables.ocv_v, min(soc + reach, 1.0)) - read_curve(tables.ocv_v, max(soc - reach, 0.0))
     fields[_OCV_SD] = math.sqrt(span_v**2 / 4 + tuning.VOLTAGE_NOISE_V**2)
@@ -148,7 +148,7 @@ def _report_resistance(
     new = (instant + delayed) * (1.0 if settings.rated else block.mean[SOC_GAIN, c])
     fields[_SOH_R] = value / new
     fields[_SOH_R_SD] = math.sqrt(sd**2 + (value * settings.resistance_sd) ** 2) / new
-    if learned_sd > tuning.KNOWN_RESISTANCE_SD * value or block.excitation[c] == 0:
+    if learned_sd > tuning.KNOWN_RESISTANCE_SD * value or block.rls.excitation[c] == 0:
         fields[_SOH_R_EVIDENCE] = Evidence.NO_LOAD_STEPS.value if timed else Evidence.NOT_IN_STEP.value
     else:
         fields[_SOH_R_EVIDENCE] = Evidence.SUFFICIENT.value if settings.rated else Evidence.NO_RATING.value
@@ -225,7 +225,7 @@ def _report_power(
         up_3s, up_20s, up_120s, up_800s = _RISEN[horizon]
         hours = HORIZONS_S[horizon] / 3600
         left_120s, left_800s = (1 - up_120s) * rate_120s, (1 - up_800s) * rate_800s
-        surface_soc = soc + slow * (surface[LAG_120S, c] * left_120s + surface[LAG_800S, c] * left_800s)
+        surface_soc = curve_soc(block, c, soc) + slow * (surface[LAG_120S, c] * left_120s + surface[LAG_800S, c] * left_800s)
         curve_v = read_curve(tables.ocv_v, surface_soc)
         idle_v = (
             curve_v

@@ -5,11 +5,12 @@ import math
 from cellfleet.estimators.compiled import inlined, kernel
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.kalman import pair
-from cellfleet.estimators.lithium.layout import DELAYED, INSTANT, RLS_TERMS, SLOW_SCALE, SOC, SOC_GAIN
+from cellfleet.estimators.lithium.layout import DELAYED, INSTANT, RLS_TERMS, SOC, SOC_GAIN
 from cellfleet.estimators.lithium.tables import OVERPOTENTIAL_SD, Record
 
 REFERENCE_C, REFERENCE_SOC = 25.0, 0.5
 _STEP_MEMORY = 0.995
+_KNEE_SOC = 0.12  # below it the voltage says more about being empty than about resistance
 
 
 @inlined
@@ -20,76 +21,80 @@ def coldness(temperature_c: float) -> float:
 @inlined
 def in_step(block: Record, c: int) -> bool:
     """Whether the voltage's steps follow the current's closely enough to have been sampled with them."""
-    shared = block.steps_shared[c]
-    least = tuning.IN_STEP_CORRELATION**2 * block.steps_measured[c] * block.steps_modelled[c]
-    return shared * abs(shared) >= least  # type: ignore[no-any-return]
+    shared_v2 = block.rls.shared_v2[c]
+    least = tuning.IN_STEP_CORRELATION**2 * block.rls.measured_v2[c] * block.rls.modelled_v2[c]
+    return shared_v2 * abs(shared_v2) >= least  # type: ignore[no-any-return]
 
 
 @kernel
 def watch_timing(block: Record, work: Record) -> None:
     """Follow the correlation of measured and modelled voltage steps, while the current moves."""
+    rls = block.rls
     for c in range(int(block.cells)):
         model_v = work.instant_v[c] + work.delayed_v[c]
-        measured, modelled = work.voltage_v[c] - block.last_v[c], model_v - block.last_model_v[c]
+        measured_v, modelled_v = work.voltage_v[c] - rls.last_v[c], model_v - rls.last_model_v[c]
         moving = abs(work.rate[c] - block.rate[c]) * block.mean[SOC_GAIN, c] > tuning.RLS_LEAST_STEP_C
-        counts = moving & (measured == measured)
+        counts = moving & (measured_v == measured_v) & (block.mean[SOC, c] > _KNEE_SOC)
         kept = _STEP_MEMORY if counts else 1.0
-        measured, modelled = (measured if counts else 0.0), (modelled if counts else 0.0)
-        block.steps_measured[c] = kept * block.steps_measured[c] + measured**2
-        block.steps_modelled[c] = kept * block.steps_modelled[c] + modelled**2
-        block.steps_shared[c] = kept * block.steps_shared[c] + measured * modelled
-        block.last_v[c], block.last_model_v[c] = work.voltage_v[c], model_v
+        measured_v, modelled_v = (measured_v if counts else 0.0), (modelled_v if counts else 0.0)
+        rls.measured_v2[c] = kept * rls.measured_v2[c] + measured_v**2
+        rls.modelled_v2[c] = kept * rls.modelled_v2[c] + modelled_v**2
+        rls.shared_v2[c] = kept * rls.shared_v2[c] + measured_v * modelled_v
+        rls.last_v[c], rls.last_model_v[c] = work.voltage_v[c], model_v
 
 
 @kernel
 def track_resistance(block: Record, work: Record, step_s: float) -> None:
-    """Regress the change of overpotential since the last usable sample on the model's change.
+    """Regress the change of voltage since the last usable sample on the model's changes.
 
     Where the timing is off, only samples in a steady current are usable. Forgetting happens only along
     with new information, so the covariance cannot wind up however long the current is still.
     """
-    theta, p = block.rls_mean, block.rls_covariance
+    rls = block.rls
+    theta, p = rls.mean, rls.covariance
     for c in range(int(block.cells)):
-        gain = block.mean[SOC_GAIN, c]
-        load_v = work.voltage_v[c] - work.ocv_v[c] - block.mean[SLOW_SCALE, c] * work.slow_v[c]
-        steady = abs(work.rate[c] - block.rate[c]) * gain < tuning.RLS_LEAST_STEP_C / 2
-        usable = (load_v == load_v) & (in_step(block, c) | steady)
-        age_s = block.anchor_age_s[c] + step_s
-        instant = work.instant_v[c] - block.anchor_instant_v[c]
-        delayed = work.delayed_v[c] - block.anchor_delayed_v[c]
-        terms = (instant, delayed, (instant + delayed) * coldness(block.temperature_c[c]))
-        size_v = abs(theta[INSTANT, c] * instant) + abs(theta[DELAYED, c] * delayed)
-        learns = usable & (age_s <= tuning.RLS_LONGEST_S) & (size_v > tuning.VOLTAGE_NOISE_V)
+        rate, voltage_v, soc = work.rate[c], work.voltage_v[c], block.mean[SOC, c]
+        least_step = tuning.RLS_LEAST_STEP_C / block.mean[SOC_GAIN, c]
+        usable = (voltage_v == voltage_v) & (in_step(block, c) | (abs(rate - block.rate[c]) < least_step))
+        stepped = (abs(rate - rls.anchor_rate[c]) > least_step) | (abs(rate - block.pair_rate[0, c]) > least_step)
+        age_s, anchor_v = rls.anchor_age_s[c] + step_s, rls.anchor_v[c] + work.drift_v[c]
+        learns = usable & stepped & (age_s <= tuning.RLS_LONGEST_S) & (soc > _KNEE_SOC)
+        instant_v = work.instant_v[c] - rls.anchor_instant_v[c]
+        delayed_v = work.delayed_v[c] - rls.anchor_delayed_v[c]
+        terms = (instant_v, delayed_v, (instant_v + delayed_v) * coldness(block.temperature_c[c]))
 
+        size_v = abs(theta[INSTANT, c] * instant_v) + abs(theta[DELAYED, c] * delayed_v)
         # The ends of the SOC range say least about the resistance in its middle.
-        doubt = block.surface[OVERPOTENTIAL_SD, c] + 4 * (block.mean[SOC, c] - REFERENCE_SOC) ** 4
-        noise = tuning.VOLTAGE_NOISE_V**2 + block.noise_v2[c] + (doubt * size_v) ** 2
-        error, total = load_v - block.anchor_v[c], noise
+        doubt = block.surface[OVERPOTENTIAL_SD, c] + (soc - REFERENCE_SOC) ** 4
+        noise_v2 = tuning.VOLTAGE_NOISE_V**2 + block.noise_v2[c] + (doubt * size_v) ** 2
+        error_v, total_v2 = voltage_v - anchor_v, noise_v2
         for a in range(RLS_TERMS):
-            error -= theta[a, c] * terms[a]
+            error_v -= theta[a, c] * terms[a]
             spread = 0.0
             for b in range(RLS_TERMS):
                 spread += p[pair(a, b), c] * terms[b]
             work.spread[a, c] = spread
-            total += spread * terms[a]
-        error = error if learns else 0.0
-        weight = 1 / max(total, (error / tuning.OUTLIER_SD) ** 2) if learns else 0.0
+            total_v2 += spread * terms[a]
+        error_v = error_v if learns else 0.0
+        weight = 1 / max(total_v2, error_v**2 * tuning.OUTLIER_SD**-2) if learns else 0.0
         for a in range(RLS_TERMS):
-            theta[a, c] += work.spread[a, c] * weight * error
+            theta[a, c] += work.spread[a, c] * weight * error_v
             for b in range(RLS_TERMS):
                 if b <= a:
                     p[pair(a, b), c] -= work.spread[a, c] * work.spread[b, c] * weight
-        information = min(size_v**2 * weight * 0.01, 1.0)
+        information = (doubt * size_v) ** 2 * weight
         drift = (tuning.RLS_DRIFT * theta[INSTANT, c]) ** 2 * information * min(age_s, tuning.RLS_LONGEST_S)
         p[pair(INSTANT, INSTANT), c] += drift
         p[pair(DELAYED, INSTANT), c] += drift
         p[pair(DELAYED, DELAYED), c] += 2 * drift
-        block.excitation[c] += information
+        rls.excitation[c] += information
 
-        block.anchor_age_s[c] = 0.0 if usable else age_s
-        block.anchor_v[c] = load_v if usable else block.anchor_v[c]
-        block.anchor_instant_v[c] = work.instant_v[c] if usable else block.anchor_instant_v[c]
-        block.anchor_delayed_v[c] = work.delayed_v[c] if usable else block.anchor_delayed_v[c]
+        rls.anchor_age_s[c] = 0.0 if usable else age_s
+        rls.anchor_rate[c] = rate if usable else rls.anchor_rate[c]
+        rls.anchor_v[c] = voltage_v if usable else anchor_v
+        rls.anchor_instant_v[c] = work.instant_v[c] if usable else rls.anchor_instant_v[c]
+        rls.anchor_delayed_v[c] = work.delayed_v[c] if usable else rls.anchor_delayed_v[c]
+        block.rate[c] = rate
 
 
 @inlined
@@ -100,7 +105,7 @@ def scaled_resistance(
     terms = (instant, delayed, (instant + delayed) * cold)
     value = variance = 0.0
     for a in range(RLS_TERMS):
-        value += block.rls_mean[a, c] * terms[a]
+        value += block.rls.mean[a, c] * terms[a]
         for b in range(RLS_TERMS):
-            variance += terms[a] * block.rls_covariance[pair(a, b), c] * terms[b]
+            variance += terms[a] * block.rls.covariance[pair(a, b), c] * terms[b]
     return max(value, 0.02 * (instant + delayed)), math.sqrt(max(variance, 0.0))

@@ -8,33 +8,19 @@ from numpy.typing import NDArray
 
 from cellfleet.estimators.compiled import inlined, kernel
 from cellfleet.estimators.lithium import tuning
-from cellfleet.estimators.lithium.circuit import (
-    compare_voltage,
-    constrain,
-    overpotentials,
-    predict,
-    read_ocv,
-    read_surfaces,
-    resting_offset_v,
-)
-from cellfleet.estimators.lithium.gaps import find_track, is_gap, lose_track
-from cellfleet.estimators.lithium.kalman import correct
-from cellfleet.estimators.lithium.layout import (
-    BRANCH,
-    LANES,
-    OCV_ERROR,
-    OFFSET,
-    PAIRS,
-    SOC,
-    SOC_GAIN,
-    STATES,
-    WORK,
-)
+from cellfleet.estimators.lithium.circuit import add_to_window, count_charge, read_surfaces, resting_offset_v
+from cellfleet.estimators.lithium.filter import close_window, compare_voltage, compare_zero, drift, linearise_ocv, rest_jacobian
+from cellfleet.estimators.lithium.gaps import cross_gap, find_track, is_gap
+from cellfleet.estimators.lithium.kalman import correct, propagate
+from cellfleet.estimators.lithium.layout import LANES, PAIRS, SOC, WORK
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S
 from cellfleet.estimators.lithium.report import report_pack
 from cellfleet.estimators.lithium.resistance import track_resistance, watch_timing
-from cellfleet.estimators.lithium.tables import HYSTERESIS_V, OCV_SD, Record
+from cellfleet.estimators.lithium.tables import Record
 from cellfleet.estimators.samples import Flags, Floats
+
+# Not a whole number of milliseconds, so that the rounding of a time never decides where a window ends.
+_TIMING_SLACK_S = 0.5005
 
 
 @kernel
@@ -49,7 +35,7 @@ def run(
     """Take every row of the readings, and write the beliefs after the flagged ones to `out`."""
     clock, settings, tables = clocks[0], constants[0][0], constants[1][0]
     time_s, current_a, voltage_v, temperature_c = readings
-    works, reported = _new_works(len(blocks)), 0
+    works, reported = np.empty(len(blocks), WORK), 0
     for row in range(len(time_s)):
         has_current = False
         for b in range(len(blocks)):
@@ -63,16 +49,6 @@ def run(
         if report[row]:
             report_pack(blocks, clocks, constants, out, reported)
             reported += 1
-
-
-@kernel
-def _new_works(count: int) -> NDArray[Any]:
-    works = np.empty(count, WORK)
-    for b in range(count):
-        for state in range(STATES):
-            for c in range(LANES):
-                works[b].kept[state, c], works[b].added[state, c] = 1.0, 0.0
-    return works
 
 
 @inlined
@@ -106,39 +82,32 @@ def _take_sample(
     step_s = time_s - clock.time_s if clock.time_s > -math.inf else tuning.LONGEST_STEP_S + 1
     clock.time_s, clock.unseen_s = time_s, 0.0
     if is_gap(clock, step_s):
-        _cross_gap(blocks, works, clock, settings, step_s)
+        _update(blocks, works, clock, settings, tables)
+        cross_gap(blocks, works, clock, settings, step_s)
         step_s = tuning.AVERAGED_STEP_S
     else:
         clock.usual_step_s += 0.2 * (step_s - clock.usual_step_s)
     _set_step(clock, step_s)
-    clock.tables_read_s += step_s
-    stale = clock.tables_read_s > tuning.TABLE_STEP_S - 0.0005
-    if stale:
-        clock.tables_read_s = 0.0
 
     lost = False
     for b in range(len(blocks)):
-        block = blocks[b]
-        predict(block, works[b], clock, settings, step_s)
-        for c in range(int(block.cells)):
-            lost |= (block.lost[c] > 0) & (works[b].voltage_v[c] > 0)
-    if lost:
-        find_track(blocks, works, clock, tables)
-    for b in range(len(blocks)):
         block, work = blocks[b], works[b]
-        if stale:
+        count_charge(block, work, clock, settings)
+        if clock.window_s == 0:
             read_surfaces(block, tables)
-        overpotentials(block, work, clock)
-        read_ocv(block, work, tables)
+        add_to_window(block, work, clock)
         watch_timing(block, work)
         track_resistance(block, work, step_s)
-        compare_voltage(block, work, clock)
-        correct(block, work, tuning.OUTLIER_SD)
-        _zero_sensor(block, work, step_s)
-        constrain(block)
+        for c in range(int(block.cells)):
+            lost |= (block.lost[c] > 0) & (work.voltage_v[c] > 0)
+    clock.window_s += step_s
+    if lost:
+        find_track(blocks, works, clock, tables)
+    if lost or clock.window_s > tuning.WINDOW_S - _TIMING_SLACK_S:
+        _update(blocks, works, clock, settings, tables)
 
 
-@kernel
+@inlined
 def _set_step(clock: Record, step_s: float) -> None:
     for k in range(PAIRS):
         if step_s != clock.step_s:
@@ -149,64 +118,38 @@ def _set_step(clock: Record, step_s: float) -> None:
 
 
 @kernel
-def _cross_gap(
-    blocks: NDArray[Any], works: NDArray[Any], clock: Record, settings: Record, gap_s: float
-) -> None:
-    """Let the cells rest through a gap. The next voltage will show whether they did."""
+def _update(blocks: NDArray[Any], works: NDArray[Any], clock: Record, settings: Record, tables: Record) -> None:
+    """Run the filter on the window so far."""
+    if clock.window_s == 0:
+        return
     for b in range(len(blocks)):
-        lose_track(blocks[b], clock, gap_s)
-    _set_step(clock, gap_s)
-    for b in range(len(blocks)):
-        predict(blocks[b], works[b], clock, settings, 0.0)
-    for k in range(PAIRS):
-        clock.earlier_share[k] = 1.0
-    # A logger that has slowed down for good is believed after a few steps.
-    clock.usual_step_s = min(1.5 * clock.usual_step_s, gap_s)
-
-
-@kernel
-def _zero_sensor(block: Record, work: Record, step_s: float) -> None:
-    """A sensor that reads next to nothing for a while has next to no offset. Each such spell counts once."""
-    due = False
-    for c in range(int(block.cells)):
-        reading = work.rate[c] * block.mean[SOC_GAIN, c]
-        before_s = block.quiet_s[c]
-        quiet_s = (
-            before_s + min(step_s, tuning.ZERO_READING_S / 2) if abs(reading) < tuning.ZERO_READING_C else 0.0
-        )
-        now = (before_s < tuning.ZERO_READING_S) & (quiet_s >= tuning.ZERO_READING_S)
-        work.innovation[c] = reading - block.mean[OFFSET, c]
-        work.variance[c] = tuning.ZERO_READING_C**2 if now else math.inf
-        block.quiet_s[c], block.rate[c] = quiet_s, work.rate[c]
-        due |= now
-    if due:
-        for state in range(STATES):
-            for c in range(int(block.cells)):
-                work.jacobian[state, c] = state == OFFSET
+        block, work = blocks[b], works[b]
+        drift(block, work, settings, clock.window_s)
+        propagate(block, work, clock.window_s / 3600)
+        compare_voltage(block, work, clock, tables)
         correct(block, work, tuning.OUTLIER_SD)
+        if compare_zero(block, work, clock.window_s):
+            correct(block, work, tuning.OUTLIER_SD)
+        close_window(block)
+    clock.window_s = 0.0
 
 
 @kernel
 def absorb_ocv(
-    blocks: NDArray[Any], constants: tuple[NDArray[Any], NDArray[Any]], ocv_v: Floats, ocv_sd_v: Floats
+    blocks: NDArray[Any], clocks: NDArray[Any], constants: tuple[NDArray[Any], NDArray[Any]], ocv_v: Floats, ocv_sd_v: Floats
 ) -> None:
     """Use a rest's predicted settled voltage, with only the weight that its earlier readings have not had."""
-    works, tables = _new_works(len(blocks)), constants[1][0]
+    works, tables = np.empty(len(blocks), WORK), constants[1][0]
+    _update(blocks, works, clocks[0], constants[0][0], tables)
     for b in range(len(blocks)):
         block, work = blocks[b], works[b]
         for c in range(int(block.cells)):
-            work.lag[c] = 0.0
-        read_ocv(block, work, tables)
-        for c in range(int(block.cells)):
+            linearise_ocv(block, work, c, tables, block.mean[SOC, c])
+            rest_jacobian(block, work, c)
             innovation_v = ocv_v[b * LANES + c] - work.ocv_v[c] - resting_offset_v(block, c)
             weight = 1 / (ocv_sd_v[b * LANES + c] ** 2 + tuning.VOLTAGE_NOISE_V**2) - block.rest_weight[c]
             news = weight > 0 and innovation_v == innovation_v and block.lost[c] == 0
-            for state in range(STATES):
-                work.jacobian[state, c] = 0.0
-            work.jacobian[SOC, c] = work.slope_v[c]
-            work.jacobian[BRANCH, c] = block.surface[HYSTERESIS_V, c]
-            work.jacobian[OCV_ERROR, c] = block.surface[OCV_SD, c]
             work.innovation[c], work.variance[c] = (innovation_v, 1 / weight) if news else (0.0, math.inf)
             block.rest_weight[c] += weight if news else 0.0
         correct(block, work, tuning.OUTLIER_SD)
-        constrain(block)
+        close_window(block)
