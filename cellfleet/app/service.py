@@ -37,7 +37,8 @@ class _Formatter(logging.Formatter):
             tail = {"trace": trace} if trace else {}
             return json.dumps(head | {"message": record.getMessage()} | extra | tail, default=str)
         details = "".join(f" {name}={value!r}" for name, value in extra.items())
-        return f"{when[11:19]} {record.levelname:<7} {self._service}: {record.getMessage()}{details}\n{trace}".strip()
+        line = f"{when[11:19]} {record.levelname:<7} {self._service}: {record.getMessage()}{details}"
+        return f"{line}\n{trace}".strip()
 
 
 def set_up_logs(service: str, settings: Settings) -> None:

@@ -2,8 +2,9 @@
 
 from cellfleet.estimators.contract import Monitor
 from cellfleet.estimators.models import CellModel
+from cellfleet.estimators.quality import QualityMonitor
 from cellfleet.estimators.spec import PackSpec
 
 
 def monitors_for(model: CellModel, spec: PackSpec) -> dict[str, Monitor]:
-    return {}
+    return {"quality": QualityMonitor(model, spec)}

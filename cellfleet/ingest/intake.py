@@ -13,7 +13,7 @@ from sqlalchemy import Connection
 from cellfleet.estimators.contract import Estimates
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.samples import TIME_DECIMALS, Capture, Floats, Samples, merge
-from cellfleet.ingest import topics
+from cellfleet.ingest import gbt32960, topics
 from cellfleet.ingest.frames import KINDS, Frame, decode_frame, encode_frame
 from cellfleet.store import frames, packs, services, set_aside
 from cellfleet.store.database import to_ms
@@ -77,7 +77,9 @@ def _record(connection: Connection, message: Message, pack: Pack | None, checked
     cause, reason = checked.outcome.cause, checked.outcome.reason
     if cause is None or reason is None:
         return checked.outcome
-    payload, dialect = (checked.refused, "cellfleet") if checked.refused else (message.payload, message.dialect)
+    payload, dialect = (
+        (checked.refused, "cellfleet") if checked.refused else (message.payload, message.dialect)
+    )
     fleet_id = message.fleet_id or (pack.fleet_id if pack else "")
     reason = reason.replace("\0", "")[:1000]
     refusal = set_aside.Refusal(
@@ -106,7 +108,10 @@ def _check_message(message: Message, pack: Pack | None, kept_from_s: float) -> _
 
 
 def _decode(message: Message, pack: Pack) -> Frame | None:
-    return decode_frame(message.payload)
+    if message.dialect == "cellfleet":
+        return decode_frame(message.payload)
+    samples = gbt32960.decode_report(message.payload, pack.spec.cells)
+    return samples if len(samples) else None  # a report may hold only a position
 
 
 def _check_frame(pack: Pack, frame: Frame, kept_from_s: float) -> _Checked:
@@ -131,7 +136,11 @@ def _mismatch(pack: Pack, frame: Frame) -> str | None:
         beyond = frame.cell > pack.spec.cells
         return f"the capture is of cell {frame.cell}, but the pack has {pack.spec.cells}" if beyond else None
     cells = frame.cells if isinstance(frame, Samples) else frame.values["soc"].shape[1]
-    return None if cells == pack.spec.cells else f"the frame has {cells} cells, but the pack has {pack.spec.cells}"
+    return (
+        None
+        if cells == pack.spec.cells
+        else f"the frame has {cells} cells, but the pack has {pack.spec.cells}"
+    )
 
 
 def _times_s(frame: Frame) -> Floats:

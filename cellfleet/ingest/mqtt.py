@@ -54,6 +54,8 @@ class Broker:
         if self.tls:
             context = ssl.create_default_context(cafile=self.ca_file)
             context.check_hostname = self.check_name
-            context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # the file may be the broker's own certificate
+            context.verify_flags |= (
+                ssl.VERIFY_X509_PARTIAL_CHAIN
+            )  # the file may be the broker's own certificate
             client.tls_set_context(context)
         return client

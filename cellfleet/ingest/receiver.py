@@ -14,7 +14,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from sqlalchemy import Engine
 from sqlalchemy.exc import IntegrityError, SQLAlchemyError
 
-from cellfleet.ingest import intake, topics
+from cellfleet.ingest import gbt32960, intake, topics
 from cellfleet.ingest.heartbeat import Heartbeat, database_fault
 from cellfleet.ingest.intake import Message, Outcome
 from cellfleet.ingest.mqtt import Broker
@@ -45,7 +45,9 @@ class _Link:
         self.client.on_message = self._on_message
         self.client.connect(broker.host, broker.port, _KEEPALIVE_S)
 
-    def _on_connect(self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
+    def _on_connect(
+        self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, _properties: Any
+    ) -> None:
         if reason.is_failure:
             raise ConnectionError(f"the broker refused the connection: {reason}")
         client.subscribe([(topic, 1) for topic in self._filters])
@@ -88,12 +90,23 @@ class _Link:
 
 class Receiver:
     def __init__(
-        self, engine: Engine, broker: Broker, rate: RateLimit, fleets: Sequence[str] = (), name: str | None = None
+        self,
+        engine: Engine,
+        broker: Broker,
+        rate: RateLimit,
+        fleets: Sequence[str] = (),
+        name: str | None = None,
+        gateway: bool = False,
     ) -> None:
-        """Receivers share the work by `fleets`. The broker keeps a backlog for each `name`."""
+        """Receivers share the work by `fleets`. The broker keeps a backlog for each `name`.
+
+        A GB/T 32960 gateway's topics name no fleet, so one of the receivers takes them all.
+        """
         self._engine, self._broker, self._rate = engine, broker, rate
         self._name = name or (fleets[0] if fleets else "all")
         self._filters = [topics.telemetry_topic(fleet, "+") for fleet in fleets or ["+"]]
+        if gateway or not fleets:
+            self._filters += gbt32960.TOPIC_FILTERS
         self._figures = Counter[str]()
         self._heartbeat = Heartbeat(engine, "receiver", self._figures)
 
@@ -143,7 +156,10 @@ class Receiver:
         for delivery in batch:
             client.ack(delivery.mid, delivery.qos)
         for topic, answers in receipts.items():
-            client.publish(topics.receipts_topic(topic), topics.RECEIPTS.dump_json(answers, exclude_none=True))
+            if not gbt32960.pack_of_topic(topic):
+                client.publish(
+                    topics.receipts_topic(topic), topics.RECEIPTS.dump_json(answers, exclude_none=True)
+                )
 
     def _receipt(self, delivery: MQTTMessage, status: topics.Status, reason: str | None) -> Receipt:
         self._figures[f"frames_{status}"] += 1
@@ -160,5 +176,7 @@ class Receiver:
 
 
 def _message(delivery: MQTTMessage) -> Message:
+    if pack_id := gbt32960.pack_of_topic(delivery.topic):
+        return Message(None, pack_id, delivery.payload, "gbt32960")
     _, _, fleet_id, pack_id, _ = delivery.topic.split("/")
     return Message(fleet_id, pack_id, delivery.payload)

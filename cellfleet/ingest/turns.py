@@ -29,10 +29,10 @@ class Turn:
     extents: list[Extent] = field(default_factory=list)
     points: list[history.Point] = field(default_factory=list)
     hourly_points: list[history.Point] = field(default_factory=list)
-    events: list[Event] = field(default_factory=list)
+    found: list[Event] = field(default_factory=list)
     event_rows: list[events.Encoded] = field(default_factory=list)
     checkpoints: list[Checkpoint] = field(default_factory=list)
-    latest: latest.Encoded | None = None
+    newest: latest.Encoded | None = None
 
     @property
     def outdated_from_ms(self) -> int:
@@ -48,7 +48,11 @@ class Turn:
     def span(self) -> Span:
         """As much of what is wanted as one turn takes."""
         wanted = self.wanted
-        return wanted._replace(until_ms=min(wanted.until_ms, self.extents[-1].last_ms)) if self.extents else wanted
+        return (
+            wanted._replace(until_ms=min(wanted.until_ms, self.extents[-1].last_ms))
+            if self.extents
+            else wanted
+        )
 
     @property
     def written(self) -> Span:
@@ -92,9 +96,9 @@ class Turn:
             previous_ms = time_ms
 
     def _keep_events(self, estimates: Estimates, on_board: list[Estimates]) -> None:
-        found = estimates.events + [event for part in on_board for event in part.events]
-        self.events = [event for event in found if to_ms(event.time_s) >= self.outdated_from_ms]
-        self.event_rows = events.encode(self.pack.id, self.events)
+        every = estimates.events + [event for part in on_board for event in part.events]
+        self.found = [event for event in every if to_ms(event.time_s) >= self.outdated_from_ms]
+        self.event_rows = events.encode(self.pack.id, self.found)
 
     def _keep_latest(self, stretch: stored.Stretch) -> None:
         newest: tuple[float, bool, dict[str, Floats]] | None = None
@@ -106,4 +110,4 @@ class Turn:
                 newest = part.time_s[row], True, {name: values[row] for name, values in part.values.items()}
         # A rewind shows nothing as the latest until it has caught up.
         if newest and to_ms(newest[0]) >= (self.claim.latest_ms or 0):
-            self.latest = latest.encode(self.pack.id, to_ms(newest[0]), *newest[1:])
+            self.newest = latest.encode(self.pack.id, to_ms(newest[0]), *newest[1:])

@@ -59,7 +59,9 @@ class Worker:
         claims = list[Claim]()
         try:
             with self._engine.begin() as connection:
-                claims = queue.claim(connection, self._heartbeat.name, 1 if self._single_turns else _BATCH_PACKS)
+                claims = queue.claim(
+                    connection, self._heartbeat.name, 1 if self._single_turns else _BATCH_PACKS
+                )
                 self._single_turns = max(0, self._single_turns - 1)
                 if not claims:
                     return None
@@ -85,7 +87,9 @@ class Worker:
 
     def _estimate(self, connection: Connection, claims: list[Claim]) -> list[Turn]:
         enrolled = packs.by_id(connection, [claim.pack_id for claim in claims])
-        turns = [turn for claim in claims if (turn := self._begin(connection, enrolled[claim.pack_id], claim))]
+        turns = [
+            turn for claim in claims if (turn := self._begin(connection, enrolled[claim.pack_id], claim))
+        ]
         turns = self._plan(connection, turns)
         payloads = frames.payloads(connection, [turn.span for turn in turns])
         done = []
@@ -168,7 +172,7 @@ def _write(connection: Connection, worker: str, turns: list[Turn]) -> None:
     history.add(connection, "hourly_history", [point for turn in turns for point in turn.hourly_points])
     events.add(connection, [row for turn in turns for row in turn.event_rows])
     checkpoints.add(connection, [saved for turn in turns for saved in turn.checkpoints])
-    latest.put(connection, [turn.latest for turn in turns if turn.latest])
+    latest.put(connection, [turn.newest for turn in turns if turn.newest])
     reached = [row for turn in turns for row in turn.claim.pending if row.first_ms <= turn.run.position_ms]
     queue.remove(connection, reached)
     queue.add(connection, [stretch for turn in turns for stretch in turn.remainder()])

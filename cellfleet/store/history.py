@@ -74,7 +74,12 @@ def delete(connection: Connection, span: Span) -> None:
 
 
 def read(
-    connection: Connection, span: Span, cells: int, limit: int, table: Table = "history", cell: int | None = None
+    connection: Connection,
+    span: Span,
+    cells: int,
+    limit: int,
+    table: Table = "history",
+    cell: int | None = None,
 ) -> History:
     """The first `limit` rows of a span, unthinned."""
     query = f"SELECT time_ms, on_board, payload FROM {table} WHERE {_IN_SPAN} ORDER BY time_ms LIMIT :limit"
@@ -102,7 +107,9 @@ def _times(connection: Connection, table: Table, span: Span, limit: int | None) 
     return list(run(connection, query, limit=limit, **span._asdict()).scalar_one())
 
 
-def _at(connection: Connection, table: Table, pack_id: str, times_ms: list[int]) -> list[tuple[int, bool, bytes]]:
+def _at(
+    connection: Connection, table: Table, pack_id: str, times_ms: list[int]
+) -> list[tuple[int, bool, bytes]]:
     if not times_ms:
         return []
     query = f"""
@@ -118,7 +125,9 @@ def _decode(rows: Sequence[tuple[int, bool, bytes]], cells: int, cell: int | Non
     table = np.empty((len(rows), len(FIELDS), cells if cell is None else 1))
     # In pieces, so that one cell's history never holds every cell's in memory.
     for start in range(0, len(rows), 256):
-        bodies = [arrays.decompress(payload[len(_VERSION) :], size) for _, _, payload in rows[start : start + 256]]
+        bodies = [
+            arrays.decompress(payload[len(_VERSION) :], size) for _, _, payload in rows[start : start + 256]
+        ]
         table[start : start + 256] = arrays.unpack_rounded(bodies, FIELDS, cells, cell)
     return History(
         np.array([row[0] for row in rows], np.float64) / 1000,

@@ -27,7 +27,8 @@ class Pack:
 
 
 _SELECT = """
-    SELECT packs.id, fleet_id, name, vehicle, packs.chemistry, model_id, digest, CAST(spec AS text), packs.created_at
+    SELECT packs.id, fleet_id, name, vehicle, packs.chemistry, model_id, digest, CAST(spec AS text),
+        packs.created_at
     FROM packs LEFT JOIN cell_models ON cell_models.id = model_id
 """
 
@@ -82,7 +83,9 @@ def page(
 
 
 def _values(pack: Pack) -> dict[str, Any]:
-    plain = {name: getattr(pack, name) for name in ("id", "fleet_id", "name", "vehicle", "chemistry", "model_id")}
+    plain = {
+        name: getattr(pack, name) for name in ("id", "fleet_id", "name", "vehicle", "chemistry", "model_id")
+    }
     return plain | {"spec": pack.spec.model_dump_json(exclude_defaults=True)}
 
 

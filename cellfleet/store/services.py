@@ -40,7 +40,9 @@ def installation(connection: Connection) -> Row[Any]:
 
 
 def note_credential_change(connection: Connection) -> int:
-    query = "UPDATE installation SET credentials_revision = credentials_revision + 1 RETURNING credentials_revision"
+    query = """
+        UPDATE installation SET credentials_revision = credentials_revision + 1 RETURNING credentials_revision
+    """
     return int(run(connection, query).scalar_one())
 
 

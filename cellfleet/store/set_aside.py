@@ -33,7 +33,9 @@ def add(connection: Connection, refusal: Refusal) -> int:
     return int(run(connection, query, **refusal._asdict()).scalar_one())
 
 
-def page(connection: Connection, scope: Scope, pack_id: str | None, before: int, limit: int) -> list[Row[Any]]:
+def page(
+    connection: Connection, scope: Scope, pack_id: str | None, before: int, limit: int
+) -> list[Row[Any]]:
     """Newest first, without the payloads."""
     query = f"""
         SELECT id, fleet_id AS fleet, pack_id AS pack, cause, reason, received_at, length(payload) AS size_bytes
@@ -50,7 +52,9 @@ def get(connection: Connection, scope: Scope, number: int) -> Refusal | None:
 
 
 def counts(connection: Connection, scope: Scope, pack_id: str | None = None) -> dict[Cause, int]:
-    query = f"SELECT cause, count(*) {_FROM} AND (CAST(:pack AS text) IS NULL OR pack_id = :pack) GROUP BY cause"
+    query = (
+        f"SELECT cause, count(*) {_FROM} AND (CAST(:pack AS text) IS NULL OR pack_id = :pack) GROUP BY cause"
+    )
     return {row[0]: row[1] for row in run(connection, query, scope=scope, pack=pack_id)}
 
 

@@ -32,9 +32,12 @@ _DOCS_PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><title>cellfleet API</title>
 <meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">
 <link rel="stylesheet" href="/docs/swagger-ui.css"></head>
-<body><div id="api"></div><script src="/docs/swagger-ui-bundle.js"></script><script src="/docs/start.js"></script>
+<body><div id="api"></div>
+<script src="/docs/swagger-ui-bundle.js"></script><script src="/docs/start.js"></script>
 </body></html>"""
-_DOCS_START = 'SwaggerUIBundle({url: "/openapi.json", dom_id: "#api", validatorUrl: null, deepLinking: true});'
+_DOCS_START = (
+    'SwaggerUIBundle({url: "/openapi.json", dom_id: "#api", validatorUrl: null, deepLinking: true});'
+)
 
 
 class _Api(FastAPI):
@@ -51,12 +54,21 @@ class _Api(FastAPI):
         for operations in schema["paths"].values():
             for operation in operations.values():
                 operation["responses"].pop("422", None)
-                operation["responses"]["default"] = {"description": "An error, with its cause.", "content": content}
+                operation["responses"]["default"] = {
+                    "description": "An error, with its cause.",
+                    "content": content,
+                }
         return schema
 
 
 def create_app(engine: Engine, settings: Settings) -> FastAPI:
-    app = _Api(title="cellfleet", version=version("cellfleet"), description=_DESCRIPTION, docs_url=None, redoc_url=None)
+    app = _Api(
+        title="cellfleet",
+        version=version("cellfleet"),
+        description=_DESCRIPTION,
+        docs_url=None,
+        redoc_url=None,
+    )
     app.state.engine, app.state.settings = engine, settings
     app.state.transactions = anyio.Semaphore(_OPEN_TRANSACTIONS)
     app.state.rate = RateLimit(settings.requests_per_s, settings.requests_per_s * _BURST_S)

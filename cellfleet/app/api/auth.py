@@ -16,7 +16,9 @@ ROLES: tuple[Role, ...] = get_args(Role)
 
 CSRF_HEADER = "X-CSRF-Token"
 _SAFE_METHODS = ("GET", "HEAD")
-_bearer = HTTPBearer(scheme_name="key", auto_error=False, description="Each route names the least role it needs.")
+_bearer = HTTPBearer(
+    scheme_name="key", auto_error=False, description="Each route names the least role it needs."
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,7 +81,9 @@ def _identify(request: Request, bearer: HTTPAuthorizationCredentials | None) -> 
 
 
 def _authorise(
-    request: Request, needs: SecurityScopes, bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
+    request: Request,
+    needs: SecurityScopes,
+    bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)],
 ) -> Caller:
     if not hasattr(request.state, "caller"):
         request.state.caller = _identify(request, bearer)

@@ -83,7 +83,10 @@ def known(values: dict[str, Floats]) -> dict[str, Floats]:
     for name, (relative, absolute) in _RESTING_ON.items():
         evidence = values[f"{name}_evidence"]
         sufficient = evidence == Evidence.SUFFICIENT
-        for fields, is_known in ((relative, sufficient), (absolute, sufficient | (evidence == Evidence.NO_RATING))):
+        for fields, is_known in (
+            (relative, sufficient),
+            (absolute, sufficient | (evidence == Evidence.NO_RATING)),
+        ):
             shown |= {field: np.where(is_known, values[field], np.nan) for field in fields}
     return shown
 

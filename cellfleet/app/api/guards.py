@@ -9,8 +9,9 @@ from cellfleet.ingest.frames import MAX_FRAME_BYTES
 # Plots style their own elements, so inline styles are allowed. Inline scripts never are.
 _HEADERS = {
     "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
-        "font-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+        "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; font-src 'self'; "
+        "img-src 'self' data: blob:; connect-src 'self'; form-action 'self'; base-uri 'none'; "
+        "frame-ancestors 'none'"
     ),
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "same-origin",
@@ -40,7 +41,9 @@ class Guards:
                 read_bytes += len(message.get("body", b""))
                 if read_bytes <= state["max_body_bytes"]:
                     return message
-            raise HTTPException(413, f"this request's body may take at most {state['max_body_bytes']:,} bytes")
+            raise HTTPException(
+                413, f"this request's body may take at most {state['max_body_bytes']:,} bytes"
+            )
 
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":

@@ -64,5 +64,12 @@ def _answer(_: Request, error: Exception) -> Response:
 
 def install(app: FastAPI) -> None:
     expected = (HTTPException, RequestValidationError, ValidationError, InputError)
-    for kind in (*expected, exc.DataError, exc.IntegrityError, exc.OperationalError, exc.TimeoutError, Exception):
+    for kind in (
+        *expected,
+        exc.DataError,
+        exc.IntegrityError,
+        exc.OperationalError,
+        exc.TimeoutError,
+        Exception,
+    ):
         app.add_exception_handler(kind, _answer)

@@ -3,6 +3,6 @@ from cellfleet.app.settings import Settings
 
 
 def command() -> None:
-    """Bring the database at CELLFLEET_DATABASE_URL to this version's schema. Every service does so at its start."""
+    """Bring CELLFLEET_DATABASE_URL to this version's schema. Every service also does so as it starts."""
     open_database(Settings()).dispose()
     print("The database is up to date.")

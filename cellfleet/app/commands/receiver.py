@@ -15,10 +15,15 @@ _BURST_S = 500
 
 
 def command(
-    fleet: Annotated[list[str] | None, typer.Option(help="Take only this fleet's frames. May be repeated.")] = None,
+    fleet: Annotated[
+        list[str] | None, typer.Option(help="Take only this fleet's frames. May be repeated.")
+    ] = None,
     name: Annotated[
         str | None, typer.Option(help="The broker keeps a backlog for each name. Default: the first fleet's.")
     ] = None,
+    gateway: Annotated[
+        bool, typer.Option("--gateway", help="With --fleet: also take a GB/T 32960 gateway's topics.")
+    ] = False,
 ) -> None:
     """Run a receiver alone: from the broker at CELLFLEET_MQTT_URL into CELLFLEET_DATABASE_URL."""
     if not all(re.fullmatch(ID_PATTERN, fleet_id) for fleet_id in fleet or []):
@@ -27,4 +32,4 @@ def command(
     set_up_logs("receiver", settings)
     stop, broker = stop_on_signal(), settings.broker()
     rate = RateLimit(settings.frames_per_s, settings.frames_per_s * _BURST_S)
-    Receiver(open_database(settings), broker, rate, fleet or [], name).serve(stop)
+    Receiver(open_database(settings), broker, rate, fleet or [], name, gateway).serve(stop)

@@ -9,14 +9,19 @@ from cellfleet.app.settings import Settings
 STOP_GRACE_S = 70
 
 
-def command(data_dir: DataDir = None, host: Host = None, http_port: HttpPort = None, mqtt_port: MqttPort = None) -> None:
+def command(
+    data_dir: DataDir = None, host: Host = None, http_port: HttpPort = None, mqtt_port: MqttPort = None
+) -> None:
     """Run everything: database, broker, receiver, workers and API.
 
     Postgres is embedded unless CELLFLEET_DATABASE_URL is set, and the broker unless CELLFLEET_MQTT_URL is.
     """
     settings = Settings.with_flags(data_dir=data_dir, host=host, http_port=http_port, mqtt_port=mqtt_port)
     set_up_logs("serve", settings)
-    with contextlib.suppress(stack.StoppedError), stack.occupied(settings, stop_on_signal(STOP_GRACE_S)) as running:
+    with (
+        contextlib.suppress(stack.StoppedError),
+        stack.occupied(settings, stop_on_signal(STOP_GRACE_S)) as running,
+    ):
         stack.check_ports(settings)
         running.start_database()
         open_database(running.settings).dispose()
@@ -24,5 +29,8 @@ def command(data_dir: DataDir = None, host: Host = None, http_port: HttpPort = N
         broker = running.settings.broker()
         key = "CELLFLEET_ADMIN_KEY" if settings.admin_key else running.settings.data_dir / "admin-key"
         print(f"cellfleet is ready at {running.url}, with its API described at {running.url}/docs")
-        print(f"Vehicles publish to {files.address(broker.host, broker.port)}. The admin key is in {key}", flush=True)
+        print(
+            f"Vehicles publish to {files.address(broker.host, broker.port)}. The admin key is in {key}",
+            flush=True,
+        )
         running.run()

@@ -37,7 +37,9 @@ def occupy(folder: Path) -> Iterator[None]:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InputError(f"another cellfleet is using {folder}; stop it, or give another --data-dir") from None
+            raise InputError(
+                f"another cellfleet is using {folder}; stop it, or give another --data-dir"
+            ) from None
         yield
 
 

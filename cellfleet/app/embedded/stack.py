@@ -57,7 +57,9 @@ class Stack:
                 if child.starts > _MOST_FAILED_STARTS:
                     raise InputError(f"{child.name} keeps failing to start{child.last_words()}")
             if time.monotonic() > deadline_s:
-                raise InputError(f"{what} within {_LONGEST_START_S} s; the logs are in {self.settings.data_dir}")
+                raise InputError(
+                    f"{what} within {_LONGEST_START_S} s; the logs are in {self.settings.data_dir}"
+                )
             if self.stop.wait(0.1):
                 raise StoppedError
 
@@ -107,9 +109,13 @@ def occupied(settings: Settings, stop: threading.Event) -> Iterator[Stack]:
 
 
 def check_ports(settings: Settings) -> None:
-    ports = {"--http-port": settings.http_port} | ({} if settings.mqtt_url else {"--mqtt-port": settings.mqtt_port})
+    ports = {"--http-port": settings.http_port} | (
+        {} if settings.mqtt_url else {"--mqtt-port": settings.mqtt_port}
+    )
     if len(set(ports.values())) < len(ports):
         raise InputError("--http-port and --mqtt-port must differ")
     for flag, port in ports.items():
         if not files.is_free(settings.host, port):
-            raise InputError(f"cannot listen on {files.address(settings.host, port)}; choose another with {flag}")
+            raise InputError(
+                f"cannot listen on {files.address(settings.host, port)}; choose another with {flag}"
+            )

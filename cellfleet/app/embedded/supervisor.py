@@ -123,7 +123,11 @@ class Supervisor:
         # The record is only a second line of defence, and a full disk must not stop a restart.
         with contextlib.suppress(OSError, psutil.Error):
             running = {
-                other.name: (other.process.pid, psutil.Process(other.process.pid).create_time(), other.stop_signal)
+                other.name: (
+                    other.process.pid,
+                    psutil.Process(other.process.pid).create_time(),
+                    other.stop_signal,
+                )
                 for other in self.children
                 if other.process and other.process.returncode is None
             }

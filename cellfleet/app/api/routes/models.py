@@ -51,7 +51,9 @@ def find_model(db: Db, caller: Caller, model_id: str) -> CellModel:
 def list_models(caller: Viewer, paging: Paging, db: Db) -> Page[ListedModel]:
     rows = cell_models.page(db, caller.scope, paging.cursor, paging.fetch)
     listed = [ListedModel.model_validate(row) for row in rows]
-    listed += [ListedModel(id=name, chemistry=name, built_in=True) for name in BUILTIN_NAMES if name > paging.cursor]
+    listed += [
+        ListedModel(id=name, chemistry=name, built_in=True) for name in BUILTIN_NAMES if name > paging.cursor
+    ]
     return paging.page(sorted(listed, key=lambda model: model.id), lambda model: model.id)
 
 
@@ -64,7 +66,7 @@ def get_model(caller: Viewer, model_id: IdInPath, db: Db) -> Response:
 def upload_model(caller: Operator, model_id: IdInPath, body: RawBody, db: Db) -> ListedModel:
     """The body is the file that `cellfleet fit` wrote.
 
-    A model never changes. Upload a better one under a new id, and point packs at it to recompute their history.
+    A model never changes. Upload a better one under a new id; packs that change to it are recomputed.
     """
     if not re.fullmatch(ID_PATTERN, model_id) or model_id in BUILTIN_NAMES:
         raise InputError("a model's id is 1 to 64 letters, digits, _ or -, and not a built-in model's name")

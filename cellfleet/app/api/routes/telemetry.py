@@ -7,8 +7,18 @@ from fastapi import APIRouter, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api.auth import Operator
-from cellfleet.app.api.common import Db, IdInPath, Page, Paging, PathPack, RawBody, TimeRange
-from cellfleet.app.api.common import example, moment, plain_json
+from cellfleet.app.api.common import (
+    Db,
+    IdInPath,
+    Page,
+    Paging,
+    PathPack,
+    RawBody,
+    TimeRange,
+    example,
+    moment,
+    plain_json,
+)
 from cellfleet.app.api.problems import not_found, problem
 from cellfleet.estimators.samples import Samples
 from cellfleet.ingest import intake, stored
@@ -38,7 +48,9 @@ class Stored(BaseModel):
     model_config = ConfigDict(json_schema_extra=example({"samples": 2, "set_aside": None, "reason": None}))
 
     samples: int
-    set_aside: int | None = Field(description="Its id, if some samples had impossible times and were set aside.")
+    set_aside: int | None = Field(
+        description="Its id, if some samples had impossible times and were set aside."
+    )
     reason: str | None
 
 
@@ -87,5 +99,7 @@ def _items(samples: Samples) -> list[dict[str, Any]]:
     columns = (samples.time_s, current_a, samples.voltage_v, samples.temperature_c)
     return [
         {"time": moment(time_s), "current_a": current, "voltage_v": voltages, "temperature_c": temperatures}
-        for time_s, current, voltages, temperatures in zip(*(column.tolist() for column in columns), strict=True)
+        for time_s, current, voltages, temperatures in zip(
+            *(column.tolist() for column in columns), strict=True
+        )
     ]
