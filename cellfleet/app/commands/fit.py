@@ -1,0 +1,58 @@
+"""`cellfleet fit`: a cell model from a user's own logs."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, cast
+
+import numpy as np
+import typer
+
+from cellfleet.app.commands._log_options import with_log_options
+from cellfleet.app.fit_plot import plot_fit
+from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.fit_report import FitReport
+from cellfleet.estimators.fitting import fit_model
+from cellfleet.estimators.models import BUILTIN_NAMES
+from cellfleet.estimators.spec import Chemistry
+from cellfleet.ingest.logs import LogOptions, read_log
+
+ChemistryName = StrEnum("ChemistryName", {name: name for name in BUILTIN_NAMES})  # type: ignore[misc]
+
+
+@with_log_options
+def command(
+    logs: Annotated[list[Path], typer.Argument(help="Slow tests, pulse tests, drives or cycling of a new cell.")],
+    chemistry: Annotated[ChemistryName, typer.Option(case_sensitive=False)],
+    capacity_ah: Annotated[float, typer.Option(min=0.001, max=100_000, help="The cell's capacity when new.")],
+    out: Annotated[Path, typer.Option(help="The model file. A plot of the residuals goes beside it.")],
+    options: LogOptions,
+) -> None:
+    """Fit a cell model to logs. They need no SOC column."""
+    plot = out.with_name(f"{out.stem}.residuals.png")
+    if np.isnan(capacity_ah):
+        raise InputError("--capacity-ah must be a number")
+    if out.resolve() in {log.resolve() for log in logs}:
+        raise InputError(f"{out} is one of the logs and would be overwritten: choose another --out")
+    samples = [read_log(log, options) for log in logs]
+    model, report = fit_model(samples, cast(Chemistry, chemistry.value), capacity_ah)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_text(model.model_dump_json(exclude_none=True) + "\n", encoding="utf-8")
+    names = [log.name for log in logs]
+    plot_fit(names, report, plot)
+    _print_report(names, report)
+    print(f"Wrote {out} and {plot}")
+
+
+def _print_report(names: list[str], report: FitReport) -> None:
+    width = max(map(len, names))
+    print(f"{'log':<{width}}  residual, RMS  SOC")
+    for name, trace in zip(names, report.traces, strict=True):
+        if trace.rmse_v is None:
+            print(f"{name:<{width}}  not used")
+        else:
+            span = f"{np.nanmin(trace.soc):.0%} to {np.nanmax(trace.soc):.0%}"
+            print(f"{name:<{width}}  {1000 * trace.rmse_v:10.1f} mV  {span}")
+    if report.undetermined:
+        print("The logs leave these open. The chemistry's defaults stand in, with wider error bars:")
+        for sentence in report.undetermined:
+            print(f"- {sentence}")
