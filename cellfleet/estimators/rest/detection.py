@@ -1,22 +1,25 @@
 """The compiled part of rest tracking: tell rest from load, and average a rest's voltages in log time."""
 
-from enum import IntEnum
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cellfleet.estimators.compiled import inlined, kernel
+from cellfleet.estimators.rest.curve import BINS_PER_DOUBLING, FIRST_BIN_S
 from cellfleet.estimators.samples import Floats
 
 Bins: TypeAlias = NDArray[np.float32]  # (sums, BIN_COUNT, cells)
 
 # Only the newest bins are kept. They span a factor of 128 in age; what came before says no more.
 BIN_COUNT = 14
-BINS_PER_DOUBLING = 2
-FIRST_BIN_S = 4.0
 READING_AGES_S = (300.0, 600.0, 1200.0, 1800.0, 3600.0, 7200.0, 14_400.0, 28_800.0, 57_600.0, 86_400.0)
 GAP_S = 1200.0  # slow loggers report every 600 s, and may miss once
+CEILING_V = 13.25  # no 12 V battery settles above this
+# A change that is neither noise nor late relaxation.
+LITHIUM_MOVED_V = 0.02
+LEAD_ACID_MOVED_V = 0.05
+_TELLING_GAP_SHARE = 0.4  # of the rest so far: a shorter gap within a rest adds too little for a reading
 _ROWS_TO_KNOW_NOISE = 5
 _STEP_IN_JITTERS = 6.0
 
@@ -27,9 +30,10 @@ FIRST_V, LAST_V = range(2)
 
 (
     LAST_ROW_S,
-    LOAD_A,  # the last current that was not quiet
-    STARTED_S,  # NaN while there is no rest
-    WATCHED_FROM_S,  # the start, or the end of the last gap: ages in the bins count from here
+    STARTED_S,  # the first quiet row, or the row before a gap; NaN while there is no rest
+    GAP_BEFORE_S,  # the length of the gap in which the rest began, or 0
+    ORIGIN_S,  # ages in the bins count from here
+    BLOCKS,  # of 12 V in a lead-acid battery; otherwise 1
     DUE_AGE_S,
     NEWEST_BIN,
     ROWS,
@@ -37,18 +41,31 @@ FIRST_V, LAST_V = range(2)
     JITTER_A,
     PEAK_V,
     TEMPERATURE_C,
-) = range(11)
-PROGRESS_FIELDS = 11
+) = range(12)
+PROGRESS_FIELDS = 12
 
-QUIET_A, STEP_A, CEILING_V, MOVED_V = range(4)
+QUIET_A, STEP_A, MOVED_V, LEAD_ACID, NOMINAL_BLOCKS = range(5)
 
 
-class Stop(IntEnum):
-    """Why a scan returned."""
+def quiet_limit_a(capacity_ah: float, lead_acid: bool) -> float:
+    """Above the offset of a poor current sensor, and below the slow tests of a laboratory."""
+    return capacity_ah / (25 if lead_acid else 40)
 
-    END = 0
-    DUE = 1  # the rest reached the age of its next reading
-    WOKE = 2  # a quiet row came after a gap
+
+def limits(capacity_ah: float, lead_acid: bool, nominal_voltage_v: int | None) -> Floats:
+    values = np.zeros(5)
+    values[QUIET_A] = quiet_limit_a(capacity_ah, lead_acid)
+    values[STEP_A] = capacity_ah / 100
+    values[MOVED_V] = LEAD_ACID_MOVED_V if lead_acid else LITHIUM_MOVED_V
+    values[LEAD_ACID] = lead_acid
+    values[NOMINAL_BLOCKS] = (nominal_voltage_v or 0) / 12 if lead_acid else 1
+    return values
+
+
+@inlined
+def blocks_at(voltage_v: float) -> float:
+    """How many times 12 V a lead-acid battery with this voltage is rated at."""
+    return 1.0 if voltage_v < 17.5 else 2.0 if voltage_v < 31.0 else 3.0
 
 
 @inlined
@@ -71,8 +88,12 @@ def _row_mean(values: Floats, row: int) -> float:
 
 
 @inlined
-def _watch_from(progress: Floats, time_s: float) -> None:
-    progress[WATCHED_FROM_S] = time_s
+def _begin(progress: Floats, now_s: float, unseen_s: float) -> None:
+    """Start a rest whose load went off at some time since the row before."""
+    woke = unseen_s > GAP_S
+    progress[GAP_BEFORE_S] = unseen_s if woke else 0.0
+    progress[STARTED_S] = now_s - progress[GAP_BEFORE_S]
+    progress[ORIGIN_S] = now_s - unseen_s / 2 if unseen_s <= GAP_S else now_s
     progress[DUE_AGE_S] = READING_AGES_S[0]
     progress[NEWEST_BIN] = -1.0
     progress[ROWS] = progress[MEAN_A] = progress[JITTER_A] = 0.0
@@ -94,23 +115,24 @@ def _note_current(progress: Floats, current_a: float) -> None:
 
 
 @inlined
-def _is_held(progress: Floats, limits: Floats, voltage_v: float) -> bool:
+def _is_held(progress: Floats, voltage_v: float) -> bool:
     """Above any open-circuit voltage, a battery left alone falls. One that does not is on a charger."""
-    if not voltage_v > limits[CEILING_V]:
+    if voltage_v <= CEILING_V:
+        progress[PEAK_V] = 0.0
         return False
     progress[PEAK_V] = max(progress[PEAK_V], voltage_v)
-    return bool(voltage_v > progress[PEAK_V] - limits[MOVED_V])
+    return bool(voltage_v > progress[PEAK_V] - LEAD_ACID_MOVED_V)
 
 
 @inlined
-def _moved_in_gap(marks: Floats, limits: Floats, voltage_v: Floats, row: int) -> bool:
+def _mean_change_v(marks: Floats, voltage_v: Floats, row: int) -> float:
     total_v, count = 0.0, 0.0
     for cell in range(voltage_v.shape[1]):
         change_v = voltage_v[row, cell] - marks[LAST_V, cell]
         if not np.isnan(change_v):
             total_v += change_v
             count += 1.0
-    return bool(abs(total_v) > limits[MOVED_V] * count)
+    return total_v / count if count else np.inf
 
 
 @kernel
@@ -149,7 +171,7 @@ def _next_age_s(age_s: float) -> float:
 
 
 @kernel
-def scan_rows(
+def scan_to_reading(
     progress: Floats,
     marks: Floats,
     bins: Bins,
@@ -159,36 +181,33 @@ def scan_rows(
     voltage_v: Floats,
     temperature_c: Floats,
     first_row: int,
-) -> tuple[int, int]:
-    """Take rows until one calls for a reading. Gives that row and the `Stop`."""
+) -> int:
+    """Take rows until one calls for a reading. Gives that row, or else the number of rows."""
     for row in range(first_row, len(time_s)):
         now_s, now_a = time_s[row], _strongest_a(current_a, row)
-        if np.isnan(now_a):
-            continue
         if abs(now_a) > limits[QUIET_A]:
-            progress[LAST_ROW_S], progress[LOAD_A], progress[STARTED_S] = now_s, now_a, np.nan
-            progress[PEAK_V] = 0.0
+            progress[LAST_ROW_S], progress[STARTED_S], progress[PEAK_V] = now_s, np.nan, 0.0
             continue
         mean_v = _row_mean(voltage_v, row)
-        if np.isnan(mean_v):
+        if np.isnan(now_a) or np.isnan(mean_v):
             continue
-        before_s, progress[LAST_ROW_S] = progress[LAST_ROW_S], now_s
-        if _is_held(progress, limits, mean_v):
-            progress[LOAD_A], progress[STARTED_S] = limits[QUIET_A], np.nan
+        unseen_s, progress[LAST_ROW_S] = now_s - progress[LAST_ROW_S], now_s
+        progress[BLOCKS] = limits[NOMINAL_BLOCKS] if limits[NOMINAL_BLOCKS] else blocks_at(mean_v)
+        if limits[LEAD_ACID] and _is_held(progress, mean_v / progress[BLOCKS]):
+            progress[STARTED_S] = np.nan
             continue
-        resting, woke = not np.isnan(progress[STARTED_S]), now_s - before_s > GAP_S
-        if woke:
-            if not resting or _moved_in_gap(marks, limits, voltage_v, row):
-                progress[STARTED_S] = before_s
-            _watch_from(progress, now_s)
-        elif not resting or _current_stepped(progress, limits, now_a):
-            progress[STARTED_S] = now_s if np.isnan(before_s) else 0.5 * (before_s + now_s)
-            _watch_from(progress, progress[STARTED_S])
+        woke = unseen_s > GAP_S
+        if (
+            np.isnan(progress[STARTED_S])
+            or _current_stepped(progress, limits, now_a)
+            or (woke and abs(_mean_change_v(marks, voltage_v, row)) > limits[MOVED_V] * progress[BLOCKS])
+        ):
+            _begin(progress, now_s, unseen_s)
         _note_current(progress, now_a)
-        age_s = now_s - progress[WATCHED_FROM_S]
-        _add_row(progress, marks, bins, voltage_v, row, age_s)
-        if woke or age_s >= progress[DUE_AGE_S]:
-            progress[DUE_AGE_S] = _next_age_s(age_s)
+        _add_row(progress, marks, bins, voltage_v, row, now_s - progress[ORIGIN_S])
+        watched_s = now_s - progress[STARTED_S] - progress[GAP_BEFORE_S]
+        if (woke and unseen_s > _TELLING_GAP_SHARE * watched_s) or watched_s >= progress[DUE_AGE_S]:
+            progress[DUE_AGE_S] = _next_age_s(watched_s)
             progress[TEMPERATURE_C] = _row_mean(temperature_c, row)
-            return row, Stop.WOKE.value if woke else Stop.DUE.value
-    return len(time_s), Stop.END.value
+            return row
+    return len(time_s)
