@@ -26,6 +26,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="fail each test that would be skipped")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and item.config.getoption("--no-skips"):
+        report.outcome = "failed"
+    return report
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of measured data."""
@@ -51,9 +63,7 @@ def cellfleet():
 
     def run(*arguments, check=True, env=None, **options):
         command = [sys.executable, "-m", "cellfleet", *map(str, arguments)]
-        done = subprocess.run(
-            command, capture_output=True, text=True, env=os.environ | (env or {}), **options
-        )
+        done = subprocess.run(command, capture_output=True, text=True, env=os.environ | (env or {}), **options)
         assert not check or done.returncode == 0, done.stderr
         return done
 

@@ -78,13 +78,9 @@ class Backend:
 
     def history(self, pack, cell=1, **parameters):
         """As columns, with time_s in Unix seconds and NaN for null."""
-        items = self.get(
-            f"/v1/packs/{pack['id']}/cells/{cell}/history", **({"points": 100_000} | parameters)
-        )["items"]
+        items = self.get(f"/v1/packs/{pack['id']}/cells/{cell}/history", **({"points": 100_000} | parameters))["items"]
         times = np.array([item["time"].rstrip("Z") for item in items], "datetime64[ms]")
-        numeric = [
-            name for name in (items[0] if items else []) if not name.endswith(("time", "_unknown", "_by"))
-        ]
+        numeric = [name for name in (items[0] if items else []) if not name.endswith(("time", "_unknown", "_by"))]
         columns = {name: np.array([item[name] for item in items], float) for name in numeric}
         return columns | {"time_s": times.astype(np.int64) / 1000}
 
@@ -97,9 +93,7 @@ class Backend:
 class Server(Backend):
     """`cellfleet serve` as a user runs it. `settings` are CELLFLEET_* variables, in lower case."""
 
-    def __init__(
-        self, folder, command="serve", program=(sys.executable, "-m", "cellfleet"), verify=True, **settings
-    ):
+    def __init__(self, folder, command="serve", program=(sys.executable, "-m", "cellfleet"), verify=True, **settings):
         self.folder, self.data_dir, self.log = Path(folder), Path(folder) / "data", Path(folder) / "serve.log"
         self.http_port, self.mqtt_port = free_port(), free_port()
         secure = "s" if "tls_cert" in settings else ""
@@ -111,9 +105,7 @@ class Server(Backend):
         self._command = [*program, command, "--data-dir", self.data_dir]
         self._command += ["--http-port", str(self.http_port), "--mqtt-port", str(self.mqtt_port)]
         headers = {"Authorization": f"Bearer {ADMIN_KEY}"}
-        self.http = httpx.Client(
-            base_url=self.url, headers=headers, timeout=120, trust_env=False, verify=verify
-        )
+        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=120, trust_env=False, verify=verify)
         self.process = None
 
     @property
@@ -127,18 +119,13 @@ class Server(Backend):
 
     @property
     def database_url(self):
-        return (
-            self._environment.get("CELLFLEET_DATABASE_URL")
-            or (self.data_dir / "database-url").read_text().strip()
-        )
+        return self._environment.get("CELLFLEET_DATABASE_URL") or (self.data_dir / "database-url").read_text().strip()
 
     def start(self):
         self.folder.mkdir(parents=True, exist_ok=True)
         with self.log.open("ab") as log:
             environment = clean_environment() | self._environment
-            self.process = subprocess.Popen(
-                self._command, env=environment, stdout=log, stderr=log, cwd=self.folder
-            )
+            self.process = subprocess.Popen(self._command, env=environment, stdout=log, stderr=log, cwd=self.folder)
         try:
             wait_for(self.is_ready, what="the server to be ready")
         except BaseException:

@@ -9,9 +9,7 @@ from cellfleet.estimators.contract import Estimator
 from cellfleet.estimators.errors import InputError, describe
 from cellfleet.estimators.spec import Chemistry, PackSpec
 
-CellModel: TypeAlias = Annotated[
-    lithium.LithiumModel | lead_acid.LeadAcidModel, Field(discriminator="chemistry")
-]
+CellModel: TypeAlias = Annotated[lithium.LithiumModel | lead_acid.LeadAcidModel, Field(discriminator="chemistry")]
 
 BUILTIN_NAMES: tuple[Chemistry, ...] = get_args(Chemistry)
 MAX_MODEL_BYTES = 1_000_000

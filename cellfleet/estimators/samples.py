@@ -31,9 +31,7 @@ class Samples:
         return len(self.time_s)
 
     def __getitem__(self, rows: slice | Flags | Integers) -> "Samples":
-        return Samples(
-            self.time_s[rows], self.current_a[rows], self.voltage_v[rows], self.temperature_c[rows]
-        )
+        return Samples(self.time_s[rows], self.current_a[rows], self.voltage_v[rows], self.temperature_c[rows])
 
     @property
     def cells(self) -> int:

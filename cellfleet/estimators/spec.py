@@ -37,9 +37,7 @@ class PackSettings(Checked):
     voltage_max_v: float | None = Field(None, gt=0, le=100, description="Per cell. Default: the model's.")
     discharge_limit_a: float | None = Field(None, gt=0, le=100_000, description="Default: the model's.")
     charge_limit_a: float | None = Field(None, gt=0, le=100_000, description="Default: the model's.")
-    nominal_voltage_v: Literal[12, 24, 36] | None = Field(
-        None, description="Lead-acid only. Default: the model's."
-    )
+    nominal_voltage_v: Literal[12, 24, 36] | None = Field(None, description="Lead-acid only. Default: the model's.")
     construction: Literal["flooded", "valve-regulated"] | None = Field(
         None, description="Lead-acid only. Default: the model's."
     )

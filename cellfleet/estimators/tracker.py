@@ -23,9 +23,7 @@ TrackerState: TypeAlias = dict[str, State]
 class Tracker:
     """Screens raw samples, then passes them to the rest tracker, the estimator and the monitors."""
 
-    def __init__(
-        self, model: CellModel, spec: PackSpec, monitors: Mapping[str, Monitor] | None = None
-    ) -> None:
+    def __init__(self, model: CellModel, spec: PackSpec, monitors: Mapping[str, Monitor] | None = None) -> None:
         self.model, self.spec = model, spec
         self.estimator = make_estimator(model, spec)
         self.monitors = monitors or {}
@@ -34,8 +32,7 @@ class Tracker:
 
     def start(self) -> TrackerState:
         return {
-            "last": {"time_s": np.array([-np.inf])}
-            | {name: np.full(self.spec.cells, np.nan) for name in READINGS},
+            "last": {"time_s": np.array([-np.inf])} | {name: np.full(self.spec.cells, np.nan) for name in READINGS},
             "rest": self._rests.start(),
             "cells": self.estimator.start(),
         } | {name: monitor.start() for name, monitor in self.monitors.items()}
@@ -64,9 +61,7 @@ class Tracker:
 
     def believe(self, state: TrackerState) -> dict[str, Floats]:
         """Every field's present value for each cell."""
-        return self.estimator.believe(state["cells"]) | {
-            name: state["last"][name].copy() for name in READINGS
-        }
+        return self.estimator.believe(state["cells"]) | {name: state["last"][name].copy() for name in READINGS}
 
     def _interruptions(
         self, state: TrackerState, samples: Samples, captures: Sequence[Capture]

@@ -76,9 +76,7 @@ def decode_frame(payload: bytes) -> Frame:
     if len(payload) > MAX_FRAME_BYTES:
         raise InputError(f"a frame may take at most {MAX_FRAME_BYTES:,} bytes; send it in parts")
     try:
-        frame = (
-            _decode_binary(payload) if payload.startswith(MAGIC) else decode_json(payload, MAX_FRAME_VALUES)
-        )
+        frame = _decode_binary(payload) if payload.startswith(MAGIC) else decode_json(payload, MAX_FRAME_VALUES)
     except ValidationError as error:
         raise InputError(describe(error)) from None
     _check(frame)
@@ -206,9 +204,7 @@ def _check_samples(samples: Samples) -> None:
     if not 1 <= samples.cells <= MAX_CELLS:
         raise InputError(f"voltage_v must hold 1 to {MAX_CELLS} cells, not {samples.cells}")
     if (currents := samples.current_a.shape[1]) not in (1, samples.cells):
-        raise InputError(
-            f"current_a must hold one value or one for each of {samples.cells} cells, not {currents}"
-        )
+        raise InputError(f"current_a must hold one value or one for each of {samples.cells} cells, not {currents}")
     if samples.temperature_c.shape[1] > MAX_PROBES:
         raise InputError(f"temperature_c may hold at most {MAX_PROBES} probes")
 

@@ -17,9 +17,7 @@ def service_name(kind: services.Kind, number: int) -> str:
 
 
 class Heartbeat:
-    def __init__(
-        self, engine: Engine, kind: services.Kind, figures: Mapping[str, float], port: int = 0
-    ) -> None:
+    def __init__(self, engine: Engine, kind: services.Kind, figures: Mapping[str, float], port: int = 0) -> None:
         # A service with a port of its own keeps its name across restarts, and so replaces its old beat.
         self.name = service_name(kind, port or os.getpid())
         self._engine, self._kind, self._figures = engine, kind, figures

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from itertools import pairwise
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -77,9 +78,7 @@ def _record(connection: Connection, message: Message, pack: Pack | None, checked
     cause, reason = checked.outcome.cause, checked.outcome.reason
     if cause is None or reason is None:
         return checked.outcome
-    payload, dialect = (
-        (checked.refused, "cellfleet") if checked.refused else (message.payload, message.dialect)
-    )
+    payload, dialect = (checked.refused, "cellfleet") if checked.refused else (message.payload, message.dialect)
     fleet_id = message.fleet_id or (pack.fleet_id if pack else "")
     reason = reason.replace("\0", "")[:1000]
     refusal = set_aside.Refusal(
@@ -136,11 +135,7 @@ def _mismatch(pack: Pack, frame: Frame) -> str | None:
         beyond = frame.cell > pack.spec.cells
         return f"the capture is of cell {frame.cell}, but the pack has {pack.spec.cells}" if beyond else None
     cells = frame.cells if isinstance(frame, Samples) else frame.values["soc"].shape[1]
-    return (
-        None
-        if cells == pack.spec.cells
-        else f"the frame has {cells} cells, but the pack has {pack.spec.cells}"
-    )
+    return None if cells == pack.spec.cells else f"the frame has {cells} cells, but the pack has {pack.spec.cells}"
 
 
 def _times_s(frame: Frame) -> Floats:
@@ -166,7 +161,7 @@ def _pieces(frame: Frame) -> Iterator[Frame]:
         hours = samples.time_s // (HOUR_MS / 1000)
         edges = [0, *(np.flatnonzero(np.diff(hours)) + 1).tolist(), len(samples)]
         most_rows = _BLOCK_READINGS // max(samples.cells, samples.temperature_c.shape[1])
-        for start, end in zip(edges, edges[1:], strict=False):
+        for start, end in pairwise(edges):
             for row in range(start, end, most_rows):
                 yield samples[row : min(row + most_rows, end)]
     else:

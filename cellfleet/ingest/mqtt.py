@@ -46,16 +46,12 @@ class Broker:
 
     def client(self, client_id: str, *, clean_session: bool = True, manual_ack: bool = False) -> Client:
         """A client that is ready for `connect(broker.host, broker.port)`."""
-        client = Client(
-            CallbackAPIVersion.VERSION2, client_id, clean_session=clean_session, manual_ack=manual_ack
-        )
+        client = Client(CallbackAPIVersion.VERSION2, client_id, clean_session=clean_session, manual_ack=manual_ack)
         if self.username:
             client.username_pw_set(self.username, self.password)
         if self.tls:
             context = ssl.create_default_context(cafile=self.ca_file)
             context.check_hostname = self.check_name
-            context.verify_flags |= (
-                ssl.VERIFY_X509_PARTIAL_CHAIN
-            )  # the file may be the broker's own certificate
+            context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # the file may be the broker's own certificate
             client.tls_set_context(context)
         return client

@@ -45,9 +45,7 @@ class _Link:
         self.client.on_message = self._on_message
         self.client.connect(broker.host, broker.port, _KEEPALIVE_S)
 
-    def _on_connect(
-        self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, _properties: Any
-    ) -> None:
+    def _on_connect(self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
         if reason.is_failure:
             raise ConnectionError(f"the broker refused the connection: {reason}")
         client.subscribe([(topic, 1) for topic in self._filters])
@@ -157,13 +155,11 @@ class Receiver:
             client.ack(delivery.mid, delivery.qos)
         for topic, answers in receipts.items():
             if not gbt32960.pack_of_topic(topic):
-                client.publish(
-                    topics.receipts_topic(topic), topics.RECEIPTS.dump_json(answers, exclude_none=True)
-                )
+                client.publish(topics.receipts_topic(topic), topics.RECEIPTS.dump_json(answers, exclude_none=True))
 
     def _receipt(self, delivery: MQTTMessage, status: topics.Status, reason: str | None) -> Receipt:
         self._figures[f"frames_{status}"] += 1
-        return Receipt(frame=topics.frame_id(delivery.payload), status=status, reason=reason)
+        return Receipt(frame=topics.frame_id(bytes(delivery.payload)), status=status, reason=reason)
 
     def _commit(self, messages: list[Message]) -> list[Outcome]:
         try:
@@ -177,6 +173,6 @@ class Receiver:
 
 def _message(delivery: MQTTMessage) -> Message:
     if pack_id := gbt32960.pack_of_topic(delivery.topic):
-        return Message(None, pack_id, delivery.payload, "gbt32960")
+        return Message(None, pack_id, bytes(delivery.payload), "gbt32960")
     _, _, fleet_id, pack_id, _ = delivery.topic.split("/")
-    return Message(fleet_id, pack_id, delivery.payload)
+    return Message(fleet_id, pack_id, bytes(delivery.payload))

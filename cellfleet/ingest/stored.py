@@ -49,9 +49,7 @@ def decode(span: Span, payloads: Sequence[bytes], cells: int) -> Stretch:
     parts, captures, on_board = [], dict[tuple[float, int], Capture](), []
     for frame in map(decode_frame, payloads):
         if isinstance(frame, Samples):
-            parts.append(
-                frame if holds(frame.time_s[0]) and holds(frame.time_s[-1]) else frame[inside(frame.time_s)]
-            )
+            parts.append(frame if holds(frame.time_s[0]) and holds(frame.time_s[-1]) else frame[inside(frame.time_s)])
         elif isinstance(frame, Estimates):
             on_board.append(frame.rows(inside(frame.time_s)))
             on_board[-1].events.extend(event for event in frame.events if holds(event.time_s))
@@ -74,9 +72,7 @@ def stretches(
         span = span._replace(after_ms=part.until_ms)
 
 
-def samples(
-    connection: Connection, pack: Pack, span: Span, most_readings: int = BITE_READINGS
-) -> Iterator[Samples]:
+def samples(connection: Connection, pack: Pack, span: Span, most_readings: int = BITE_READINGS) -> Iterator[Samples]:
     """A pack's raw samples, as sent, in pieces of bounded size and strictly rising time."""
     for _, stretch in stretches(connection, pack, span, most_readings):
         if len(stretch.samples):

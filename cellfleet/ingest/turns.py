@@ -48,11 +48,7 @@ class Turn:
     def span(self) -> Span:
         """As much of what is wanted as one turn takes."""
         wanted = self.wanted
-        return (
-            wanted._replace(until_ms=min(wanted.until_ms, self.extents[-1].last_ms))
-            if self.extents
-            else wanted
-        )
+        return wanted._replace(until_ms=min(wanted.until_ms, self.extents[-1].last_ms)) if self.extents else wanted
 
     @property
     def written(self) -> Span:

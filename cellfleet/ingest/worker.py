@@ -59,9 +59,7 @@ class Worker:
         claims = list[Claim]()
         try:
             with self._engine.begin() as connection:
-                claims = queue.claim(
-                    connection, self._heartbeat.name, 1 if self._single_turns else _BATCH_PACKS
-                )
+                claims = queue.claim(connection, self._heartbeat.name, 1 if self._single_turns else _BATCH_PACKS)
                 self._single_turns = max(0, self._single_turns - 1)
                 if not claims:
                     return None
@@ -87,9 +85,7 @@ class Worker:
 
     def _estimate(self, connection: Connection, claims: list[Claim]) -> list[Turn]:
         enrolled = packs.by_id(connection, [claim.pack_id for claim in claims])
-        turns = [
-            turn for claim in claims if (turn := self._begin(connection, enrolled[claim.pack_id], claim))
-        ]
+        turns = [turn for claim in claims if (turn := self._begin(connection, enrolled[claim.pack_id], claim))]
         turns = self._plan(connection, turns)
         payloads = frames.payloads(connection, [turn.span for turn in turns])
         done = []

@@ -141,6 +141,6 @@ def unpack_rounded(
     table = np.ascontiguousarray(planes.transpose(0, 2, 3, 1)).view("<u4")[..., 0]
     short = table[..., 1:] + table[..., :1]
     with np.errstate(invalid="ignore"):
-        values = (short << _dropped_bits(fields)).view("<f4").astype(np.float64)
+        values: Floats = (short << _dropped_bits(fields)).view("<f4").astype(np.float64)
     values[np.isinf(values)] = np.nan
     return values

@@ -1,11 +1,10 @@
 """Uploaded cell models. One never changes, so that the estimates made with it stay true to it."""
 
 import hashlib
-from typing import Any
 
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection
 
-from cellfleet.store.database import Scope, run
+from cellfleet.store.database import Record, Scope, run
 
 _SELECT = """
     SELECT id, chemistry, digest, fleets, created_at, EXISTS (SELECT FROM packs WHERE model_id = m.id) AS in_use
@@ -27,11 +26,11 @@ def add(connection: Connection, scope: Scope, model_id: str, chemistry: str, doc
     return run(connection, query, scope=scope, **values).rowcount == 1
 
 
-def get(connection: Connection, scope: Scope, model_id: str) -> Row[Any] | None:
+def get(connection: Connection, scope: Scope, model_id: str) -> Record | None:
     return run(connection, f"{_SELECT} AND id = :id", scope=scope, id=model_id).first()
 
 
-def page(connection: Connection, scope: Scope, after: str, limit: int) -> list[Row[Any]]:
+def page(connection: Connection, scope: Scope, after: str, limit: int) -> list[Record]:
     query = f"{_SELECT} AND id > :after ORDER BY id LIMIT :limit"
     return list(run(connection, query, scope=scope, after=after, limit=limit))
 

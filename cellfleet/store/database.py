@@ -5,13 +5,15 @@ from functools import lru_cache
 from typing import Any, TypeAlias
 
 from pydantic_core import to_json
-from sqlalchemy import Connection, CursorResult, Engine, TextClause, create_engine, make_url, text
+from sqlalchemy import Connection, CursorResult, Engine, Row, TextClause, create_engine, make_url, text
 from sqlalchemy.exc import ArgumentError, OperationalError
 
 from cellfleet.estimators.errors import InputError
 
 # The fleets that a caller may see. None is all of them.
 Scope: TypeAlias = list[str] | None
+# A row of a query, read by column name.
+Record: TypeAlias = Row[*tuple[Any, ...]]
 
 # The one test of tenancy. It needs the table `packs`, and the caller's `Scope` as the parameter `scope`.
 IN_SCOPE = "(CAST(:scope AS text[]) IS NULL OR packs.fleet_id = ANY(CAST(:scope AS text[])))"
@@ -50,7 +52,7 @@ def connect(url: str, pool_size: int = 5) -> Engine:
     )
 
 
-def run(connection: Connection, statement: str, **parameters: Any) -> CursorResult[Any]:
+def run(connection: Connection, statement: str, **parameters: Any) -> CursorResult[*tuple[Any, ...]]:
     """Run SQL with `:name` parameters. Lists become arrays."""
     return connection.execute(_parsed(statement), parameters)
 
@@ -94,3 +96,7 @@ def is_reachable(url: str) -> bool:
     finally:
         engine.dispose()
     return True
+
+
+def has_tables(connection: Connection) -> bool:
+    return bool(run(connection, "SELECT EXISTS (SELECT FROM pg_tables WHERE schemaname = 'public')").scalar())

@@ -1,10 +1,9 @@
 """Fleets: the groups of packs that keys can be limited to."""
 
-from typing import Any
 
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection
 
-from cellfleet.store.database import Scope, run
+from cellfleet.store.database import Record, Scope, run
 
 _SELECT = """
     SELECT id, name, created_at, (SELECT count(*) FROM packs WHERE fleet_id = fleets.id) AS packs
@@ -18,11 +17,11 @@ def add(connection: Connection, fleet_id: str, name: str | None = None) -> bool:
     return run(connection, query, id=fleet_id, name=name).rowcount == 1
 
 
-def get(connection: Connection, scope: Scope, fleet_id: str) -> Row[Any] | None:
+def get(connection: Connection, scope: Scope, fleet_id: str) -> Record | None:
     return run(connection, f"{_SELECT} AND id = :id", scope=scope, id=fleet_id).first()
 
 
-def page(connection: Connection, scope: Scope, after: str, limit: int) -> list[Row[Any]]:
+def page(connection: Connection, scope: Scope, after: str, limit: int) -> list[Record]:
     query = f"{_SELECT} AND id > :after ORDER BY id LIMIT :limit"
     return list(run(connection, query, scope=scope, after=after, limit=limit))
 

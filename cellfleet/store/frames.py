@@ -102,9 +102,7 @@ def payloads(connection: Connection, spans: Sequence[Span]) -> dict[str, list[by
     return found
 
 
-def of_kind(
-    connection: Connection, span: Span, kind: int, limit: int, newest_first: bool = False
-) -> list[bytes]:
+def of_kind(connection: Connection, span: Span, kind: int, limit: int, newest_first: bool = False) -> list[bytes]:
     """The blocks of a rare kind, such as captures, that end in a span."""
     query = f"""
         SELECT payload FROM frames

@@ -107,9 +107,7 @@ def _times(connection: Connection, table: Table, span: Span, limit: int | None) 
     return list(run(connection, query, limit=limit, **span._asdict()).scalar_one())
 
 
-def _at(
-    connection: Connection, table: Table, pack_id: str, times_ms: list[int]
-) -> list[tuple[int, bool, bytes]]:
+def _at(connection: Connection, table: Table, pack_id: str, times_ms: list[int]) -> list[tuple[int, bool, bytes]]:
     if not times_ms:
         return []
     query = f"""
@@ -125,9 +123,7 @@ def _decode(rows: Sequence[tuple[int, bool, bytes]], cells: int, cell: int | Non
     table = np.empty((len(rows), len(FIELDS), cells if cell is None else 1))
     # In pieces, so that one cell's history never holds every cell's in memory.
     for start in range(0, len(rows), 256):
-        bodies = [
-            arrays.decompress(payload[len(_VERSION) :], size) for _, _, payload in rows[start : start + 256]
-        ]
+        bodies = [arrays.decompress(payload[len(_VERSION) :], size) for _, _, payload in rows[start : start + 256]]
         table[start : start + 256] = arrays.unpack_rounded(bodies, FIELDS, cells, cell)
     return History(
         np.array([row[0] for row in rows], np.float64) / 1000,

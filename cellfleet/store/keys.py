@@ -1,17 +1,16 @@
 """API keys and browser sessions. Only digests are stored; the secrets are too long to guess from them."""
 
-from typing import Any
 
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection
 
-from cellfleet.store.database import Scope, run
+from cellfleet.store.database import Record, Scope, run
 
 _SHOWN = "id, name, role, fleets, created_at, revoked_at"
 # An admin who is limited to fleets manages only keys that reach no further.
 _WITHIN = "(CAST(:scope AS text[]) IS NULL OR fleets <@ CAST(:scope AS text[]))"
 
 
-def add(connection: Connection, key_id: str, name: str, role: str, fleets: Scope, digest: str) -> Row[Any]:
+def add(connection: Connection, key_id: str, name: str, role: str, fleets: Scope, digest: str) -> Record:
     query = f"""
         INSERT INTO api_keys (id, name, role, fleets, digest) VALUES (:id, :name, :role, :fleets, :digest)
         RETURNING {_SHOWN}
@@ -19,12 +18,12 @@ def add(connection: Connection, key_id: str, name: str, role: str, fleets: Scope
     return run(connection, query, id=key_id, name=name, role=role, fleets=fleets, digest=digest).one()
 
 
-def find(connection: Connection, digest: str) -> Row[Any] | None:
+def find(connection: Connection, digest: str) -> Record | None:
     query = f"SELECT {_SHOWN} FROM api_keys WHERE digest = :digest AND revoked_at IS NULL"
     return run(connection, query, digest=digest).first()
 
 
-def page(connection: Connection, scope: Scope, after: str, limit: int) -> list[Row[Any]]:
+def page(connection: Connection, scope: Scope, after: str, limit: int) -> list[Record]:
     query = f"SELECT {_SHOWN} FROM api_keys WHERE {_WITHIN} AND id > :after ORDER BY id LIMIT :limit"
     return list(run(connection, query, scope=scope, after=after, limit=limit))
 

@@ -6,11 +6,11 @@ from datetime import datetime
 from functools import lru_cache
 from typing import Any
 
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection
 
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.spec import Chemistry, PackSpec
-from cellfleet.store.database import IN_SCOPE, Scope, json_text, run
+from cellfleet.store.database import IN_SCOPE, Record, Scope, json_text, run
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +38,7 @@ def _spec(text: str) -> PackSpec:
     return PackSpec.model_validate_json(text)
 
 
-def _pack(row: Row[Any]) -> Pack:
+def _pack(row: Record) -> Pack:
     pack_id, fleet_id, name, vehicle, chemistry, model_id, digest, spec, created_at = row
     return Pack(pack_id, fleet_id, name, vehicle, chemistry, model_id, digest, _spec(spec), created_at)
 
@@ -83,9 +83,7 @@ def page(
 
 
 def _values(pack: Pack) -> dict[str, Any]:
-    plain = {
-        name: getattr(pack, name) for name in ("id", "fleet_id", "name", "vehicle", "chemistry", "model_id")
-    }
+    plain = {name: getattr(pack, name) for name in ("id", "fleet_id", "name", "vehicle", "chemistry", "model_id")}
     return plain | {"spec": pack.spec.model_dump_json(exclude_defaults=True)}
 
 
@@ -124,7 +122,7 @@ def set_password_hashes(connection: Connection, pack_id: str, hashes: dict[str, 
     run(connection, query, id=pack_id, hashes=json_text(hashes) if hashes else None)
 
 
-def credentials(connection: Connection, broker: str) -> list[Row[Any]]:
+def credentials(connection: Connection, broker: str) -> list[Record]:
     """`id`, `fleet_id` and `password_hash` of each pack that may connect."""
     query = """
         SELECT id, fleet_id, password_hashes ->> CAST(:broker AS text) AS password_hash

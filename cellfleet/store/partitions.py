@@ -42,6 +42,4 @@ def drop(connection: Connection, parent: Parent, week: int) -> None:
     # Dropping needs the whole parent for a moment. Give up rather than queue every writer behind a long read.
     run(connection, "SET LOCAL lock_timeout = '2s'")
     run(connection, f"DROP TABLE {parent}_week_{week:d}")
-    run(
-        connection, "DELETE FROM partitions WHERE parent = :parent AND week = :week", parent=parent, week=week
-    )
+    run(connection, "DELETE FROM partitions WHERE parent = :parent AND week = :week", parent=parent, week=week)

@@ -6,12 +6,12 @@ that follows a change of settings.
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from uuid import UUID
 
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection
 
-from cellfleet.store.database import columns, run
+from cellfleet.store.database import Record, columns, run
 
 # A worker that has a pack's state in memory gets this long before another replays it from a checkpoint.
 AFFINITY_S = 3
@@ -24,7 +24,6 @@ class Pending(NamedTuple):
     first_ms: int
     id: UUID
     last_ms: int
-    waited_s: float
 
 
 @dataclass(slots=True)
@@ -62,7 +61,7 @@ def claim(connection: Connection, worker: str, limit: int) -> list[Claim]:
     claims = {row.pack_id: Claim(*row) for row in run(connection, query, worker=worker, limit=limit)}
     if claims:
         query = f"""
-            SELECT pack_id, first_ms, id, last_ms, date_part('epoch', clock_timestamp() - queued_at)
+            SELECT pack_id, first_ms, id, last_ms
             FROM unnest(CAST(:ids AS text[])) AS claimed,
             LATERAL (SELECT * FROM pending WHERE pack_id = claimed ORDER BY first_ms LIMIT {_MOST_PENDING_ROWS}) p
         """
@@ -138,7 +137,7 @@ def release(connection: Connection, worker: str) -> None:
     run(connection, query, worker=worker)
 
 
-def statuses(connection: Connection, pack_ids: Collection[str]) -> dict[str, Row[Any]]:
+def statuses(connection: Connection, pack_ids: Collection[str]) -> dict[str, Record]:
     """Each pack's progress row, with `frames_pending`."""
     query = """
         SELECT progress.*, (SELECT count(*) FROM pending WHERE pack_id = progress.pack_id) AS frames_pending

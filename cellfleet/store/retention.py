@@ -24,9 +24,7 @@ def drop_raw(connection: Connection, before_ms: int) -> int:
     run(connection, "LOCK TABLE progress IN EXCLUSIVE MODE")
     run(connection, "LOCK TABLE frames IN ACCESS EXCLUSIVE MODE")
     query = "SELECT least(CAST(:before_ms AS bigint), min(first_ms)) FROM pending"
-    weeks = partitions.weeks_before(
-        connection, "frames", run(connection, query, before_ms=before_ms).scalar_one()
-    )
+    weeks = partitions.weeks_before(connection, "frames", run(connection, query, before_ms=before_ms).scalar_one())
     if not weeks or unsaved(connection, (weeks[-1] + 1) * WEEK_MS):
         return 0
     kept_from_ms = (weeks[-1] + 1) * WEEK_MS

@@ -1,11 +1,11 @@
 """What the running processes know of each other: heartbeats, and the installation's shared values."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection
 
-from cellfleet.store.database import IN_SCOPE, Scope, json_text, run
+from cellfleet.store.database import IN_SCOPE, Record, Scope, json_text, run
 
 Kind: TypeAlias = Literal["receiver", "worker", "broker"]
 
@@ -26,7 +26,7 @@ def leave(connection: Connection, name: str) -> None:
     run(connection, query, name=name)
 
 
-def alive(connection: Connection, kind: Kind | None = None) -> list[Row[Any]]:
+def alive(connection: Connection, kind: Kind | None = None) -> list[Record]:
     query = f"""
         SELECT * FROM services WHERE seen_at > now() - interval '{_ALIVE_S} seconds'
         AND (CAST(:kind AS text) IS NULL OR kind = :kind) ORDER BY kind, name
@@ -34,7 +34,7 @@ def alive(connection: Connection, kind: Kind | None = None) -> list[Row[Any]]:
     return list(run(connection, query, kind=kind))
 
 
-def installation(connection: Connection) -> Row[Any]:
+def installation(connection: Connection) -> Record:
     """`secret`, `credentials_revision` and `raw_kept_from_ms`."""
     return run(connection, "SELECT * FROM installation").one()
 
@@ -46,7 +46,7 @@ def note_credential_change(connection: Connection) -> int:
     return int(run(connection, query).scalar_one())
 
 
-def backlog(connection: Connection, scope: Scope) -> Row[Any]:
+def backlog(connection: Connection, scope: Scope) -> Record:
     """`frames_pending`, `oldest_pending_s`, `packs` and `packs_failing`."""
     query = f"""
         SELECT * FROM (
@@ -61,7 +61,7 @@ def backlog(connection: Connection, scope: Scope) -> Row[Any]:
     return run(connection, query, scope=scope).one()
 
 
-def failing(connection: Connection, scope: Scope, limit: int) -> list[Row[Any]]:
+def failing(connection: Connection, scope: Scope, limit: int) -> list[Record]:
     query = f"""
         SELECT pack_id AS pack, error, failures FROM progress JOIN packs ON packs.id = pack_id
         WHERE {IN_SCOPE} AND error IS NOT NULL ORDER BY pack_id LIMIT :limit

@@ -1,10 +1,10 @@
 """Frames that could not be stored, each with its reason, kept whole so that they can be tried again."""
 
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection
 
-from cellfleet.store.database import IN_SCOPE, Scope, run
+from cellfleet.store.database import IN_SCOPE, Record, Scope, run
 
 Cause: TypeAlias = Literal["malformed", "unknown_pack", "mismatch", "clock"]
 
@@ -33,9 +33,7 @@ def add(connection: Connection, refusal: Refusal) -> int:
     return int(run(connection, query, **refusal._asdict()).scalar_one())
 
 
-def page(
-    connection: Connection, scope: Scope, pack_id: str | None, before: int, limit: int
-) -> list[Row[Any]]:
+def page(connection: Connection, scope: Scope, pack_id: str | None, before: int, limit: int) -> list[Record]:
     """Newest first, without the payloads."""
     query = f"""
         SELECT id, fleet_id AS fleet, pack_id AS pack, cause, reason, received_at, length(payload) AS size_bytes
@@ -52,9 +50,7 @@ def get(connection: Connection, scope: Scope, number: int) -> Refusal | None:
 
 
 def counts(connection: Connection, scope: Scope, pack_id: str | None = None) -> dict[Cause, int]:
-    query = (
-        f"SELECT cause, count(*) {_FROM} AND (CAST(:pack AS text) IS NULL OR pack_id = :pack) GROUP BY cause"
-    )
+    query = f"SELECT cause, count(*) {_FROM} AND (CAST(:pack AS text) IS NULL OR pack_id = :pack) GROUP BY cause"
     return {row[0]: row[1] for row in run(connection, query, scope=scope, pack=pack_id)}
 
 

@@ -32,9 +32,7 @@ class OnBoard:
         if isinstance(part, Capture) and part.cell > cells:
             raise InputError(f"the capture is of cell {part.cell}, but the pack has {cells}")
 
-    def estimate(
-        self, saved: bytes | None, pieces: Sequence[Samples | Capture]
-    ) -> tuple[list[Estimates], bytes]:
+    def estimate(self, saved: bytes | None, pieces: Sequence[Samples | Capture]) -> tuple[list[Estimates], bytes]:
         """Go on from a saved state. Returns the estimates to upload, and the state to save."""
         state, results = self._restore(saved), []
         for piece in pieces:
@@ -49,9 +47,7 @@ class OnBoard:
         if saved is None:
             return state
         if not (saved.startswith(self._fingerprint) and load_state(saved[len(self._fingerprint) :], state)):
-            log.warning(
-                "the model, the pack's settings or the estimator has changed: estimation starts afresh"
-            )
+            log.warning("the model, the pack's settings or the estimator has changed: estimation starts afresh")
         elif _last_time_s(state) > time.time() + _MOST_AHEAD_S:
             log.warning("the clock was set back by more than a day: estimation starts afresh")
             return self._tracker.start()

@@ -108,9 +108,7 @@ class Spool:
     def remove(self, frames: Iterable[str], notes: Mapping[str, Any] | None = None) -> set[str]:
         """Delete frames by their ids, and return the ids that were there."""
         with self._transaction(notes or {}) as database:
-            return {
-                id_ for id_ in frames if database.execute("DELETE FROM frames WHERE id = ?", (id_,)).rowcount
-            }
+            return {id_ for id_ in frames if database.execute("DELETE FROM frames WHERE id = ?", (id_,)).rowcount}
 
     def _prepare(self) -> None:
         with self._transaction({}) as database:

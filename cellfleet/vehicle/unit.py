@@ -65,9 +65,7 @@ class Unit:
         if not (named := _TOPIC.fullmatch(topic)):
             raise InputError(f"the topic must be {telemetry_topic('FLEET', 'PACK')}, not {topic!r}")
         if not (0 <= frame_s <= 86_400 and 0 < receipt_timeout_s <= 86_400 and math.isfinite(spool_mb)):
-            raise InputError(
-                "the frame length and the receipt timeout must be under a day, and the spool finite"
-            )
+            raise InputError("the frame length and the receipt timeout must be under a day, and the spool finite")
         self._frame_s, self._when_full = frame_s, when_full
         self._on_board = OnBoard(on_board) if on_board else None
         self._values_per_cell = self._on_board.fields if self._on_board else 1
@@ -207,9 +205,7 @@ class Unit:
             except OSError as error:
                 log.error("%s; the batch is kept", error)
 
-    def _seal(
-        self, *last: Samples | Capture, notes: dict[str, Any] | None = None, payload: bytes = b""
-    ) -> None:
+    def _seal(self, *last: Samples | Capture, notes: dict[str, Any] | None = None, payload: bytes = b"") -> None:
         """Turn the batch into frames. `payload` is `last` as a frame, which saves encoding it again."""
         self._cancel_timer()
         notes = notes or {}

@@ -166,9 +166,7 @@ class _Connection:
         else:
             client.subscribe(receipts_topic(self._topic), qos=0)
 
-    def _on_subscribe(
-        self, _client: Client, _data: Any, _id: int, reasons: list[ReasonCode], _more: Any
-    ) -> None:
+    def _on_subscribe(self, _client: Client, _data: Any, _id: int, reasons: list[ReasonCode], _more: Any) -> None:
         if reasons[0].is_failure:
             self._refusal = "this credential may not read this topic's receipts"
         else:

@@ -105,9 +105,7 @@ def test_estimates_come_back_within_their_stated_rounding():
         np.testing.assert_allclose(got.values[name], sent.values[name], rtol=rtol)
 
 
-@given(
-    st.binary(max_size=200), st.sampled_from([b"", b"{", b"CELF", *(b"CELF\1%c\0" % k for k in (1, 2, 3))])
-)
+@given(st.binary(max_size=200), st.sampled_from([b"", b"{", b"CELF", *(b"CELF\1%c\0" % k for k in (1, 2, 3))]))
 def test_any_bytes_give_a_frame_or_a_clear_error(tail, head):
     with contextlib.suppress(InputError):
         assert encode_frame(decode_frame(head + tail))

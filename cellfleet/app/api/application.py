@@ -35,9 +35,7 @@ _DOCS_PAGE = """<!doctype html>
 <body><div id="api"></div>
 <script src="/docs/swagger-ui-bundle.js"></script><script src="/docs/start.js"></script>
 </body></html>"""
-_DOCS_START = (
-    'SwaggerUIBundle({url: "/openapi.json", dom_id: "#api", validatorUrl: null, deepLinking: true});'
-)
+_DOCS_START = 'SwaggerUIBundle({url: "/openapi.json", dom_id: "#api", validatorUrl: null, deepLinking: true});'
 
 
 class _Api(FastAPI):

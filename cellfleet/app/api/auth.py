@@ -16,9 +16,7 @@ ROLES: tuple[Role, ...] = get_args(Role)
 
 CSRF_HEADER = "X-CSRF-Token"
 _SAFE_METHODS = ("GET", "HEAD")
-_bearer = HTTPBearer(
-    scheme_name="key", auto_error=False, description="Each route names the least role it needs."
-)
+_bearer = HTTPBearer(scheme_name="key", auto_error=False, description="Each route names the least role it needs.")
 
 
 @dataclass(frozen=True, slots=True)

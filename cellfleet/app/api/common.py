@@ -77,9 +77,7 @@ class Page(BaseModel, Generic[Item]):
 
 @dataclass
 class _Paging:
-    cursor: Annotated[
-        str, Query(max_length=500, pattern=r"^[^\x00]*$", description="The last page's `next`.")
-    ] = ""
+    cursor: Annotated[str, Query(max_length=500, pattern=r"^[^\x00]*$", description="The last page's `next`.")] = ""
     limit: Annotated[int, Query(ge=1, le=MAX_PAGE_ITEMS)] = 200
 
     @property

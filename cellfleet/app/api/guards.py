@@ -41,9 +41,7 @@ class Guards:
                 read_bytes += len(message.get("body", b""))
                 if read_bytes <= state["max_body_bytes"]:
                     return message
-            raise HTTPException(
-                413, f"this request's body may take at most {state['max_body_bytes']:,} bytes"
-            )
+            raise HTTPException(413, f"this request's body may take at most {state['max_body_bytes']:,} bytes")
 
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":

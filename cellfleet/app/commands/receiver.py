@@ -15,9 +15,7 @@ _BURST_S = 500
 
 
 def command(
-    fleet: Annotated[
-        list[str] | None, typer.Option(help="Take only this fleet's frames. May be repeated.")
-    ] = None,
+    fleet: Annotated[list[str] | None, typer.Option(help="Take only this fleet's frames. May be repeated.")] = None,
     name: Annotated[
         str | None, typer.Option(help="The broker keeps a backlog for each name. Default: the first fleet's.")
     ] = None,

@@ -2,11 +2,8 @@ import contextlib
 
 from cellfleet.app.commands._service_flags import DataDir, Host, HttpPort, MqttPort
 from cellfleet.app.embedded import files, stack
-from cellfleet.app.service import open_database, set_up_logs, stop_on_signal
+from cellfleet.app.service import set_up_logs
 from cellfleet.app.settings import Settings
-
-# Long enough for every child to stop in its turn.
-STOP_GRACE_S = 70
 
 
 def command(
@@ -18,19 +15,9 @@ def command(
     """
     settings = Settings.with_flags(data_dir=data_dir, host=host, http_port=http_port, mqtt_port=mqtt_port)
     set_up_logs("serve", settings)
-    with (
-        contextlib.suppress(stack.StoppedError),
-        stack.occupied(settings, stop_on_signal(STOP_GRACE_S)) as running,
-    ):
-        stack.check_ports(settings)
-        running.start_database()
-        open_database(running.settings).dispose()
-        running.start_services()
+    with contextlib.suppress(stack.StoppedError), stack.started(settings) as running:
         broker = running.settings.broker()
         key = "CELLFLEET_ADMIN_KEY" if settings.admin_key else running.settings.data_dir / "admin-key"
         print(f"cellfleet is ready at {running.url}, with its API described at {running.url}/docs")
-        print(
-            f"Vehicles publish to {files.address(broker.host, broker.port)}. The admin key is in {key}",
-            flush=True,
-        )
+        print(f"Vehicles publish to {files.address(broker.host, broker.port)}. The admin key is in {key}", flush=True)
         running.run()

@@ -35,29 +35,21 @@ _log = logging.getLogger(__name__)
 
 def local_url(settings: Settings, password: str) -> str:
     """How the backend reaches the broker that runs on this machine."""
-    place = (
-        f"{BACKEND_USER}:{quote(password, safe='')}@{files.own_address(settings.host, settings.mqtt_port)}"
-    )
+    place = f"{BACKEND_USER}:{quote(password, safe='')}@{files.own_address(settings.host, settings.mqtt_port)}"
     return f"mqtts://{place}?verify=ca" if settings.tls_cert else f"mqtt://{place}"
 
 
 class BrokerKeeper:
-    def __init__(
-        self, engine: Engine, settings: Settings, folder: Path, cluster: Cluster | None = None
-    ) -> None:
+    def __init__(self, engine: Engine, settings: Settings, folder: Path, cluster: Cluster | None = None) -> None:
         self._engine, self._settings, self._folder = engine, settings, folder
         self._backend = settings.broker()
         if not self._backend.password or not re.fullmatch(r"[\w.-]+", self._backend.username or "", re.ASCII):
-            raise InputError(
-                f"CELLFLEET_MQTT_URL must hold a login, as in mqtt://{BACKEND_USER}:PASSWORD@host"
-            )
+            raise InputError(f"CELLFLEET_MQTT_URL must hold a login, as in mqtt://{BACKEND_USER}:PASSWORD@host")
         if cluster and settings.broker_engine != "nats":
             raise InputError("only NATS forms a cluster")
         name = files.kept_secret(folder / "node-name")[:12]
         is_nats = settings.broker_engine == "nats"
-        self._config: BrokerConfig = (
-            Nats(folder, settings, name, cluster) if is_nats else Mosquitto(folder, settings)
-        )
+        self._config: BrokerConfig = Nats(folder, settings, name, cluster) if is_nats else Mosquitto(folder, settings)
         self._figures = {"credentials_revision": -1.0}
         self._heartbeat = Heartbeat(engine, "broker", self._figures, settings.mqtt_port)
         self._written_revision, self._probe = -1, self._backend
@@ -66,9 +58,7 @@ class BrokerKeeper:
         with Supervisor(self._folder) as supervisor:
             self._write_users()
             log_file = self._folder / "broker.log"
-            child = supervisor.add(
-                Child(self._settings.broker_engine, self._config.command(), log_file=log_file)
-            )
+            child = supervisor.add(Child(self._settings.broker_engine, self._config.command(), log_file=log_file))
             while not stop.wait(_POLL_S):
                 supervisor.tend()
                 try:
@@ -107,9 +97,7 @@ class BrokerKeeper:
             self._user(self._backend.username, self._backend.password, ["cellfleet/v1/#"], topics.RECEIVED),
         ]
         if gateway := self._settings.gateway_password:
-            users.append(
-                self._user(GATEWAY_USER, gateway.get_secret_value(), [topics.gateway_filter("+")], [])
-            )
+            users.append(self._user(GATEWAY_USER, gateway.get_secret_value(), [topics.gateway_filter("+")], []))
         for pack_id, fleet_id, password_hash in credentials:
             own = topics.telemetry_topic(fleet_id, pack_id)
             publish = [own, topics.gateway_filter(pack_id)]

@@ -124,9 +124,7 @@ class Mosquitto:
         return f"$7${rounds}${base64.b64encode(salt).decode()}${base64.b64encode(digest).decode()}"
 
     def write(self, users: list[User]) -> None:
-        write_private(
-            self.folder / "passwords", "".join(f"{user.name}:{user.password_hash}\n" for user in users)
-        )
+        write_private(self.folder / "passwords", "".join(f"{user.name}:{user.password_hash}\n" for user in users))
         rules = []
         for user in users:
             rules.append(f"user {user.name}")

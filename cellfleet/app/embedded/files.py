@@ -37,9 +37,7 @@ def occupy(folder: Path) -> Iterator[None]:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InputError(
-                f"another cellfleet is using {folder}; stop it, or give another --data-dir"
-            ) from None
+            raise InputError(f"another cellfleet is using {folder}; stop it, or give another --data-dir") from None
         yield
 
 

@@ -57,7 +57,7 @@ class Postgres:
         # Postgres refuses to run as root.
         self._owner = pwd.getpwnam("nobody") if os.geteuid() == 0 else None
         self._bin = _reachable_copy() if self._owner else program("postgres").parent
-        known = running_url(data_dir)
+        known = last_url(data_dir)
         port = urlsplit(known).port if known else None
         self._port = port if port and files.is_free("127.0.0.1", port) else files.free_port()
         self.url = f"postgresql://{_USER}:{self._password}@127.0.0.1:{self._port}/postgres"
@@ -100,7 +100,7 @@ class Postgres:
             if self._owner:
                 for path in (draft, password_file.name):
                     os.chown(path, self._owner.pw_uid, self._owner.pw_gid)
-            command = [self._bin / "initdb", "-D", self._seen_as(draft), "-U", _USER, "-A", "scram-sha-256"]
+            command = [str(self._bin / "initdb"), "-D", self._seen_as(draft), "-U", _USER, "-A", "scram-sha-256"]
             command += ["--pwfile", password_file.name, "-E", "UTF8", "--locale=C"]
             command += ["--locale-provider=builtin", "--builtin-locale=C.UTF-8"]
             done = subprocess.run(command, capture_output=True, text=True, **self._options(draft))
@@ -120,7 +120,7 @@ class Postgres:
         lock.unlink(missing_ok=True)
 
 
-def running_url(data_dir: Path) -> str | None:
+def last_url(data_dir: Path) -> str | None:
     """The URL that the embedded database had at its last start."""
     path = data_dir / "database-url"
     return path.read_text().strip() if path.exists() else None

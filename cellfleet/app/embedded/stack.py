@@ -12,16 +12,17 @@ from pathlib import Path
 import httpx
 from pydantic import SecretStr
 
-from cellfleet.app.embedded import broker, files
-from cellfleet.app.embedded.postgres import Postgres
+from cellfleet.app.embedded import broker, files, postgres
 from cellfleet.app.embedded.supervisor import Child, Supervisor
-from cellfleet.app.service import GRACE_S
+from cellfleet.app.service import GRACE_S, open_database, stop_on_signal
 from cellfleet.app.settings import Settings
 from cellfleet.estimators.errors import InputError
 from cellfleet.store.database import is_reachable
 
 _LONGEST_START_S = 300
 _MOST_FAILED_STARTS = 8
+# Long enough for every child to stop in its turn.
+_STOP_GRACE_S = 90
 
 
 class StoppedError(Exception):
@@ -57,9 +58,7 @@ class Stack:
                 if child.starts > _MOST_FAILED_STARTS:
                     raise InputError(f"{child.name} keeps failing to start{child.last_words()}")
             if time.monotonic() > deadline_s:
-                raise InputError(
-                    f"{what} within {_LONGEST_START_S} s; the logs are in {self.settings.data_dir}"
-                )
+                raise InputError(f"{what} within {_LONGEST_START_S} s; the logs are in {self.settings.data_dir}")
             if self.stop.wait(0.1):
                 raise StoppedError
 
@@ -79,10 +78,10 @@ class Stack:
 
     def start_database(self) -> None:
         if self.settings.database_url is None:
-            postgres = Postgres(self.settings.data_dir)
-            self.supervisor.add(postgres.child())
-            self._change(database_url=SecretStr(postgres.url))
-            self.wait_until(lambda: is_reachable(postgres.url), "the database did not start")
+            cluster = postgres.Postgres(self.settings.data_dir)
+            self.supervisor.add(cluster.child())
+            self._change(database_url=SecretStr(cluster.url))
+            self.wait_until(lambda: is_reachable(cluster.url), "the database did not start")
 
     def start_services(self) -> None:
         settings = self.settings
@@ -100,22 +99,43 @@ class Stack:
 
 
 @contextlib.contextmanager
-def occupied(settings: Settings, stop: threading.Event) -> Iterator[Stack]:
-    """A stack with nothing started yet, alone in its data folder. Leaving it stops all that was started."""
+def _with_database(settings: Settings) -> Iterator[Stack]:
+    """Alone in its data folder. Leaving it stops all that was started."""
     os.umask(0o077)
     settings = settings.model_copy(update={"data_dir": settings.data_dir.expanduser().resolve()})
     with files.occupy(settings.data_dir), Supervisor(settings.data_dir) as supervisor:
-        yield Stack(settings, supervisor, stop)
+        stack = Stack(settings, supervisor, stop_on_signal(_STOP_GRACE_S))
+        stack.start_database()
+        yield stack
 
 
-def check_ports(settings: Settings) -> None:
-    ports = {"--http-port": settings.http_port} | (
-        {} if settings.mqtt_url else {"--mqtt-port": settings.mqtt_port}
-    )
+@contextlib.contextmanager
+def started(settings: Settings) -> Iterator[Stack]:
+    """Everything, ready for frames."""
+    with _with_database(settings) as stack:
+        _check_ports(settings)
+        open_database(stack.settings).dispose()
+        stack.start_services()
+        yield stack
+
+
+@contextlib.contextmanager
+def database(settings: Settings) -> Iterator[str]:
+    """The database's URL. The embedded one is started for the while, unless it is running."""
+    running = postgres.last_url(settings.data_dir.expanduser())
+    if settings.database_url:
+        yield settings.secret("database_url")
+    elif running and is_reachable(running):
+        yield running
+    else:
+        with _with_database(settings) as stack:
+            yield stack.settings.secret("database_url")
+
+
+def _check_ports(settings: Settings) -> None:
+    ports = {"--http-port": settings.http_port} | ({} if settings.mqtt_url else {"--mqtt-port": settings.mqtt_port})
     if len(set(ports.values())) < len(ports):
         raise InputError("--http-port and --mqtt-port must differ")
     for flag, port in ports.items():
         if not files.is_free(settings.host, port):
-            raise InputError(
-                f"cannot listen on {files.address(settings.host, port)}; choose another with {flag}"
-            )
+            raise InputError(f"cannot listen on {files.address(settings.host, port)}; choose another with {flag}")

@@ -96,7 +96,7 @@ def _scan(
             share = 1 - math.exp(-step_s / BASELINE_S)
             finder.before_a += share * (current - finder.before_a)
             finder.before_v += share * (voltage - finder.before_v)
-        
+
     return count
 
 

@@ -91,14 +91,10 @@ def cell_history(
     The first sample of every 30 s is kept, and the newest. Thinning picks among those; it never averages.
     """
     check_cell(pack, cell)
-    return plain_json(
-        {"items": history_items(db, pack, cell, times.span(pack.id), points, beliefs), "next": None}
-    )
+    return plain_json({"items": history_items(db, pack, cell, times.span(pack.id), points, beliefs), "next": None})
 
 
-def history_items(
-    db: Db, pack: Pack, cell: int, span: Span, points: int, beliefs: bool
-) -> list[dict[str, object]]:
+def history_items(db: Db, pack: Pack, cell: int, span: Span, points: int, beliefs: bool) -> list[dict[str, object]]:
     newest = latest.get(db, pack.id)
     if newest and not span.after_ms < to_ms(newest.time_s) <= span.until_ms:
         newest = None
@@ -111,9 +107,7 @@ def history_items(
         time_s.append(newest.time_s)
         on_board.append(newest.on_board)
         for name, column in values.items():
-            values[name] = np.append(
-                column, newest.values[name][cell - 1] if name in newest.values else np.nan
-            )
+            values[name] = np.append(column, newest.values[name][cell - 1] if name in newest.values else np.nan)
     heads: dict[str, list[object]] = {
         "time": list(map(moment, time_s)),
         "cell": [cell] * len(time_s),
@@ -137,9 +131,7 @@ def summary(pack: PathPack, db: Db) -> Response:
         "soh_c_median": np.median(soh_c) if len(soh_c) else None,
         "soh_r_max": soh_r.max() if len(soh_r) else None,
     }
-    shown = {
-        name: float(f"{value:.5g}") if isinstance(value, float) else value for name, value in figures.items()
-    }
+    shown = {name: float(f"{value:.5g}") if isinstance(value, float) else value for name, value in figures.items()}
     return plain_json({"time": moment(newest.time_s)} | shown)
 
 

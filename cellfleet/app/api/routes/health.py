@@ -81,10 +81,7 @@ def ingest_health(caller: Viewer, db: Db) -> IngestHealth:
     return IngestHealth(
         **services.backlog(db, caller.scope)._asdict(),
         set_aside=set_aside.counts(db, caller.scope),
-        failing=[
-            FailingPack.model_validate(row)
-            for row in services.failing(db, caller.scope, _MOST_FAILING_LISTED)
-        ],
+        failing=[FailingPack.model_validate(row) for row in services.failing(db, caller.scope, _MOST_FAILING_LISTED)],
         receivers=sum(service.kind == "receiver" for service in running),
         workers=sum(service.kind == "worker" for service in running),
         services=running if caller.scope is None else [],

@@ -24,13 +24,9 @@ class NewKey(Checked):
         json_schema_extra=example({"name": "depot screen", "role": "viewer", "fleets": ["depot"]})
     )
 
-    name: Label = Field(
-        description="Who uses it. Decisions and acknowledgements are recorded under this name."
-    )
+    name: Label = Field(description="Who uses it. Decisions and acknowledgements are recorded under this name.")
     role: Role
-    fleets: Annotated[list[Id], Field(min_length=1, max_length=1000)] | None = Field(
-        None, description="Null: all."
-    )
+    fleets: Annotated[list[Id], Field(min_length=1, max_length=1000)] | None = Field(None, description="Null: all.")
 
 
 class Key(BaseModel):
@@ -52,9 +48,7 @@ class Session(BaseModel):
     name: str
     role: Role
     fleets: list[str] | None
-    csrf_token: str | None = Field(
-        description=f"A browser session sends it as {auth.CSRF_HEADER} with each change."
-    )
+    csrf_token: str | None = Field(description=f"A browser session sends it as {auth.CSRF_HEADER} with each change.")
 
 
 @router.post("/keys", status_code=201)
@@ -96,9 +90,7 @@ def sign_in(caller: Viewer, request: Request, response: Response, db: Db) -> Ses
     token = secrets.token_hex(32)
     keys.add_session(db, auth.digest(token), caller.key_digest, _SESSION_S)
     secure = request.url.scheme == "https"
-    response.set_cookie(
-        auth.session_cookie(request), token, _SESSION_S, httponly=True, samesite="lax", secure=secure
-    )
+    response.set_cookie(auth.session_cookie(request), token, _SESSION_S, httponly=True, samesite="lax", secure=secure)
     return _session(caller, auth.csrf_token_of(token))
 
 

@@ -2,11 +2,9 @@
 
 import re
 from datetime import datetime
-from typing import Any
 
 from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, ConfigDict
-from sqlalchemy import Row
 
 from cellfleet.app.api.auth import Caller, Operator, Viewer
 from cellfleet.app.api.common import Db, IdInPath, Page, Paging, RawBody, example
@@ -16,6 +14,7 @@ from cellfleet.estimators.models import BUILTIN_NAMES, CellModel, builtin_model,
 from cellfleet.estimators.spec import Chemistry
 from cellfleet.ingest.topics import ID_PATTERN
 from cellfleet.store import cell_models
+from cellfleet.store.database import Record
 
 router = APIRouter(prefix="/v1/models", tags=["cell models"])
 
@@ -33,7 +32,7 @@ class ListedModel(BaseModel):
     created_at: datetime | None = None
 
 
-def _uploaded(db: Db, caller: Caller, model_id: str) -> Row[Any]:
+def _uploaded(db: Db, caller: Caller, model_id: str) -> Record:
     row = cell_models.get(db, caller.scope, model_id)
     if row is None:
         raise not_found(f"uploaded cell model {model_id}")
@@ -51,9 +50,7 @@ def find_model(db: Db, caller: Caller, model_id: str) -> CellModel:
 def list_models(caller: Viewer, paging: Paging, db: Db) -> Page[ListedModel]:
     rows = cell_models.page(db, caller.scope, paging.cursor, paging.fetch)
     listed = [ListedModel.model_validate(row) for row in rows]
-    listed += [
-        ListedModel(id=name, chemistry=name, built_in=True) for name in BUILTIN_NAMES if name > paging.cursor
-    ]
+    listed += [ListedModel(id=name, chemistry=name, built_in=True) for name in BUILTIN_NAMES if name > paging.cursor]
     return paging.page(sorted(listed, key=lambda model: model.id), lambda model: model.id)
 
 

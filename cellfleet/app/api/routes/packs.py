@@ -29,9 +29,7 @@ _MODEL = "A built-in model (nmc, nca, lfp, lco, lmo, lead-acid) or the id of an 
 
 class _Described(PackSettings):
     name: Label | None = None
-    vehicle: Label | None = Field(
-        None, description="Packs of one vehicle, such as its 12 V battery, share this."
-    )
+    vehicle: Label | None = Field(None, description="Packs of one vehicle, such as its 12 V battery, share this.")
 
 
 class NewPack(_Described):
@@ -75,10 +73,7 @@ def shown(db: Db, listed: list[Pack]) -> list[ShownPack]:
         ShownPack.model_construct(
             **{name: getattr(pack.spec, name) for name in (*PackSettings.model_fields, "cells")},
             **{name: getattr(pack, name) for name in ("id", "name", "vehicle", "chemistry", "created_at")},
-            **{
-                name: getattr(status, name)
-                for name in ("frames_pending", "error", "soc", "soh_c_min", "soh_r_max")
-            },
+            **{name: getattr(status, name) for name in ("frames_pending", "error", "soc", "soh_c_min", "soh_r_max")},
             fleet=pack.fleet_id,
             model=pack.model_id or pack.chemistry,
             samples_stored=status.samples,
@@ -117,9 +112,7 @@ def _enrol(db: Db, caller: Caller, wanted: list[NewPack]) -> list[EnrolledPack]:
             raise HTTPException(409, f"the pack id {new.id} is taken")
         added.append(pack)
         issued.append(credentials.issue(db, pack))
-    answers = [
-        EnrolledPack(**dict(pack), mqtt=mqtt) for pack, mqtt in zip(shown(db, added), issued, strict=True)
-    ]
+    answers = [EnrolledPack(**dict(pack), mqtt=mqtt) for pack, mqtt in zip(shown(db, added), issued, strict=True)]
     credentials.commit_and_apply(db)
     return answers
 
@@ -130,9 +123,7 @@ def _with_model(db: Db, caller: Caller, pack: Pack, name: str) -> Pack:
             return replace(pack, chemistry=chemistry, model_id=None, model_digest=None)
     model = cell_models.get(db, caller.scope, name)
     if model is None:
-        raise InputError(
-            f"there is no cell model {name}; upload it, or use one of {', '.join(BUILTIN_NAMES)}"
-        )
+        raise InputError(f"there is no cell model {name}; upload it, or use one of {', '.join(BUILTIN_NAMES)}")
     return replace(pack, chemistry=model.chemistry, model_id=name, model_digest=model.digest)
 
 

@@ -56,9 +56,7 @@ def _refusal(db: Db, caller: Caller, number: int) -> Refusal:
 
 
 def _retry(db: Db, number: int, refusal: Refusal) -> Outcome:
-    message = Message(
-        refusal.fleet_id or None, refusal.pack_id, refusal.payload, cast(Dialect, refusal.dialect)
-    )
+    message = Message(refusal.fleet_id or None, refusal.pack_id, refusal.payload, cast(Dialect, refusal.dialect))
     (outcome,) = intake.take(db, [message])
     if outcome.set_aside_id != number:
         set_aside.delete(db, number)
@@ -87,14 +85,10 @@ def retry_page(caller: Operator, paging: Paging, db: Db, pack: PackFilter = None
     return Retried(stored=len(outcomes) - left, still_set_aside=left, next=cursor)
 
 
-@router.get(
-    "/{id}/payload", response_class=Response, responses={200: {"content": {"application/octet-stream": {}}}}
-)
+@router.get("/{id}/payload", response_class=Response, responses={200: {"content": {"application/octet-stream": {}}}})
 def read_payload(caller: Viewer, number: Number, db: Db) -> Response:
     headers = {"Content-Disposition": f'attachment; filename="frame-{number}.bin"'}
-    return Response(
-        _refusal(db, caller, number).payload, headers=headers, media_type="application/octet-stream"
-    )
+    return Response(_refusal(db, caller, number).payload, headers=headers, media_type="application/octet-stream")
 
 
 @router.post("/{id}/retry", response_model=Stored)

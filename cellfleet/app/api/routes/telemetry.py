@@ -48,9 +48,7 @@ class Stored(BaseModel):
     model_config = ConfigDict(json_schema_extra=example({"samples": 2, "set_aside": None, "reason": None}))
 
     samples: int
-    set_aside: int | None = Field(
-        description="Its id, if some samples had impossible times and were set aside."
-    )
+    set_aside: int | None = Field(description="Its id, if some samples had impossible times and were set aside.")
     reason: str | None
 
 
@@ -99,7 +97,5 @@ def _items(samples: Samples) -> list[dict[str, Any]]:
     columns = (samples.time_s, current_a, samples.voltage_v, samples.temperature_c)
     return [
         {"time": moment(time_s), "current_a": current, "voltage_v": voltages, "temperature_c": temperatures}
-        for time_s, current, voltages, temperatures in zip(
-            *(column.tolist() for column in columns), strict=True
-        )
+        for time_s, current, voltages, temperatures in zip(*(column.tolist() for column in columns), strict=True)
     ]

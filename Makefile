@@ -1,0 +1,31 @@
+# Needs only Python 3.11 or later. Everything else is installed into .tools and .venv, from uv.lock.
+PYTHON ?= python3
+UV_VERSION := 0.13.15
+UV := .tools/bin/uv
+
+.PHONY: demo test check install install-dev
+
+demo: install
+	@exec .venv/bin/cellfleet demo $(ARGS)
+
+test: install-dev
+	.venv/bin/pytest -n 2 --dist loadfile $(ARGS)
+
+check: install-dev
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+install: $(UV)
+	@$(UV) sync --frozen --no-dev --inexact
+
+install-dev: $(UV)
+	@$(UV) sync --frozen
+
+# Some systems have venv but no pip, and others the reverse.
+$(UV):
+	@echo "Installing uv into .tools ..."
+	@{ $(PYTHON) -m venv .tools && .tools/bin/python -m pip install -q uv==$(UV_VERSION); } \
+		|| { rm -rf .tools && $(PYTHON) -m pip install -q --target .tools uv==$(UV_VERSION); } \
+		|| { echo "Could not install uv. On Debian and Ubuntu, install python3-venv."; exit 1; }

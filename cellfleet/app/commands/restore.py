@@ -1,0 +1,19 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cellfleet.app import backups
+from cellfleet.app.commands._service_flags import DataDir
+from cellfleet.app.embedded import stack
+from cellfleet.app.settings import Settings
+
+
+def command(
+    file: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="From `cellfleet backup`.")],
+    data_dir: DataDir = None,
+) -> None:
+    """Load a backup into a new data folder, or into the empty database at CELLFLEET_DATABASE_URL."""
+    with stack.database(Settings.with_flags(data_dir=data_dir)) as database_url:
+        backups.restore(database_url, file)
+    print("Restored. Keys and the vehicles' credentials work as before; the admin key is not in a backup.")
