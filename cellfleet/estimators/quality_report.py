@@ -245,7 +245,7 @@ def _sensors(report: QualityReport) -> Iterator[Finding]:
     if report.in_step is False:
         yield Finding(
             kind="not_in_step",
-            message="Voltage is not sampled with the current, so single load steps do not show the resistance.",
+            message="Voltage is not sampled with the current, so a load step does not show the resistance.",
         )
     if report.dead_cells:
         yield Finding(

@@ -82,10 +82,8 @@ def _lines(summary: LogSummary, contents: dict[str, Any]) -> Iterator[tuple[str,
         )
     if summary.ignored_columns:
         yield "not read", _abridged(summary.ignored_columns, 16)
-    yield (
-        "size",
-        f"{summary.cells} cell(s), {summary.probes} probe(s), {contents['samples']:,} samples from {summary.rows:,} rows",
-    )
+    yield "pack", f"{summary.cells} cell(s), {summary.probes} probe(s)"
+    yield "samples", f"{contents['samples']:,}, from {summary.rows:,} rows"
     yield "span", " to ".join(_moment(contents[end], summary.dated) for end in ("first_s", "last_s"))
     for name, seen in contents["readings"].items():
         if seen["lowest"] is not None:

@@ -33,8 +33,7 @@ def parse_header(index: int, header: str) -> Column:
     text = plain(header)
     for match in (
         *re.finditer(r"[(\[]([^()\[\]]+)[)\]]", text),
-        re.search(r"(?:[ _]in)?[ _/#,.-]+(\S+?)$", text),
-        re.search(r"(?:[ _]in)?[ _/#,.-]+([^ _/#,.-]+)$", text),
+        re.search(r"(?:[ _]in)?(?:[ _]deg)?[ _/#,.-]+([^ _/#,.-]+)$", text),
     ):
         if match and (unit := unit_named(match[1])):
             name = _letters(text[: match.start()] + text[match.end() :])
@@ -66,6 +65,7 @@ DATES = _patterns(
 TIME = _patterns("time|zeit|uhrzeit|temps|tiempo|時間|時刻|시간|время", "t|seconds")
 DAY = _patterns("date|day|datum|日期|日付|날짜|дата")
 CELL = _patterns("cell(?:id|no|nr|num|number|index|name)?|zelle|单体(?:编号|序号)")
+VEHICLE = _patterns("vin|vid|vehicle(?:id)?|pack(?:id)?|batteryid|车架号|车辆vin")
 HOTTEST = _patterns("bmsprobetempmax|maxtemp(?:erature)?(?:value)?|最高温度值?")
 SIGNALS: dict[Quantity, tuple[re.Pattern[str], ...]] = {
     "current": _patterns(

@@ -10,18 +10,20 @@ from cellfleet.estimators.samples import Floats
 from cellfleet.ingest.logs.numbers import tidy
 from cellfleet.ingest.logs.options import fixed_offset_s
 
+LARGEST_S = 1e11
+
 _DATE = (
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     r"(?<a>[0-9]{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?<mark>[-/. 年년]) ?"
     r"(?<b>[0-9]{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., 月월]{1,2}(?<c>[0-9]{1,4})[日일.]?"
     r"(?:[t ,_-]{0,3}(?<early_half>上午|下午|午前|午後|오전|오후)? ?"
     r"(?<hour>[0-9]{1,2})[:.时時-](?<minute>[0-9]{1,2})分?(?:[:.-]?(?<second>[0-9]{1,2}(?:[.,:][0-9]+)?)秒?)?)?"
-    r" ?(?<half>[ap])?(?:\.?m\.?)? ?(?<utc>z|utc|gmt)?(?:(?<sign>[-+])(?<zone_h>[0-9]{1,2}):?(?<zone_min>[0-9]{2})?)?$"
+    r" ?(?<half>[ap])?(?:\.?m\.?)? ?(?<utc>z|utc|gmt)?"
+    r"(?:(?<sign>[-+])(?<zone_h>[0-9]{1,2}):?(?<zone_min>[0-9]{2})?)?$"
 )
 _COMPACT = r"^([12]\d{3})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d):?(\d\d)"
-_MONTHS = {
-    name: number for number, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)
-}
+_MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTHS = {name: number for number, name in enumerate(_MONTH_NAMES, 1)}
 _AFTERNOON = ("p", "下午", "午後", "오후")
 _ORDERS = ("dmy", "mdy", "ymd")
 
@@ -69,7 +71,7 @@ def find_order(blocks: Iterable[pl.Series]) -> str:
 
 
 def _days(parts: pl.DataFrame, order: str) -> Floats:
-    """Days since 1970, NaN for a date that does not exist. `order` applies where the date does not show it."""
+    """Days since 1970, NaN for a date that does not exist. `order` applies where the date shows none."""
     a, b, c = (_number(parts[name]) for name in "abc")
     a_month, b_month = (
         parts[name].str.head(3).replace_strict(_MONTHS, default=None, return_dtype=pl.Float64).to_numpy()
@@ -118,6 +120,7 @@ class Zone:
     def unix_seconds(self, local_s: Floats) -> Floats:
         if self._offset_s is not None:
             return local_s - self._offset_s
+        local_s = np.where(np.abs(local_s) < LARGEST_S, local_s, np.nan)
         local_ms = pl.Series(np.round(local_s * 1e3)).cast(pl.Int64, strict=False).cast(pl.Datetime("ms"))
         try:
             early_s, late_s = (

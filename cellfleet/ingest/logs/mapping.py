@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from cellfleet.estimators.errors import InputError
 from cellfleet.ingest.logs import columns as words
 from cellfleet.ingest.logs.columns import Column, by_number, find, number_in, parse_header, select
-from cellfleet.ingest.logs.layouts import UNKNOWN, Layout, missing_leafspy_header, recognise
+from cellfleet.ingest.logs.layouts import LEAFSPY, Layout, missing_leafspy_header, recognise
 from cellfleet.ingest.logs.options import LogOptions
 from cellfleet.ingest.logs.sources import Source
 from cellfleet.ingest.logs.text import HEAD_ROWS, Table, readings_of
@@ -25,9 +25,11 @@ class Mapping:
     skipped_rows: int  # titles, the header and units
     columns: list[Column]
     layout: Layout
+    positive: str | None  # what a positive current means, if that is known
     time: list[Column]  # one, or a day and a time of day
     dates: list[Column]  # says when a log of elapsed times was made
     cell: list[Column]
+    vehicle: list[Column]  # shows whether the table mixes vehicles
     hottest: list[Column]  # shows whether the probes carry an offset
     signals: dict[Quantity, list[Column]]
 
@@ -111,7 +113,7 @@ def _possible_headers(table: Table, options: LogOptions) -> Iterator[tuple[int, 
         elif numbered:
             above = table.head[index - 1] if index else []
             yield index, [parse_header(*each) for each in enumerate(above + [""] * (len(row) - len(above)))]
-        elif by_number(options.voltage) or index + 1 < len(table.head) and row[0][:1].isalpha():
+        elif options.voltage and row[0][:1].isalpha():  # the cells' columns may be headed 1, 2, 3
             yield _with_units(table.head, index)
 
 
@@ -142,9 +144,12 @@ def _map(table: Table, skipped_rows: int, columns: list[Column], options: LogOpt
     own_current = not options.current or signals["current"] == find(
         columns, words.SIGNALS["current"], "current"
     )
-    layout = recognise(columns) if own_current else UNKNOWN
+    layout = recognise(columns)
+    positive = options.positive or (layout.positive if own_current else None)
+    # LeafSpy logs one car, and garbles its VIN at times.
+    vehicle = [] if layout is LEAFSPY else find(columns, words.VEHICLE, None)[:1]
     hottest = find(columns, words.HOTTEST, "temperature")[:1]
-    return Mapping(table, skipped_rows, columns, layout, time, dates, cell, hottest, signals)
+    return Mapping(table, skipped_rows, columns, layout, positive, time, dates, cell, vehicle, hottest, signals)
 
 
 def _signal(columns: list[Column], quantity: Quantity, options: LogOptions) -> list[Column]:
@@ -201,7 +206,7 @@ def _check_choices(mapping: Mapping, options: LogOptions) -> None:
 def _explain_absence(tried: list[Mapping], options: LogOptions) -> str:
     if not tried:
         return (
-            f"no header was found in the first {HEAD_ROWS} rows. If it is a table without one, give the columns "
+            f"no header was found in the first {HEAD_ROWS} rows. If it has none, give the columns "
             "by number: --time '#1' --current '#2' --voltage '#3'"
         )
     best = max(tried, key=_merit)

@@ -12,27 +12,32 @@ from cellfleet.ingest.logs.cell_rows import CellLabels
 from cellfleet.ingest.logs.columns import Column
 from cellfleet.ingest.logs.dates import AmbiguousDates
 from cellfleet.ingest.logs.layouts import LEAFSPY
-from cellfleet.ingest.logs.mapping import Mapping
-from cellfleet.ingest.logs.numbers import Numbers
+from cellfleet.ingest.logs.mapping import Mapping, listed
+from cellfleet.ingest.logs.numbers import Numbers, tidy
 from cellfleet.ingest.logs.options import LogOptions
 from cellfleet.ingest.logs.signals import Signal
 from cellfleet.ingest.logs.summary import ColumnsRead, LogSummary
 from cellfleet.ingest.logs.text import Block
 from cellfleet.ingest.logs.times import Times
 
+# A row of totals may have a number where the time belongs.
+_TOTALS = r"^\s*(?i:(?:grand |sub)?totals?|sum|summe|average|mean|合计|总计|合計):?\s*$"
+
 
 class Parser:
-    """Rows hold the time, the currents, the voltages, the temperatures and, if there is one, the cell's code."""
+    """A row holds the time, the currents, the voltages, the temperatures and perhaps a cell's code."""
 
     def __init__(self, mappings: list[Mapping], options: LogOptions, summary: LogSummary) -> None:
         self._mappings, self._options, self._summary = mappings, options, summary
         self._mapping = mapping = mappings[0]
         self._overflow = str(len(mapping.columns))
-        self._rest = self._blocks([*mapping.used, *mapping.hottest], overflow=mapping.layout is not LEAFSPY)
+        self._rest = self._blocks(
+            [mapping.columns[0], *mapping.used, *mapping.vehicle, *mapping.hottest], overflow=mapping.layout is not LEAFSPY
+        )
         first = next((block for block in self._rest if _joined(block, mapping.time).count()), None)
         if first is None:
             raise InputError("it has a header but no rows with a time")
-        self._first = first
+        self._first, self._vehicles = first, set[str]()
         self.current, self.voltage, self.temperature = self._signals = [
             Signal(quantity, mapping, first, options, summary) for quantity in mapping.signals
         ]
@@ -114,7 +119,7 @@ class Parser:
         self._learn_decimal_mark(block)
         time_text = _joined(block, self._mapping.time)
         time_s = np.round(self._times.read(time_text), TIME_DECIMALS)
-        kept = np.isfinite(time_s)
+        kept = np.isfinite(time_s) & ~block.fields["0"].str.contains(_TOTALS).fill_null(False).to_numpy()
         if not kept.all():
             filled = block.fields.select(pl.any_horizontal(pl.all().str.contains(r"[^\s\x1a]"))).to_series()
             self._skip(
@@ -132,6 +137,7 @@ class Parser:
             kept &= ~np.isnan(code)
             codes = [code[kept]]
         self._check_overflow(block, kept)
+        self._check_one_vehicle(block, kept)
         current_a, voltage_v, temperature_c = (
             signal.read(block, self._numbers, kept) for signal in self._signals
         )
@@ -151,10 +157,21 @@ class Parser:
             and extra.str.contains(r"^\s*-?\d[\d.]*$").any()
         ):
             raise InputError(
-                f"most rows, such as row {block.first_row + longer.argmax()}, have more fields than the header. If decimal commas "
-                "split them, save the file with semicolons; if not, give --time, --current and --voltage as '#N'"
+                f"most rows, such as row {block.first_row + longer.argmax()}, have more fields than the "
+                "header. If decimal commas split them, save the file with semicolons; if not, "
+                "give --time, --current and --voltage as '#N'"
             )
         self._skip("rows longer than the header, read without their extra fields", block, longer, extra)
+
+    def _check_one_vehicle(self, block: Block, kept: Flags) -> None:
+        for column in self._mapping.vehicle:
+            names = tidy(block.fields[column.key].filter(kept)).replace("", None)
+            self._vehicles.update(names.drop_nulls().unique().sort().head(2))
+            if len(self._vehicles) > 1:
+                raise InputError(
+                    f"the column {column.header!r} names several packs, such as "
+                    f"{listed([name[:40] for name in sorted(self._vehicles)])}: split the file into one for each"
+                )
 
     def _skip(self, reason: str, block: Block, rows: Flags, text: pl.Series) -> None:
         if rows.any():
@@ -166,10 +183,10 @@ class Parser:
         summary.format, summary.layout = mapping.table.description, mapping.layout.name
         summary.sheets = [each.table.source.sheet for each in self._mappings if each.table.source.sheet]
         summary.dated = self._times.dated
-        summary.positive = self._options.positive or mapping.layout.positive or "charge"
-        if not (self._options.positive or mapping.layout.positive):
+        summary.positive = mapping.positive or "charge"
+        if not mapping.positive:
             summary.assume(
-                "the layout is not a known one, so positive current is read as charge (--positive)"
+                "the current's sign is not known, and positive is read as charge (--positive)"
             )
         roles = [
             ("time", mapping.time, self._times.unit),

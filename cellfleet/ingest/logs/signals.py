@@ -59,10 +59,11 @@ class Signal:
         chosen: str | None = getattr(options, f"{quantity}_unit")
         if len(stated) > 1 and not chosen:
             raise InputError(
-                f"the {quantity} columns mix {' and '.join(sorted(stated))}: pick those of one unit with --{quantity}"
+                f"the {quantity} columns mix {' and '.join(sorted(stated))}: "
+                f"choose those of one unit with --{quantity}"
             )
         self.unit = chosen or next(iter(stated), None) or unit_in_values(self.text(first), quantity)
-        self._count = self._unreadable = 0
+        self._count, self._unreadable, self._example = 0, 0, ""
 
     def text(self, block: Block) -> pl.Series:
         """The block's fields, one column after another."""
@@ -106,7 +107,7 @@ class Signal:
 
     def _fitting_unit(self, usual: float) -> str:
         if self.quantity == "voltage":
-            return "mV" if usual > 1000 or self._mapping.layout is LEAFSPY else "V"
+            return "mV" if usual > 1000 else "V"
         if self.quantity == "current":
             return "gbt32960" if self._mapping.layout is GBT32960 and usual > 5000 else "A"
         return "C"
@@ -162,7 +163,8 @@ class Signal:
         flag = f"--{self.quantity}"
         if self._unreadable > self._count:
             raise InputError(
-                f"most {self.quantity} values, such as {self._example!r}, are no numbers: choose other columns with {flag}"
+                f"most {self.quantity} values, such as {self._example!r}, are no numbers: "
+                f"choose other columns with {flag}"
             )
         if not self._count and self.quantity == "voltage":
             raise InputError(f"the voltage columns are empty: choose others with {flag}")

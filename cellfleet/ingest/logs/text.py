@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice
 
@@ -128,7 +129,8 @@ class _Lines:
     def _batches(self) -> Iterator[list[str]]:
         decoder = codecs.getincrementaldecoder(self._encoding)("replace")
         unfinished = ""
-        for chunk, self.done in self._source.chunks():
+        for chunk, done in self._source.chunks():
+            self.done = done
             try:
                 text = unfinished + decoder.decode(chunk)
             except UnicodeError as error:
@@ -159,10 +161,9 @@ def _take(lines: Iterator[str], count: int) -> list[str]:
 
 def _head(lines: list[str], delimiter: str) -> list[list[str]]:
     rows: list[list[str]] = []
-    try:
+    # The head may end inside a quote. If the file does too, reading it will say so.
+    with suppress(InputError):
         rows.extend(_records(iter(lines), delimiter))
-    except InputError:
-        pass  # The head may end inside a quote. If the file does too, reading it will say so.
     return rows
 
 

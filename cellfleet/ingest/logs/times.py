@@ -9,7 +9,7 @@ from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.samples import Floats
 from cellfleet.ingest.logs import columns as words
 from cellfleet.ingest.logs.columns import Column, find
-from cellfleet.ingest.logs.dates import Zone, find_order, local_seconds, split_dates
+from cellfleet.ingest.logs.dates import LARGEST_S, Zone, find_order, local_seconds, split_dates
 from cellfleet.ingest.logs.layouts import UNKNOWN, Layout
 from cellfleet.ingest.logs.numbers import Numbers, tidy
 from cellfleet.ingest.logs.options import LogOptions
@@ -19,9 +19,11 @@ from cellfleet.ingest.logs.units import UNITS, unit_in_values
 _DAY_S = 86400.0
 _UNIX_RANGE_S = (6e8, 4e9)  # 1989 to 2096: no test runs so long that its elapsed time gets here
 _SERIAL_RANGE_D = (32874, 73051)  # 1990 to 2100, as spreadsheets count days
-_LARGEST_S = 1e11
 _SAMPLE_ROWS = 500
-_DURATION = r"^(?:(?<days>\d+)(?: ?d(?:ays?)?,? ?|[ .:-]))??(?:(?<hours>\d+):)?(?<minutes>\d+):(?<seconds>\d\d?(?:[.,]\d+)?)$"
+_DURATION = (
+    r"^(?:(?<days>\d+)(?: ?d(?:ays?)?,? ?|[ .:-]))??"
+    r"(?:(?<hours>\d+):)?(?<minutes>\d+):(?<seconds>\d\d?(?:[.,]\d+)?)$"
+)
 # A spreadsheet shows a duration as a date in the first days of its calendar.
 _SPREADSHEET_ZERO_S = -25568 * _DAY_S
 
@@ -50,6 +52,9 @@ class Times:
         values = numbers.read(sample, stated)[0]
         count = int(np.isfinite(values).sum())
         if 2 * count > len(sample) and not _is_compact_date(values):
+            if stated and not options.time_unit and np.nanmedian(values) * UNITS[stated].scale > LARGEST_S:
+                summary.assume(f"{column.label!r} is too large to be in {stated} (--time-unit)")
+                stated = None
             self.unit = stated or self._infer_unit(values[np.isfinite(values)], layout)
             self._read = self._read_numbers
             self.dated = self.unit == "excel" or bool(
@@ -65,13 +70,13 @@ class Times:
         else:
             example = f", such as {sample[0][:40]!r}," if len(sample) else ""
             raise InputError(
-                f"the values of {column.label!r}{example} are not times: choose another column with --time"
+                f"the values of {column.label!r}{example} are not times: choose others with --time"
             )
 
     def read(self, text: pl.Series) -> Floats:
         """Seconds, NaN where a row has no time."""
         time_s = self._read(text)
-        return np.where(np.abs(time_s) < _LARGEST_S, time_s, np.nan)
+        return np.where(np.abs(time_s) < LARGEST_S, time_s, np.nan)
 
     def _infer_unit(self, values: Floats, layout: Layout) -> str:
         usual, label = float(np.median(values)), self._column.label
@@ -132,6 +137,8 @@ def _durations(text: pl.Series) -> Floats:
     days, hours, minutes, seconds = parts.cast(pl.Float64, strict=False).to_numpy().T
     time_s: Floats = _DAY_S * np.nan_to_num(days) + 3600 * np.nan_to_num(hours) + 60 * minutes + seconds
     as_dates = text.str.contains("^(?:1899-12|1900-)").fill_null(False)
+    if text.str.contains("^1900-03").any():  # the calendar has a 29 February 1900, which is lost here
+        raise InputError("a workbook's durations of 60 days or more cannot be read: save it as CSV")
     if as_dates.any():
         time_s[as_dates.to_numpy()] = (
             local_seconds(split_dates(text.filter(as_dates)), "ymd")[0] - _SPREADSHEET_ZERO_S
