@@ -1,0 +1,74 @@
+"""Episodes: the stretches of time for which an alarm stood, and how they map onto those known before."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from pydantic import ValidationError
+
+from cellfleet.estimators.alarms.kinds import RESET_EVENT, SEVERITIES, Alarm, Finding, Kind
+from cellfleet.estimators.contract import Event
+
+# Late data or other settings can move a short episode a little, and it is still the same one.
+_SLACK_S = 600.0
+
+
+@dataclass(frozen=True, slots=True)
+class Episode:
+    kind: Kind
+    channel: int
+    started_s: float
+    ended_s: float | None
+    finding: Finding  # the latest of the highest severity
+
+    @property
+    def rank(self) -> int:
+        return SEVERITIES.index(self.finding.severity)
+
+    def touches(self, other: "Episode") -> bool:
+        """Whether both are of one alarm, at about the same time."""
+        return (self.kind, self.channel) == (other.kind, other.channel) and all(
+            first.ended_s is None or second.started_s <= first.ended_s + _SLACK_S
+            for first, second in ((self, other), (other, self))
+        )
+
+
+def episodes_of(events: Iterable[Event]) -> list[Episode]:
+    """Follow a pack's alarm and reset events, in time order. Malformed ones are skipped."""
+    found, standing = list[Episode](), dict[tuple[Kind, int], int]()
+    for event in events:
+        if event.kind == RESET_EVENT:
+            for place in standing.values():
+                found[place] = replace(found[place], ended_s=event.time_s)
+            standing.clear()
+            continue
+        try:
+            alarm = Alarm.model_validate(event.data)
+        except ValidationError:
+            continue
+        key, since_s = (alarm.kind, alarm.channel), min(round(alarm.since_s, 3), event.time_s)
+        if key not in standing:
+            if alarm.finding:
+                standing[key] = len(found)
+                found.append(Episode(*key, max(since_s, 0.0), None, alarm.finding))
+            continue
+        episode = found[standing[key]]
+        if alarm.finding is None:
+            found[standing.pop(key)] = replace(episode, ended_s=max(since_s, episode.started_s))
+        elif SEVERITIES.index(alarm.finding.severity) >= episode.rank:
+            found[standing[key]] = replace(episode, finding=alarm.finding)
+    return found
+
+
+def pair(found: Sequence[Episode], known: Sequence[Episode]) -> list[int | None]:
+    """For each episode found, the place of the known one that it is. Earlier places are preferred."""
+    places: dict[tuple[Kind, int, float], int] = {}
+    for place, episode in enumerate(known):
+        places.setdefault((episode.kind, episode.channel, episode.started_s), place)
+    pairs = [places.pop((episode.kind, episode.channel, episode.started_s), None) for episode in found]
+    left = sorted(places.values())
+    for index, episode in enumerate(found):
+        if pairs[index] is None:
+            pairs[index] = touching = next((place for place in left if known[place].touches(episode)), None)
+            if touching is not None:
+                left.remove(touching)
+    return pairs
