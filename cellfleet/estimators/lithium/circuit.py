@@ -14,6 +14,7 @@ from cellfleet.estimators.lithium.layout import (
     SLOW_SCALE,
     SOC,
     SOC_GAIN,
+    VARIETY,
 )
 from cellfleet.estimators.lithium.model import TRANSFER_KNEE_C
 from cellfleet.estimators.lithium.tables import (
@@ -32,6 +33,7 @@ from cellfleet.estimators.lithium.tables import (
     Record,
     clip,
     locate,
+    read_curve,
     read_surface,
 )
 
@@ -61,6 +63,12 @@ def warp(soc: float) -> float:
 def curve_soc(block: Record, c: int, soc: float) -> float:
     """Where on the new cell's OCV curve this cell is, at an SOC."""
     return soc + block.mean[LITHIUM_LOSS, c] * warp(soc)  # type: ignore[no-any-return]
+
+
+@inlined
+def own_ocv_v(block: Record, c: int, tables: Record, soc: float) -> float:
+    """The OCV curve of this cell's make, at a point given by `curve_soc`."""
+    return read_curve(tables.ocv_v, soc) + block.mean[VARIETY, c] * read_curve(tables.variety_v, soc)  # type: ignore[no-any-return]
 
 
 @inlined

@@ -26,6 +26,7 @@ from cellfleet.estimators.lithium.layout import (
     SOC,
     SOC_GAIN,
     STATES,
+    VARIETY,
 )
 from cellfleet.estimators.lithium.model import LithiumModel
 from cellfleet.estimators.lithium.report import FIELDS, report_pack
@@ -115,6 +116,7 @@ def _new_block(resistance_sd: float, rated: bool) -> np.ndarray:
         (SLOW_SCALE, tuning.SLOW_SCALE_SD**2 + resistance_sd**2),
         (BRANCH, 0.5),
         (LITHIUM_LOSS, tuning.LITHIUM_LOSS_SD**2),
+        (VARIETY, 1.0),
         (OCV_ERROR, 1.0),
         (LOAD_ERROR, 1.0),
     ):

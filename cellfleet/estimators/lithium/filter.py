@@ -4,7 +4,7 @@ import math
 
 from cellfleet.estimators.compiled import inlined, kernel
 from cellfleet.estimators.lithium import tuning
-from cellfleet.estimators.lithium.circuit import clear_readings, curve_soc, fading, resting_offset_v, warp
+from cellfleet.estimators.lithium.circuit import clear_readings, curve_soc, fading, own_ocv_v, resting_offset_v, warp
 from cellfleet.estimators.lithium.kalman import pair, project
 from cellfleet.estimators.lithium.layout import (
     BRANCH,
@@ -18,6 +18,7 @@ from cellfleet.estimators.lithium.layout import (
     SOC,
     SOC_GAIN,
     STATES,
+    VARIETY,
 )
 from cellfleet.estimators.lithium.tables import (
     HYSTERESIS_V,
@@ -36,6 +37,7 @@ from cellfleet.estimators.lithium.tables import (
 
 LOWEST_SOC, HIGHEST_SOC = -0.1, 1.005
 LEAST_SCALE, MOST_SCALE = 0.02, 500.0
+_LEAST_RISE_V = 1e-5
 
 
 @kernel
@@ -76,10 +78,10 @@ def linearise_ocv(block: Record, work: Record, c: int, tables: Record, soc: floa
     """The OCV at an SOC, and its slope over the range in which the SOC may lie."""
     soc = curve_soc(block, c, soc)
     reach = tuning.SLOPE_REACH + tuning.SLOPE_REACH_SD * math.sqrt(block.covariance[pair(SOC, SOC), c])
-    ocv_v = read_curve(tables.ocv_v, soc)
-    below_v = ocv_v - read_curve(tables.ocv_v, soc - reach)
-    above_v = read_curve(tables.ocv_v, soc + reach) - ocv_v
-    work.ocv_v[c] = ocv_v
+    ocv_v = own_ocv_v(block, c, tables, soc)
+    below_v = max(ocv_v - own_ocv_v(block, c, tables, soc - reach), _LEAST_RISE_V)
+    above_v = max(own_ocv_v(block, c, tables, soc + reach) - ocv_v, _LEAST_RISE_V)
+    work.ocv_v[c], work.variety_v[c] = ocv_v, read_curve(tables.variety_v, soc)
     # The harmonic mean leans to the flatter side, so a knee nearby lends no false certainty.
     block.slope_v[c] = 2 * below_v * above_v / ((below_v + above_v) * reach)
 
@@ -91,6 +93,7 @@ def rest_jacobian(block: Record, work: Record, c: int) -> None:
         work.jacobian[state, c] = 0.0
     work.jacobian[SOC, c] = block.slope_v[c]
     work.jacobian[LITHIUM_LOSS, c] = block.slope_v[c] * warp(block.mean[SOC, c])
+    work.jacobian[VARIETY, c] = work.variety_v[c]
     work.jacobian[BRANCH, c] = block.surface[HYSTERESIS_V, c]
     work.jacobian[OCV_ERROR, c] = block.surface[OCV_SD, c]
 
@@ -170,6 +173,7 @@ def close_window(block: Record) -> None:
         mean[FAST_SCALE, c] = fast
         mean[SLOW_SCALE, c] = clip(mean[SLOW_SCALE, c], fast / 5, fast * 5)
         mean[SOC_GAIN, c] = clip(mean[SOC_GAIN, c], fast / 20, MOST_SCALE)
+        mean[VARIETY, c] = clip(mean[VARIETY, c], -2.0, 2.0)
         mean[BRANCH, c] = clip(mean[BRANCH, c], -1.0, 1.0)
         mean[LITHIUM_LOSS, c] = clip(mean[LITHIUM_LOSS, c], -0.08, 0.5)
         block.window.charge[c] = block.window.travel[c] = block.window.miscount[c] = 0.0

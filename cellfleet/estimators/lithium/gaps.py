@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from cellfleet.estimators.compiled import inlined, kernel
 from cellfleet.estimators.lithium import tuning
-from cellfleet.estimators.lithium.circuit import add_to_window, clear_readings, curve_soc, read_surfaces, resting_offset_v
+from cellfleet.estimators.lithium.circuit import add_to_window, clear_readings, curve_soc, own_ocv_v, read_surfaces, resting_offset_v
 from cellfleet.estimators.lithium.filter import drift, earlier_rate_v, linearise_ocv, rest_jacobian
 from cellfleet.estimators.lithium.kalman import pair, propagate, restart
 from cellfleet.estimators.lithium.layout import (
@@ -154,7 +154,7 @@ def _search(
     total = first = second = 0.0
     for point in range(_SEARCH_POINTS):
         soc = point / (_SEARCH_POINTS - 1)
-        weight = _density(read_curve(tables.ocv_v, curve_soc(block, c, soc)) - ocv_v, variance_v2)
+        weight = _density(own_ocv_v(block, c, tables, curve_soc(block, c, soc)) - ocv_v, variance_v2)
         weight /= 1 + (soc - block.mean[SOC, c]) ** 2 / prior_variance
         total, first, second = total + weight, first + weight * soc, second + weight * soc**2
 

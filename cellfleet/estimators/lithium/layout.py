@@ -10,7 +10,7 @@ from cellfleet.estimators.lithium.tables import SURFACES
 LANES = 32  # cells in a block
 PAIRS = len(TIME_CONSTANTS_S)
 
-STATES = 10
+STATES = 11
 (
     SOC,
     SOC_GAIN,  # nominal capacity over the true one, in which charge counting is linear
@@ -19,6 +19,7 @@ STATES = 10
     SLOW_SCALE,  # of diffusion
     BRANCH,  # of the hysteresis: -1 after discharge, 1 after charge
     LITHIUM_LOSS,  # the fade that cuts the OCV curve short instead of shrinking it
+    VARIETY,  # where the cell lies among the makes that a generic model covers
     EARLIER_RATE,  # the unseen C-rate before the samples began or resumed
     OCV_ERROR,  # the model's errors, in units of their standard deviations
     LOAD_ERROR,
@@ -84,7 +85,7 @@ BLOCK = np.dtype(
 WORK = np.dtype(
     _per_cell(
         *("rate", "voltage_v", "instant_v", "delayed_v", "drift_v"),
-        *("ocv_v", "innovation", "variance", "shared_ageing"),
+        *("ocv_v", "variety_v", "innovation", "variance", "shared_ageing"),
         jacobian=STATES,
         spread=STATES,
         kept=STATES,

@@ -34,13 +34,16 @@ class OcvCurve(Checked):
 
     soc: tuple[Soc, ...]
     voltage_v: tuple[Annotated[float, Field(ge=0, le=6)], ...]
+    variety_v: tuple[Annotated[float, Field(ge=-0.5, le=0.5)], ...] | None = Field(
+        None, description="The main way in which makes differ, by one standard deviation. For generic models."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         _check_rising("soc", self.soc)
         _check_rising("voltage_v", self.voltage_v)
-        if len(self.soc) != len(self.voltage_v):
-            raise ValueError("soc and voltage_v must be equally long")
+        if not len(self.soc) == len(self.voltage_v) == len(self.variety_v or self.soc):
+            raise ValueError("soc, voltage_v and variety_v must be equally long")
         return self
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from cellfleet.estimators.compiled import inlined, kernel
 from cellfleet.estimators.contract import Evidence
 from cellfleet.estimators.lithium import tuning
-from cellfleet.estimators.lithium.circuit import curve_soc, pair_rate, resting_offset_v, saturation
+from cellfleet.estimators.lithium.circuit import curve_soc, own_ocv_v, pair_rate, resting_offset_v, saturation
 from cellfleet.estimators.lithium.kalman import pair
 from cellfleet.estimators.lithium.layout import FAST_SCALE, LANES, OFFSET, SLOW_SCALE, SOC, SOC_GAIN
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S, TRANSFER_KNEE_C
@@ -117,7 +117,7 @@ def _report_charge(
     curve_variance = (settings.capacity_sd * (1 - soc)) ** 2
     soc_sd = min(math.sqrt(p[pair(SOC, SOC), c] + unseen + curve_variance), 0.35)
     fields[_SOC], fields[_SOC_SD] = clip(soc, 0.0, 1.0), soc_sd
-    fields[_OCV] = read_curve(tables.ocv_v, curve_soc(block, c, soc)) + resting_offset_v(block, c)
+    fields[_OCV] = own_ocv_v(block, c, tables, curve_soc(block, c, soc)) + resting_offset_v(block, c)
     reach = min(math.sqrt(p[pair(SOC, SOC), c] + unseen), 0.35)
     span_v = read_curve(tables.ocv_v, min(soc + reach, 1.0)) - read_curve(tables.ocv_v, max(soc - reach, 0.0))
     fields[_OCV_SD] = math.sqrt(span_v**2 / 4 + tuning.VOLTAGE_NOISE_V**2)
@@ -226,7 +226,7 @@ def _report_power(
         hours = HORIZONS_S[horizon] / 3600
         left_120s, left_800s = (1 - up_120s) * rate_120s, (1 - up_800s) * rate_800s
         surface_soc = curve_soc(block, c, soc) + slow * (surface[LAG_120S, c] * left_120s + surface[LAG_800S, c] * left_800s)
-        curve_v = read_curve(tables.ocv_v, surface_soc)
+        curve_v = own_ocv_v(block, c, tables, surface_soc)
         idle_v = (
             curve_v
             + resting_offset_v(block, c)
@@ -244,7 +244,7 @@ def _report_power(
             room_soc = 1 - fields[_SOC] if way else fields[_SOC]
             most = min(limit, room_soc / (gain * hours)) + 1e-9
             reach = min(most, room_v / linear + 1e-9)
-            ocv_change_v = abs(read_curve(tables.ocv_v, surface_soc + sign * reach * soc_per_rate) - curve_v)
+            ocv_change_v = abs(own_ocv_v(block, c, tables, surface_soc + sign * reach * soc_per_rate) - curve_v)
             resistance = linear + ocv_change_v / reach
             rate = _largest_rate(room_v, resistance, transfer, gain, most)
             drop_v = rate * (resistance + transfer * saturation(rate * gain))

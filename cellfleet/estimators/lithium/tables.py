@@ -21,6 +21,7 @@ LAG_120S, LAG_800S, HYSTERESIS_V, OCV_SHIFT, OCV_SD, OVERPOTENTIAL_SD = range(6,
 TABLES = np.dtype(
     [
         ("ocv_v", float, CURVE_POINTS),
+        ("variety_v", float, CURVE_POINTS),
         ("energy_v", float, CURVE_POINTS),  # the integral of OCV over SOC
         ("surfaces", float, (GRID_TEMPERATURES, GRID_SOCS, SURFACES)),
     ]
@@ -62,8 +63,10 @@ def resample(surfaces: Surfaces, temperature_c: Floats, soc: Floats) -> Floats:
 @lru_cache(maxsize=256)
 def build_tables(curve: OcvCurve, surfaces: Surfaces) -> NDArray[np.void]:
     tables = np.zeros(1, TABLES)
-    ocv_v = extended_ocv_v(curve, CURVE_FIRST_SOC + CURVE_STEP * np.arange(CURVE_POINTS))
-    tables["ocv_v"] = ocv_v
+    curve_soc = CURVE_FIRST_SOC + CURVE_STEP * np.arange(CURVE_POINTS, dtype=float)
+    tables["ocv_v"] = ocv_v = extended_ocv_v(curve, curve_soc)
+    if curve.variety_v:
+        tables["variety_v"] = np.interp(curve_soc, curve.soc, curve.variety_v)
     tables["energy_v"][0, 1:] = np.cumsum(ocv_v[1:] + ocv_v[:-1]) * CURVE_STEP / 2
     temperature_c = GRID_FIRST_C + GRID_STEP_C * np.arange(GRID_TEMPERATURES, dtype=float)
     soc = GRID_SOC_STEP * np.arange(GRID_SOCS, dtype=float)
