@@ -6,6 +6,7 @@ import os
 import queue
 import secrets
 import signal
+import ssl
 import subprocess
 import sys
 import time
@@ -93,13 +94,14 @@ class Backend:
 class Server(Backend):
     """`cellfleet serve` as a user runs it. `settings` are CELLFLEET_* variables, in lower case."""
 
-    def __init__(self, folder, command="serve", program=(sys.executable, "-m", "cellfleet"), verify=True, **settings):
+    def __init__(self, folder, command="serve", program=(sys.executable, "-m", "cellfleet"), ca_file=None, **settings):
         self.folder, self.data_dir, self.log = Path(folder), Path(folder) / "data", Path(folder) / "serve.log"
         self.http_port, self.mqtt_port = free_port(), free_port()
         secure = "s" if "tls_cert" in settings else ""
         self.url = f"http{secure}://127.0.0.1:{self.http_port}"
         self.mqtt_url = f"mqtt{secure}://127.0.0.1:{self.mqtt_port}"
-        self.admin_key = ADMIN_KEY
+        self.admin_key, self.ca_file = ADMIN_KEY, ca_file
+        verify = ssl.create_default_context(cafile=ca_file) if ca_file else True
         settings = {"admin_key": ADMIN_KEY, "workers": 1} | settings
         self._environment = {f"CELLFLEET_{name.upper()}": str(value) for name, value in settings.items()}
         self._command = [*program, command, "--data-dir", self.data_dir]
@@ -157,7 +159,7 @@ class Server(Backend):
 
     def publish(self, pack, *frames):
         """Over MQTT, with the pack's own credential. Waits for the receipts, and returns them."""
-        with Vehicle(self.mqtt_url, pack["mqtt"]) as vehicle:
+        with Vehicle(self.mqtt_url, pack["mqtt"], self.ca_file) as vehicle:
             return vehicle.publish(*frames)
 
 
