@@ -86,12 +86,16 @@ def cell_history(
     points: Annotated[int, Query(ge=1, le=MAX_POINTS, description="At most this many.")] = 1000,
     beliefs: Beliefs = False,
 ) -> Response:
-    """The estimates at one position of the pack, oldest first, by default over its whole life.
+    """The estimates at one position of the pack, oldest first, by default over its present cell's whole life.
 
     The first sample of every 30 s is kept, and the newest. Thinning picks among those; it never averages.
     """
     check_cell(pack, cell)
-    return plain_json({"items": history_items(db, pack, cell, times.span(pack.id), points, beliefs), "next": None})
+    span = times.span(pack.id)
+    if times.since is None:
+        fitted_ms = [to_ms(change.time_s) for change in pack.spec.replacements if change.cell == cell]
+        span = span._replace(after_ms=max(fitted_ms, default=0) - 1)
+    return plain_json({"items": history_items(db, pack, cell, span, points, beliefs), "next": None})
 
 
 def history_items(db: Db, pack: Pack, cell: int, span: Span, points: int, beliefs: bool) -> list[dict[str, object]]:
