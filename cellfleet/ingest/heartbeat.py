@@ -3,6 +3,7 @@
 import contextlib
 import os
 import socket
+import threading
 import time
 from collections.abc import Mapping
 
@@ -27,8 +28,15 @@ class Heartbeat:
         """Cheap to call often: it writes only when a beat is due."""
         if now or time.monotonic() >= self._due_s:
             with self._engine.begin() as connection:
-                services.beat(connection, self._kind, self.name, self._figures)
+                services.beat(connection, self._kind, self.name, dict(self._figures))
             self._due_s = time.monotonic() + services.BEAT_S
+
+    def beat_until(self, stop: threading.Event) -> None:
+        while not stop.is_set():
+            with contextlib.suppress(SQLAlchemyError):
+                self.beat(now=True)
+            stop.wait(services.BEAT_S)
+        self.leave()
 
     def leave(self) -> None:
         self._due_s = 0.0

@@ -9,7 +9,7 @@ from uuid import UUID
 from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import DBAPIError, OperationalError, SQLAlchemyError
 
-from cellfleet.ingest import runs, stored
+from cellfleet.ingest import alerting, runs, stored
 from cellfleet.ingest.heartbeat import Heartbeat, database_fault
 from cellfleet.ingest.runs import Run
 from cellfleet.ingest.turns import Turn
@@ -37,9 +37,12 @@ class Worker:
         self._single_turns = 0
 
     def serve(self, stop: threading.Event) -> None:
+        # From a thread, because the first batch of a new installation waits for the compiler.
+        beating = threading.Thread(target=self._heartbeat.beat_until, args=(stop,), daemon=True)
+        beating.start()
+        runs.warm_up()
         while not stop.is_set():
             try:
-                self._heartbeat.beat()
                 if not self.work():
                     stop.wait(_PAUSE_S)
             except SQLAlchemyError as error:
@@ -47,7 +50,7 @@ class Worker:
                 stop.wait(1)
         with contextlib.suppress(SQLAlchemyError), self._engine.begin() as connection:
             queue.release(connection, self._heartbeat.name)
-        self._heartbeat.leave()
+        beating.join()
 
     def drain(self) -> None:
         """Work until nothing is due."""
@@ -167,6 +170,7 @@ def _write(connection: Connection, worker: str, turns: list[Turn]) -> None:
     history.add(connection, "history", [point for turn in turns for point in turn.points])
     history.add(connection, "hourly_history", [point for turn in turns for point in turn.hourly_points])
     events.add(connection, [row for turn in turns for row in turn.event_rows])
+    alerting.update_alerts(connection, turns)
     checkpoints.add(connection, [saved for turn in turns for saved in turn.checkpoints])
     latest.put(connection, [turn.newest for turn in turns if turn.newest])
     reached = [row for turn in turns for row in turn.claim.pending if row.first_ms <= turn.run.position_ms]
