@@ -35,8 +35,10 @@ class Run:
 
 def _source(variables: dict[str, Any]) -> Any:
     """A current source that falls back to constant voltage at its limit. PyBaMM counts discharge as positive."""
-    excess_a = -variables["Current [A]"] - pybamm.InputParameter("current_a")
-    excess_v = CELLS * variables["Voltage [V]"] - pybamm.InputParameter("limit_v")
+    voltage_v = CELLS * variables["Voltage [V]"]
+    wanted_a = pybamm.InputParameter("current_a") - voltage_v * pybamm.InputParameter("load_siemens")
+    excess_a = -variables["Current [A]"] - wanted_a
+    excess_v = voltage_v - pybamm.InputParameter("limit_v")
     return pybamm.maximum(excess_a / 100, excess_v)
 
 
@@ -71,21 +73,28 @@ class Battery:
             self.time_s = 0.0
 
     def hold(
-        self, current_a: float, seconds: float, limit_v: float = _NO_LIMIT_V, step_s: float = 1.0
+        self,
+        current_a: float,
+        seconds: float,
+        limit_v: float = _NO_LIMIT_V,
+        step_s: float = 1.0,
+        load_ohm: float = np.inf,
     ) -> float:
-        """Apply a current (positive charges, up to `limit_v`), log every `step_s`, and give the last voltage."""
+        """Apply a current (positive charges, up to `limit_v`), log every `step_s`, and give the last voltage.
+
+        `load_ohm` puts a resistor across the battery as well.
+        """
         offsets_s = np.linspace(0, seconds, max(1, round(seconds / step_s)) + 1)
         self._solution = self._solver.step(
             self._solution,
             self._model,
             seconds,
             t_interp=offsets_s,
-            inputs={"current_a": current_a, "limit_v": limit_v},
+            inputs={"current_a": current_a, "limit_v": limit_v, "load_siemens": 1 / load_ohm},
             save=False,
         )
         current, voltage, drawn_ah = (
-            self._solution[name].entries
-            for name in ("Current [A]", "Voltage [V]", "Discharge capacity [A.h]")
+            self._solution[name].entries for name in ("Current [A]", "Voltage [V]", "Discharge capacity [A.h]")
         )
         soc = 1 - drawn_ah / self.capacity_ah
         self._rows.append(np.column_stack((self.time_s + offsets_s, -current, CELLS * voltage, soc))[1:])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cellfleet.estimators.compiled import kernel
-from cellfleet.estimators.lead_acid.physics import KIND, LAGS, Record, floats, settled_v
+from cellfleet.estimators.lead_acid.physics import KIND, LAGS, Record, floats, settled_v, span_v
 
 # The states of the filter.
 SOC = 0
@@ -16,7 +16,7 @@ LOAD_SCALE = 4  # the same for the losses under ordinary loads
 FULL_V = 5  # this battery's OCV less the model's, at full
 EMPTY_V = 6  # and at empty
 SURFACE_V = 7  # left over from charging
-UNSEEN_LAG = 8  # SOC lag in the pores from current that was not logged
+UNSEEN_LAG = 8  # error of the SOC lag in the pores
 DRIFT = 9  # slowly changing error of the voltage model, in its own standard deviations
 STATES = 10
 
@@ -26,6 +26,7 @@ UNKNOWN_SOC_SD = 0.3
 LOWEST_SOC = -0.2
 LARGEST_LOG_SCALE = 3.5
 OUTLIER_SD = 3.0
+TEACHING_SWING = 0.2
 
 # The constants of one pack. Voltages are per 12 V block.
 PACK = np.dtype(
@@ -44,11 +45,15 @@ BATTERY = np.dtype(
         ("spread", np.float64, (STATES,)),  # covariance of each state with that measurement
         ("lags", np.float64, (LAGS,)),
         *floats("time_s", "rate", "rate_s", "voltage_s", "loss_v", "temperature_c", "scales_at_c"),
-        *floats("first_s", "captured_until_s", "counted"),
+        *floats("first_s", "captured_until_s", "counted", "drawn", "reach", "still_s"),
+        *floats("error_v", "surface_doubt_v", "unseen", "surprise"),
         *floats("surface_before_v", "high_soc", "low_soc", "swing", "load_steps", "deep_s"),
         ("window", floats("seconds", "charge", "low_rate", "high_rate", "first_v", "low_v", "high_v")),
         ("rest", floats("started_s", "weight")),
-        ("starter", floats("cranks", "time_s", "temperature_c", "ohm_ah", "dip_gain", "scatter_v2", "peak_seen")),
+        (
+            "starter",
+            floats("cranks", "time_s", "temperature_c", "ohm_ah", "dip_gain", "scatter_v2", "peak_seen"),
+        ),
     ]
 )
 
@@ -61,6 +66,12 @@ def open_circuit_v(pack: Record, battery: Record, soc: float, temperature_c: flo
 
 
 @kernel
+def usable_soc(battery: Record) -> float:
+    """The SOC that is reported. In a long discharge, empty is where that discharge will end."""
+    return float(min(max(1 - (1 - battery.mean[SOC]) / battery.reach, 0.0), 1.0))
+
+
+@kernel
 def clear_workspace(battery: Record) -> None:
     for state in range(STATES):
         battery.slopes[state] = battery.spread[state] = 0.0
@@ -68,12 +79,14 @@ def clear_workspace(battery: Record) -> None:
 
 @kernel
 def set_ocv_slopes(pack: Record, battery: Record) -> None:
-    """Begin a measurement of the OCV."""
-    soc, half_step = battery.mean[SOC], 0.05
+    """Begin a measurement of the OCV.
+
+    The slope in SOC is the curve's mean one. A slope that moved with the estimate would let the filter
+    tell SOC from a battery's own OCV by the curve's bends, which no model knows well enough.
+    """
+    soc = battery.mean[SOC]
     clear_workspace(battery)
-    above_v = open_circuit_v(pack, battery, soc + half_step, battery.temperature_c)
-    below_v = open_circuit_v(pack, battery, soc - half_step, battery.temperature_c)
-    battery.slopes[SOC] = (above_v - below_v) / (2 * half_step)
+    battery.slopes[SOC] = span_v(pack.kind)
     battery.slopes[FULL_V], battery.slopes[EMPTY_V] = soc, 1 - soc
 
 
@@ -91,13 +104,23 @@ def project(battery: Record) -> float:
 
 
 @kernel
+def is_held_back(battery: Record, state: int) -> bool:
+    """Shallow cycles never teach the capacity: thousands of them would turn a slight bias into a sure answer."""
+    shallow = battery.high_soc - battery.low_soc < TEACHING_SWING
+    return bool(state == CAPACITY and shallow and battery.covariance[state, state] < 0.25**2)
+
+
+@kernel
 def observe(battery: Record, innovation: float, noise: float) -> None:
     """The Kalman update. A reading far outside the prediction counts as a noisier one."""
     total = max(project(battery) + noise, (innovation / OUTLIER_SD) ** 2)
     for row in range(STATES):
-        battery.mean[row] += battery.spread[row] * innovation / total
+        held_back = is_held_back(battery, row)
+        if not held_back:
+            battery.mean[row] += battery.spread[row] * innovation / total
         for column in range(STATES):
-            battery.covariance[row, column] -= battery.spread[row] * battery.spread[column] / total
+            if not (held_back and column == row):
+                battery.covariance[row, column] -= battery.spread[row] * battery.spread[column] / total
 
 
 @kernel
@@ -106,7 +129,8 @@ def bound(battery: Record, state: int, low: float, high: float) -> None:
     excess = battery.mean[state] - min(max(battery.mean[state], low), high)
     if excess != 0:
         for other in range(STATES):
-            battery.mean[other] -= excess * battery.covariance[other, state] / battery.covariance[state, state]
+            if not is_held_back(battery, other):
+                battery.mean[other] -= excess * battery.covariance[other, state] / battery.covariance[state, state]
 
 
 @kernel
@@ -128,7 +152,7 @@ def confine(battery: Record, state: int, low: float, high: float) -> None:
     outside = mean - min(max(mean, low), high)
     if outside**2 > 4 * variance:
         variance = battery.covariance[state, state] = outside**2
-    if variance > 1.2 * allowed:
+    if variance > 3 * allowed:
         clear_workspace(battery)
         battery.slopes[state] = 1.0
         observe(battery, 0.5 * (low + high) - mean, variance * allowed / (variance - allowed))

@@ -9,14 +9,24 @@ from cellfleet.estimators.lead_acid.physics import Record, Records, floats
 from cellfleet.estimators.samples import Capture, Floats, Samples
 
 CRANK_RATE = 1.2  # in telemetry, a step of this many times the capacity may be a crank
-SLOWEST_STEP_S = 1.5  # slower samples cannot place a reading within a crank
+SLOWEST_STEP_S = 2.1  # slower samples cannot place a reading within a crank
 LONGEST_S = 15.0  # a longer load is a winch or an inverter
 MEASURED_S = 1.2
 BASELINE_S = 0.05
 INRUSH_S = 0.02  # samples further apart miss the lowest voltage
 
 _MEASURES = floats(
-    "started_s", "step_s", "before_a", "before_v", "lowest_v", "peak_a", "readings", "current_a", "voltage_v", "age_s"
+    "started_s",
+    "step_s",
+    "before_a",
+    "before_v",
+    "lowest_v",
+    "peak_a",
+    "readings",
+    "current_a",
+    "voltage_v",
+    "age_s",
+    "charge_as",
 )
 # Currents keep their sign. `current_a`, `voltage_v` and `age_s` are means over the crank's first second.
 CRANK = np.dtype(
@@ -38,7 +48,7 @@ def new_finders(cells: int) -> Records:
 @kernel
 def _begin(finder: Record, time_s: float, step_s: float) -> None:
     finder.cranking, finder.started_s, finder.step_s = 1.0, time_s - step_s / 2, step_s
-    finder.lowest_v, finder.peak_a = math.inf, 0.0
+    finder.lowest_v, finder.peak_a, finder.charge_as = math.inf, 0.0, 0.0
     finder.readings = finder.weight = finder.current_a = finder.voltage_v = finder.age_s = 0.0
 
 
@@ -63,7 +73,7 @@ def _finish(finder: Record, crank: Record, time_s: float) -> None:
     crank.before_a, crank.before_v = finder.before_a, finder.before_v
     crank.lowest_v, crank.peak_a = finder.lowest_v, finder.peak_a
     crank.current_a, crank.voltage_v, crank.age_s = finder.current_a, finder.voltage_v, finder.age_s
-    crank.duration_s = time_s - finder.started_s
+    crank.duration_s, crank.charge_as = time_s - finder.started_s, finder.charge_as
 
 
 @kernel
@@ -86,6 +96,7 @@ def _scan(
                 _begin(finder, time_s[row], step_s)
             if finder.cranking:
                 if current < finder.before_a - 0.4 * least_a:
+                    finder.charge_as += (current - finder.before_a) * step_s
                     _gather(finder, time_s[row], current, voltage)
                     continue
                 crank: Record = found[count]

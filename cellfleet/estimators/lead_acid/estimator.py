@@ -9,6 +9,7 @@ import numpy as np
 from cellfleet.estimators.contract import Estimates, Event, RestReading, State
 from cellfleet.estimators.lead_acid import belief
 from cellfleet.estimators.lead_acid.belief import BATTERY, PACK
+from cellfleet.estimators.lead_acid.counting import count_crank
 from cellfleet.estimators.lead_acid.cranks import (
     CRANK_RATE,
     FINDER,
@@ -28,7 +29,7 @@ from cellfleet.estimators.samples import Capture, Flags, Floats, Samples
 from cellfleet.estimators.spec import PackSpec
 
 AGEING_SD = 0.25  # of the log of the resistance, for a battery of unknown age
-UNRATED_SD = 0.6  # of the log of the capacity
+CAPACITY_SD, UNRATED_SD = 0.15, 0.6  # of the log of the capacity
 
 
 class LeadAcidEstimator:
@@ -70,15 +71,18 @@ class LeadAcidEstimator:
         data: dict[str, Any] = {
             "cell": capture.cell,
             "source": "capture",
-            "soc": float(np.clip(battery["mean"][belief.SOC], 0, 1)),
+            "soc": belief.usable_soc(battery),
             "temperature_c": float(temperature_c),
         }
         if capture.purpose == "crank":
-            data |= {"dcr_ohm": None, "unused_because": "the capture shows no step from a light load to a crank"}
+            data |= {
+                "dcr_ohm": None,
+                "unused_because": "the capture shows no step from a light load to a crank",
+            }
             for crank in measure_capture(capture, self.rating_ah):
                 crank["temperature_c"] = temperature_c
                 use_crank(self.packs[0], battery, crank)
-                battery["captured_until_s"] = crank["started_s"] + crank["duration_s"]
+                count_crank(self.packs[0], battery, crank)
                 data |= _describe(crank, "capture")
         return [Event(capture.purpose, capture.time_s, data)]
 
@@ -120,7 +124,7 @@ def _pack_of(model: LeadAcidModel, spec: PackSpec) -> Records:
     rating_ah, blocks = model.rating_ah(spec), model.blocks(spec)
     pack = np.zeros(1, PACK)
     pack["kind"], pack["blocks"], pack["rated"] = kind_of(model), blocks, rating_ah is not None
-    pack["capacity_sd"] = 0.2 if rating_ah else UNRATED_SD
+    pack["capacity_sd"] = CAPACITY_SD if rating_ah else UNRATED_SD
     pack["rating_ah"] = rating_ah = rating_ah or model.capacity_ah
     # A sensor that must read a crank is off by some tenths of an ampere, whatever the battery's size.
     pack["offset_sd"] = np.clip(0.4 / rating_ah, 0.003, 0.015)
@@ -152,7 +156,7 @@ def _unknown_battery(pack: Record, model: LeadAcidModel, soc: float, soc_sd: flo
     if not pack["rated"]:
         size[[belief.CAPACITY, belief.CRANK_SCALE, belief.LOAD_SCALE]] = -UNRATED_SD, UNRATED_SD, UNRATED_SD
     battery["covariance"] = covariance + np.outer(ageing, ageing) + np.outer(size, size)
-    battery["time_s"] = np.nan
+    battery["time_s"], battery["reach"], battery["surface_doubt_v"] = np.nan, 1.0, 0.05
     for name in ("rate_s", "voltage_s", "captured_until_s", "deep_s"):
         battery[name] = -np.inf
     battery["temperature_c"] = battery["scales_at_c"] = REFERENCE_C

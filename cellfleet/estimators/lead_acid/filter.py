@@ -6,13 +6,23 @@ from cellfleet.estimators.compiled import kernel
 from cellfleet.estimators.lead_acid.belief import (
     CRANK_SCALE,
     LOAD_SCALE,
-    SOC,
     SURFACE_V,
+    UNKNOWN_SOC_SD,
     clear_workspace,
-    deviation,
+    usable_soc,
     wander,
 )
-from cellfleet.estimators.lead_acid.counting import GAP_S, age, count, join_under_load, lose_track, relax
+from cellfleet.estimators.lead_acid.counting import (
+    GAP_S,
+    PARKED_GAP_S,
+    age,
+    count,
+    doubt_soc,
+    follow_reach,
+    join_under_load,
+    lose_track,
+    relax,
+)
 from cellfleet.estimators.lead_acid.cranks import CRANK_RATE
 from cellfleet.estimators.lead_acid.physics import Record, Records
 from cellfleet.estimators.lead_acid.report import report
@@ -21,8 +31,9 @@ from cellfleet.estimators.lead_acid.voltage import use_voltage
 from cellfleet.estimators.samples import Flags, Floats
 
 LOAD_STEP_RATE = 0.04
-DEEP_SOC = 0.1
-SAME_CRANK_S = 2.0
+DEEP_SOC, KNEE_V = 0.05, 0.5
+SAME_CRANK_S = 1.0
+SWING_MEMORY_S = 20 * 86400.0  # the time in which a whole swing is forgotten
 
 
 @kernel
@@ -42,11 +53,14 @@ def take_temperature(pack: Record, battery: Record, temperature_c: float) -> Non
 def pass_time(pack: Record, battery: Record, time_s: float, reading: float) -> None:
     step_s = time_s - battery.time_s
     first = math.isnan(step_s)
+    parked = abs(battery.rate) < 3 * pack.offset_sd and abs(reading) < 3 * pack.offset_sd
+    followed = time_s - battery.rate_s <= (PARKED_GAP_S if parked else GAP_S)
     moved = 0.0
     if not first:
-        if time_s - battery.rate_s <= GAP_S:
+        if followed:
             moved = count(battery, battery.rate if math.isnan(reading) else reading, step_s)
             relax(pack, battery, moved, step_s)
+            follow_reach(pack, battery, moved)
         else:
             lose_track(pack, battery, step_s, time_s - max(battery.rate_s, battery.first_s))
         age(pack, battery, moved, step_s)
@@ -54,22 +68,23 @@ def pass_time(pack: Record, battery: Record, time_s: float, reading: float) -> N
         battery.first_s = time_s
     battery.time_s = time_s
     if not math.isnan(reading):
-        if time_s - battery.rate_s > GAP_S:
+        if not followed:
             join_under_load(pack, battery, reading)
         elif battery.rate - reading > LOAD_STEP_RATE and reading < 0:
             battery.load_steps += 1
         battery.rate, battery.rate_s = reading, time_s
-    note_swing(battery, moved)
+    note_swing(battery, moved, step_s)
 
 
 @kernel
-def note_swing(battery: Record, moved: float) -> None:
-    """Keep the widest range of counted charge without a gap, and when the battery was last nearly empty."""
+def note_swing(battery: Record, moved: float, step_s: float) -> None:
+    """Keep the recent and the widest range of counted charge, and when the battery was last nearly empty."""
     battery.counted += moved
-    battery.high_soc = max(battery.high_soc, battery.counted)
-    battery.low_soc = min(battery.low_soc, battery.counted)
+    forgotten = step_s / SWING_MEMORY_S if step_s > 0 else 0.0
+    battery.high_soc = max(battery.high_soc - forgotten, battery.counted)
+    battery.low_soc = min(battery.low_soc + forgotten, battery.counted)
     battery.swing = max(battery.swing, battery.high_soc - battery.low_soc)
-    if battery.mean[SOC] + deviation(battery, SOC) < DEEP_SOC:
+    if moved < 0 and battery.loss_v < -KNEE_V and usable_soc(battery) < DEEP_SOC:
         battery.deep_s = battery.time_s
 
 
@@ -93,6 +108,8 @@ def follow(
             battery: Record = batteries[cell]
             reading = current_a[row, min(cell, current_a.shape[1] - 1)] / pack.rating_ah
             take_temperature(pack, battery, temperature_c[row, cell])
+            if reading < -CRANK_RATE and time_s[row] < battery.captured_until_s + SAME_CRANK_S:
+                reading = math.nan  # the capture has counted it
             pass_time(pack, battery, time_s[row], reading)
             if next_crank < len(cranks) and cranks[next_crank]["row"] == row and cranks[next_crank]["cell"] == cell:
                 crank: Record = cranks[next_crank]
@@ -103,8 +120,16 @@ def follow(
                     use_crank(pack, battery, crank)
             # A crank's own voltage is used once, as its DCR.
             if reading > -CRANK_RATE and not math.isnan(voltage_v[row, cell]):
-                use_voltage(pack, battery, reading, voltage_v[row, cell] / pack.blocks, time_s[row] - battery.voltage_s)
+                use_voltage(
+                    pack,
+                    battery,
+                    reading,
+                    voltage_v[row, cell] / pack.blocks,
+                    time_s[row] - battery.voltage_s,
+                )
                 battery.voltage_s, battery.surface_before_v = time_s[row], battery.mean[SURFACE_V]
+            if battery.unseen:
+                doubt_soc(battery, battery.unseen * UNKNOWN_SOC_SD**2)
             clear_workspace(battery)
             if wanted[row]:
                 report(pack, battery, reports[next_report, cell])

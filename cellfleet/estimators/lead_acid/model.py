@@ -32,6 +32,7 @@ class Losses(Checked):
     exchange_rate: float = Field(ge=1e-5, le=100, description="Exchange current over capacity.")
     acid_use: float = Field(ge=0, le=1, description="Share of the acid that a full discharge uses.")
     pore_closure: float = Field(ge=0, le=1, description="Share of the pores that it fills with sulphate.")
+    acid_order: float = Field(ge=0, le=3, description="The exchange current goes with this power of the acid.")
     cold_gain: float = Field(1.0, ge=0, le=4, description="Activation energies over the usual ones.")
     error: float = Field(ge=0.01, le=1, description="Relative sd of the level, for a new battery.")
 
@@ -58,6 +59,7 @@ class LeadAcidModel(ModelBase):
     nominal_voltage_v: NominalVoltage = 12
     construction: Construction
     measured_capacity: float = Field(1.0, ge=0.2, le=5, description="Of the fitted battery, over `capacity_ah`.")
+    capacity_hours: float = Field(10.0, ge=0.5, le=200, description="Length of the discharge that defines empty.")
     ocv_v: tuple[Annotated[float, Field(ge=9, le=14.5)], ...] = Field(
         min_length=2, max_length=MAX_OCV_POINTS, description="Settled, at 25 °C, evenly from empty to full."
     )
@@ -87,8 +89,8 @@ class LeadAcidModel(ModelBase):
 
 # A valve-regulated battery holds less and stronger acid, so its OCV and its resistance change more.
 _OCV_V = {
-    "flooded": (11.72, 12.0, 12.26, 12.51, 12.75),
-    "valve-regulated": (11.52, 11.9, 12.24, 12.57, 12.9),
+    "flooded": (11.62, 11.95, 12.24, 12.51, 12.76),
+    "valve-regulated": (11.48, 11.91, 12.28, 12.61, 12.91),
 }
 _ACID_USE = {"flooded": 0.62, "valve-regulated": 0.78}
 _ACID_OHM_AH = {"flooded": 0.11, "valve-regulated": 0.08}
@@ -111,9 +113,10 @@ def builtin(construction: Construction = "flooded") -> LeadAcidModel:
             metal_ohm_ah=0.12,
             acid_ohm_ah=acid_ohm_ah,
             exchange_rate=0.15,
-            acid_use=acid_use,
-            pore_closure=0.85,
-            lags_h=(0.06, 0.1, 0.2),
+            acid_use=0.93,
+            pore_closure=0.45,
+            acid_order=0.2,
+            lags_h=(0.04, 0.12, 0.25),
             error=0.45,
         ),
         dcr=DcrModel(
@@ -122,6 +125,7 @@ def builtin(construction: Construction = "flooded") -> LeadAcidModel:
             exchange_rate=0.35,
             acid_use=acid_use,
             pore_closure=0.45,
+            acid_order=0.7,
             error=0.25,
         ),
     )

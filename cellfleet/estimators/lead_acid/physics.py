@@ -45,11 +45,20 @@ def floats(*names: str) -> list[tuple[Any, ...]]:
     return [(name, np.float64) for name in names]
 
 
-_LOSSES = floats("metal_ohm_ah", "acid_ohm_ah", "exchange_rate", "acid_use", "pore_closure", "cold_gain", "error")
+_LOSSES = floats(
+    "metal_ohm_ah",
+    "acid_ohm_ah",
+    "exchange_rate",
+    "acid_use",
+    "pore_closure",
+    "acid_order",
+    "cold_gain",
+    "error",
+)
 KIND = np.dtype(
     [
         ("ocv_v", np.float64, (MAX_OCV_POINTS,)),
-        *floats("ocv_steps", "ocv_v_per_k", "ocv_error_v"),
+        *floats("ocv_steps", "ocv_v_per_k", "ocv_error_v", "capacity_hours"),
         ("load", [*_LOSSES, ("lags_h", np.float64, (LAGS,))]),
         ("dcr", [*_LOSSES, *floats("double_layer_f_per_ah", "diffusion", "ageing_exponent")]),
     ]
@@ -62,6 +71,7 @@ def kind_of(model: LeadAcidModel) -> Records:
     kind["ocv_v"][0, : len(model.ocv_v)] = model.ocv_v
     kind["ocv_steps"] = len(model.ocv_v) - 1
     kind["ocv_v_per_k"], kind["ocv_error_v"] = model.ocv_v_per_k, model.ocv_error_v
+    kind["capacity_hours"] = model.capacity_hours
     for block in ("load", "dcr"):
         for name in KIND[block].names or ():
             kind[block][name] = getattr(getattr(model, block), name)
@@ -75,6 +85,11 @@ def settled_v(kind: Record, soc: float, temperature_c: float) -> float:
     step = int(min(max(position, 0.0), kind.ocv_steps - 1))
     low_v, high_v = kind.ocv_v[step], kind.ocv_v[step + 1]
     return float(low_v + (position - step) * (high_v - low_v) + kind.ocv_v_per_k * (temperature_c - REFERENCE_C))
+
+
+@kernel
+def span_v(kind: Record) -> float:
+    return float(kind.ocv_v[int(kind.ocv_steps)] - kind.ocv_v[0])
 
 
 @kernel
@@ -107,7 +122,7 @@ def ohmic_and_transfer_v(
     metal_ohm_ah = losses.metal_ohm_ah * (1 + METAL_PER_K * (temperature_c - REFERENCE_C))
     acid_ohm_ah = losses.acid_ohm_ah * slowing(losses.cold_gain * ACID_ACTIVATION_K, temperature_c)
     acid_ohm_ah /= conductivity(acid) * pores**BRUGGEMAN * area
-    exchange_rate = losses.exchange_rate * acid * pores * area
+    exchange_rate = losses.exchange_rate * acid**losses.acid_order * pores * area
     exchange_rate /= slowing(losses.cold_gain * REACTION_ACTIVATION_K, temperature_c)
     transfer_v = THERMAL_V_PER_K * (temperature_c + KELVIN) * math.asinh(rate / (2 * exchange_rate))
     return rate * (metal_ohm_ah + acid_ohm_ah), transfer_v
@@ -116,11 +131,10 @@ def ohmic_and_transfer_v(
 @kernel
 def diffusion_v(kind: Record, acid_use: float, soc: float, pore_soc: float, temperature_c: float) -> float:
     """The Nernst shift because the acid in the pores differs from that between the plates."""
-    mean_slope_v = kind.ocv_v[int(kind.ocv_steps)] - kind.ocv_v[0]
     dilution = share_left(acid_use, pore_soc) / share_left(acid_use, soc)
     # The OCV's slope holds the activity of strong acid; the logarithm takes over as the pores run out.
     logarithmic_v = THERMAL_V_PER_K * (temperature_c + KELVIN) * math.log(dilution)
-    return float(mean_slope_v * (pore_soc - soc) + logarithmic_v)
+    return float(span_v(kind) * (pore_soc - soc) + logarithmic_v)
 
 
 @kernel

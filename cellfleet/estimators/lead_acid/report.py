@@ -17,6 +17,7 @@ from cellfleet.estimators.lead_acid.belief import (
     open_circuit_v,
     project,
     set_ocv_slopes,
+    usable_soc,
 )
 from cellfleet.estimators.lead_acid.counting import MONTH_S, SURFACE_CHARGE
 from cellfleet.estimators.lead_acid.physics import (
@@ -25,14 +26,12 @@ from cellfleet.estimators.lead_acid.physics import (
     ACCEPTANCE_V,
     HOUR_S,
     REFERENCE_C,
-    TABLE_AGE_S,
-    TABLE_RATE,
     Record,
     floats,
     pulse_v,
     slowing,
 )
-from cellfleet.estimators.lead_acid.starter import balance_rate, predict_crank
+from cellfleet.estimators.lead_acid.starter import balance_rate, predict_crank, table_ohm_ah
 
 COLD_C = -18.0
 REFERENCE_SOC = 0.8
@@ -60,11 +59,19 @@ NO_RATING, NO_CRANKS = float(Evidence.NO_RATING), float(Evidence.NO_CRANKS)
 
 
 @kernel
+def _depth_unknown(battery: Record) -> float:
+    """0 just after a deep discharge, and 1 if there was none in the last half year."""
+    months = (battery.time_s - battery.deep_s) / MONTH_S
+    return float(months / 6) if months < 6 else 1.0
+
+
+@kernel
 def _report_capacity(pack: Record, battery: Record, out: Record) -> None:
     # Voltage against charge measures the acid. Plates can fail first, which only a deep discharge shows.
-    plates_sd = min(0.02 * (battery.time_s - battery.deep_s) / MONTH_S, 0.1) if battery.deep_s > -math.inf else 0.1
-    relative_sd = math.sqrt(battery.covariance[CAPACITY, CAPACITY] + plates_sd**2 + 0.02**2)
     out.soh_c = math.exp(battery.mean[CAPACITY])
+    lost_by_dcr = max(1 - out.soh_dcr / out.soh_c, 0.0)
+    plates_sd = math.hypot(0.1, 0.6 * lost_by_dcr) * _depth_unknown(battery)
+    relative_sd = math.sqrt(battery.covariance[CAPACITY, CAPACITY] + plates_sd**2 + 0.02**2)
     out.soh_c_sd = out.soh_c * (relative_sd if pack.rated else pack.capacity_sd)
     out.capacity_ah = out.soh_c * pack.rating_ah
     out.capacity_sd_ah = out.capacity_ah * relative_sd
@@ -75,18 +82,13 @@ def _report_capacity(pack: Record, battery: Record, out: Record) -> None:
 
 
 @kernel
-def _crank_ohm_ah(pack: Record, area: float) -> float:
-    return -pulse_v(pack.kind, REFERENCE_SOC, REFERENCE_C, -TABLE_RATE, TABLE_AGE_S, area) / TABLE_RATE
-
-
-@kernel
 def _health_by_dcr(pack: Record, soh_r: float) -> float:
     """Read the table backwards: the SOH_C at which the DCR is `soh_r` times a new battery's."""
-    wanted_ohm_ah = soh_r * _crank_ohm_ah(pack, 1.0)
+    wanted_ohm_ah = soh_r * table_ohm_ah(pack, REFERENCE_SOC, 1.0)
     low, high = 0.0, 1.3
     for _ in range(12):
         health = 0.5 * (low + high)
-        if _crank_ohm_ah(pack, health**pack.kind.dcr.ageing_exponent) > wanted_ohm_ah:
+        if table_ohm_ah(pack, REFERENCE_SOC, health**pack.kind.dcr.ageing_exponent) > wanted_ohm_ah:
             low = health
         else:
             high = health
@@ -99,11 +101,11 @@ def _report_resistance(pack: Record, battery: Record, out: Record) -> None:
     state, error = (CRANK_SCALE, pack.kind.dcr.error) if cranked else (LOAD_SCALE, pack.kind.load.error)
     stepped = battery.load_steps >= LEAST_LOAD_STEPS
     out.soh_r = math.exp(battery.mean[state])
-    relative_sd = math.hypot(deviation(battery, state), error)
+    relative_sd = math.sqrt(battery.covariance[state, state] + error**2 + 0.05**2)
     out.soh_r_sd = out.soh_r * (relative_sd if pack.rated else math.hypot(relative_sd, pack.capacity_sd))
     out.soh_r_evidence = (SUFFICIENT if pack.rated else NO_RATING) if cranked or stepped else NO_CRANKS
     scale = math.exp(battery.mean[CRANK_SCALE])
-    out.resistance_ohm = scale * _crank_ohm_ah(pack, 1.0) * pack.blocks / pack.rating_ah
+    out.resistance_ohm = scale * table_ohm_ah(pack, REFERENCE_SOC, 1.0) * pack.blocks / pack.rating_ah
     out.resistance_sd_ohm = out.resistance_ohm * math.hypot(deviation(battery, CRANK_SCALE), 0.3 * error)
     out.soh_dcr = _health_by_dcr(pack, out.soh_r)
     # Batteries that lose the same capacity in different ways gain different resistance.
@@ -121,7 +123,7 @@ def _mean_ocv_v(pack: Record, battery: Record, soc: float) -> float:
 
 @kernel
 def _report_energy(pack: Record, battery: Record, out: Record) -> None:
-    out.energy_wh = out.soc * out.capacity_ah * _mean_ocv_v(pack, battery, out.soc)
+    out.energy_wh = out.soc * battery.reach * out.capacity_ah * _mean_ocv_v(pack, battery, out.soc)
     out.full_energy_wh = out.capacity_ah * _mean_ocv_v(pack, battery, 1.0)
     out.new_energy_wh = out.full_energy_wh / out.soh_c
     out.energy_sd_wh = out.full_energy_wh * math.hypot(out.soc_sd, out.soc * out.capacity_sd_ah / out.capacity_ah)
@@ -170,14 +172,17 @@ def _report_cranks(pack: Record, battery: Record, out: Record) -> None:
 @kernel
 def report(pack: Record, battery: Record, out: Record) -> None:
     """Fill a record of `REPORT`."""
-    out.soc, out.soc_sd = min(max(battery.mean[SOC], 0.0), 1.0), math.hypot(deviation(battery, SOC), 0.01)
+    out.soc = usable_soc(battery)
+    # Until the battery has been run down, where it is empty rests on the model's OCV alone.
+    empty_sd = 0.015 + 0.5 * pack.kind.ocv_error_v * _depth_unknown(battery)
+    out.soc_sd = math.sqrt(battery.covariance[SOC, SOC] + (empty_sd * (1 - out.soc)) ** 2 + 0.01**2)
     out.ocv_v = pack.blocks * open_circuit_v(pack, battery, battery.mean[SOC], battery.temperature_c)
     set_ocv_slopes(pack, battery)
     out.ocv_sd_v = pack.blocks * math.sqrt(project(battery) + 0.01**2)
     clear_workspace(battery)
     out.current_offset_a = battery.mean[OFFSET] * pack.rating_ah
-    _report_capacity(pack, battery, out)
     _report_resistance(pack, battery, out)
+    _report_capacity(pack, battery, out)
     _report_energy(pack, battery, out)
     _report_limits(pack, battery, out)
     _report_cranks(pack, battery, out)

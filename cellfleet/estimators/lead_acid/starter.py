@@ -12,10 +12,19 @@ from cellfleet.estimators.lead_acid.belief import (
     keep_physical,
     observe,
     open_circuit_v,
+    usable_soc,
 )
 from cellfleet.estimators.lead_acid.counting import MONTH_S, SURFACE_CHARGE
 from cellfleet.estimators.lead_acid.cranks import INRUSH_S
-from cellfleet.estimators.lead_acid.physics import HOUR_S, REFERENCE_C, Record, pulse_v, step_ohm_ah
+from cellfleet.estimators.lead_acid.physics import (
+    HOUR_S,
+    REFERENCE_C,
+    TABLE_AGE_S,
+    TABLE_RATE,
+    Record,
+    pulse_v,
+    step_ohm_ah,
+)
 
 TYPICAL_STARTER_OHM_AH = 0.95  # stalled, with its cables: an inrush of about nine times the capacity
 STARTER_PER_K = 0.002  # half of copper's, since the starter follows the battery's temperature only in part
@@ -100,7 +109,12 @@ def learn_starter(pack: Record, battery: Record, crank: Record) -> None:
 
 
 @kernel
-def table_ohm_ah(pack: Record, battery: Record, crank: Record, soc: float) -> float:
+def table_ohm_ah(pack: Record, soc: float, area: float) -> float:
+    return -pulse_v(pack.kind, soc, REFERENCE_C, -TABLE_RATE, TABLE_AGE_S, area) / TABLE_RATE
+
+
+@kernel
+def crank_ohm_ah(pack: Record, battery: Record, crank: Record, soc: float) -> float:
     """The DCR that a new battery would show in this crank."""
     before = crank.before_a / pack.rating_ah - battery.mean[OFFSET]
     rate = before + (crank.current_a - crank.before_a) / pack.rating_ah
@@ -115,7 +129,7 @@ def use_crank(pack: Record, battery: Record, crank: Record) -> None:
     # Surface charge goes within the crank, and would pass for resistance.
     surface_v = battery.surface_before_v * (1 - math.exp(-step_rate * crank.age_s / HOUR_S / SURFACE_CHARGE))
     drop_v = (crank.before_v - crank.voltage_v) / pack.blocks
-    new_ohm_ah = table_ohm_ah(pack, battery, crank, soc)
+    new_ohm_ah = crank_ohm_ah(pack, battery, crank, soc)
     expected_v = step_rate * new_ohm_ah * math.exp(battery.mean[CRANK_SCALE]) + surface_v
     crank.expected_ohm = new_ohm_ah * pack.blocks / pack.rating_ah
     crank.predicted_v = pack.blocks * lowest_v(pack, battery, soc, crank.temperature_c)
@@ -123,10 +137,12 @@ def use_crank(pack: Record, battery: Record, crank: Record) -> None:
     if crank.used:
         clear_workspace(battery)
         battery.slopes[CRANK_SCALE] = 1.0
-        battery.slopes[SOC] = math.log(table_ohm_ah(pack, battery, crank, soc + nudge) / new_ohm_ah) / nudge
-        noise = 0.02**2 + 0.08**2 / crank.readings + (surface_v / expected_v) ** 2
-        innovation = math.log(drop_v / expected_v)
-        observe(battery, innovation, noise)
+        # As for the OCV, one slope serves for all SOC, and the table's departure from it counts as noise.
+        battery.slopes[SOC] = math.log(table_ohm_ah(pack, 0.9, 1.0) / table_ohm_ah(pack, 0.4, 1.0)) / 0.5
+        local_slope = math.log(crank_ohm_ah(pack, battery, crank, soc + nudge) / new_ohm_ah) / nudge
+        noise = 0.03**2 + 0.08**2 / crank.readings + (surface_v / expected_v) ** 2
+        noise += (local_slope - battery.slopes[SOC]) ** 2 * battery.covariance[SOC, SOC]
+        observe(battery, math.log(drop_v / expected_v), noise)
         keep_physical(battery)
         learn_starter(pack, battery, crank)
-    crank.soc, crank.soc_sd = min(max(battery.mean[SOC], 0.0), 1.0), deviation(battery, SOC)
+    crank.soc, crank.soc_sd = usable_soc(battery), deviation(battery, SOC)
