@@ -50,9 +50,7 @@ def load(data_dir: Path, lead_acid: bool) -> list[Case]:
         for file in sorted(data_dir.glob(pattern)):
             rests = list(long_rests(read_log(file, LogOptions()), lead_acid, capacity_ah))
             rests.sort(key=lambda rest: -round(rest.since_start_s[-1], -3))
-            cases += [
-                Case(cell_type, file, r, fit_shape(r.curve(), lead_acid)) for r in rests[:MOST_PER_FILE]
-            ]
+            cases += [Case(cell_type, file, r, fit_shape(r.curve(), lead_acid)) for r in rests[:MOST_PER_FILE]]
     return cases
 
 
@@ -99,9 +97,7 @@ def report_measured(cases: list[Case], lead_acid: bool) -> None:
             shares = [np.abs(errors).mean() / last_mean_v for errors in (line_v, *(o[0] for o in own))]
             covered, width = np.mean(np.abs(error_v) <= 2 * sd_v), np.sqrt(sd_v @ sd_v / (error_v @ error_v))
             row = [cell_type, len(error_v), window_s // 60, f"{1e3 * last_mean_v:.1f}"]
-            print(
-                "", *row, *(f"{share:.2f}" for share in shares), f"{covered:.0%}", f"{width:.1f} |", sep=" | "
-            )
+            print("", *row, *(f"{share:.2f}" for share in shares), f"{covered:.0%}", f"{width:.1f} |", sep=" | ")
 
 
 def report_published_curve(measured: list[Case]) -> None:
@@ -121,9 +117,7 @@ def report_published_curve(measured: list[Case]) -> None:
     forecast = unseen.predict(rest.curve(), np.array([np.inf]))
     error_v = forecast.voltage_v[0] - PAPER_SHAPE.ocv_v
     print(f"built-in without this curve: {error_v:.2f} ± {forecast.sd_v[0]:.2f}")
-    others = [
-        predict(final_rest(paper_log(rng, 1800, vary=0.2), 0, True), 0, True, learned) for _ in range(50)
-    ]
+    others = [predict(final_rest(paper_log(rng, 1800, vary=0.2), 0, True), 0, True, learned) for _ in range(50)]
     missed_v = np.array([answer.ocv_v - PAPER_SHAPE.ocv_v for answer in others])
     print(f"learned, RMS over 50 varied curves: {np.sqrt(np.mean(missed_v**2)):.2f}")
 
@@ -170,9 +164,7 @@ def main() -> None:
     parser.add_argument("--write-priors", action="store_true", help="remake the built-in priors first")
     arguments = parser.parse_args()
     print("Errors as shares of the last reading's; the last two columns are with the type unseen.")
-    print(
-        "cell, rests, from min, last reading mV, log line, all seen, file unseen, type unseen, 2 sd, sd/RMSE"
-    )
+    print("cell, rests, from min, last reading mV, log line, all seen, file unseen, type unseen, 2 sd, sd/RMSE")
     for lead_acid, name in ((False, "lithium.json"), (True, "lead_acid.json")):
         cases = load(arguments.data_dir, lead_acid)
         if arguments.write_priors:

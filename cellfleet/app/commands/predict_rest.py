@@ -21,9 +21,7 @@ from cellfleet.ingest.logs import LogOptions, read_log
 @with_log_options
 def command(
     logs: Annotated[list[Path], typer.Argument(help="Each log ends in a rest.")],
-    after_s: Annotated[
-        float, typer.Option(min=0, help="Predict the voltage this long after the rest began.")
-    ],
+    after_s: Annotated[float, typer.Option(min=0, help="Predict the voltage this long after the rest began.")],
     options: LogOptions,
     chemistry: Annotated[Chemistry | None, typer.Option(help="Use this chemistry's built-in priors.")] = None,
     model: Annotated[str | None, typer.Option(help="Use the priors in a file from `cellfleet fit`.")] = None,
@@ -67,7 +65,4 @@ def _fields(prediction: RestPrediction | None) -> dict[str, Any]:
     if prediction is None:
         unknown = dict.fromkeys(field.name for field in fields(RestPrediction))
         return unknown | {"warning": "the cell has no valid reading in the rest"}
-    return {
-        name: round(value, 6) if isinstance(value, float) else value
-        for name, value in asdict(prediction).items()
-    }
+    return {name: round(value, 6) if isinstance(value, float) else value for name, value in asdict(prediction).items()}

@@ -67,15 +67,11 @@ class Predictor:
         self._drift_v = _LEAD_ACID_DRIFT_V if lead_acid else _LITHIUM_DRIFT_V
         self._similar_v = 0.6 if lead_acid else 0.15
         noises_v = (1e-3 if lead_acid else 1e-4) * np.array(_NOISE_STEPS)
-        size, looseness, noise_v = (
-            axis.reshape(-1, 1) for axis in np.meshgrid(_SIZES, _LOOSENESSES, noises_v)
-        )
+        size, looseness, noise_v = (axis.reshape(-1, 1) for axis in np.meshgrid(_SIZES, _LOOSENESSES, noises_v))
         self._size, self._spread, self._noise = size, (size * looseness) ** 2, noise_v**2
         student_t = -2.5 * np.log1p((np.log(np.abs(size)) / _LOG_SIZE_SD) ** 2 / 4)
         self._grid_log_prior = (
-            student_t
-            + (size < 0) * np.log(_UPSIDE_DOWN_WEIGHT)
-            + np.log(np.interp(noise_v, noises_v, _NOISE_WEIGHTS))
+            student_t + (size < 0) * np.log(_UPSIDE_DOWN_WEIGHT) + np.log(np.interp(noise_v, noises_v, _NOISE_WEIGHTS))
         ).ravel()
 
     def predict_after_gap(self, curve: Curve, ages_s: Floats, gap_s: float) -> Forecast:
@@ -107,9 +103,7 @@ class Predictor:
         past, future = slice(last), slice(last + 1, None)
         left_v, shape_v, covariance = self._prior(np.concatenate([curve.age_s, ages_s]), last)
         noise_share = 1 / curve.count + _SHARED_NOISE
-        rotation, gains = _diagonalise(
-            covariance[:, past, past], np.diag(noise_share[past]) + noise_share[last]
-        )
+        rotation, gains = _diagonalise(covariance[:, past, past], np.diag(noise_share[past]) + noise_share[last])
 
         # From here the axes are shape, grid point, and bin or age.
         seen_v = (rotation @ (curve.voltage_v[past] - curve.voltage_v[last]))[:, None]
@@ -132,9 +126,7 @@ class Predictor:
         flat = (len(weights), len(ages_s))
         rise_v, sd_v = _moments(weights, mean_v.reshape(flat), np.maximum(unexplained, 0).reshape(flat))
         # A smooth departure overshoots where a curve flattens out. A voltage that slows has rather stopped.
-        rise_v[
-            (rise_v * (curve.voltage_v[last] - curve.voltage_v[last // 2]) < 0) & (ages_s > curve.age_s[last])
-        ] = 0
+        rise_v[(rise_v * (curve.voltage_v[last] - curve.voltage_v[last // 2]) < 0) & (ages_s > curve.age_s[last])] = 0
         drift_v = self._drift_v * np.log(np.clip(ages_s / curve.age_s[last], 1, _LONGEST_DRIFT))
         return Forecast(curve.voltage_v[last] + rise_v, np.hypot(sd_v, drift_v), log_evidence)
 

@@ -101,6 +101,4 @@ def _traits(shape: RestShape) -> Floats:
     steps_v = np.diff(decays(_COMPARED_AGES_S, np.array(shape.time_constants_s)) @ shape.amplitudes_v)
     size_v = np.abs(steps_v).sum() + 1e-6
     temperature_c = 25.0 if shape.temperature_c is None else shape.temperature_c
-    return np.array(
-        [*(steps_v / size_v / 0.05), np.log(size_v), temperature_c / 20, (shape.ocv_v or 0.0) / 0.4]
-    )
+    return np.array([*(steps_v / size_v / 0.05), np.log(size_v), temperature_c / 20, (shape.ocv_v or 0.0) / 0.4])

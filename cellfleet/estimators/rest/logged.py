@@ -68,9 +68,7 @@ def screen_unrated(log: Samples, model: ModelBase, capacity_ah: float | None) ->
     return screen(log, model, PackSpec.model_validate(spec))
 
 
-def final_rest(
-    log: Samples, cell: int, lead_acid: bool, capacity_ah: float | None = None
-) -> LoggedRest | None:
+def final_rest(log: Samples, cell: int, lead_acid: bool, capacity_ah: float | None = None) -> LoggedRest | None:
     """The rest that a screened log ends in, or None if the cell (from 0) has no reading in it."""
     current_a = log.current_a[:, min(cell, log.current_a.shape[1] - 1)]
     known = np.flatnonzero(~np.isnan(current_a))

@@ -26,9 +26,7 @@ _FLAT_V = 0.005
 class RestTracker:
     """Gives a reading at a few fixed ages of each rest, and at the first quiet row after a gap."""
 
-    def __init__(
-        self, priors: RestPriors | None, chemistry: Chemistry, spec: PackSpec, capacity_ah: float
-    ) -> None:
+    def __init__(self, priors: RestPriors | None, chemistry: Chemistry, spec: PackSpec, capacity_ah: float) -> None:
         self._priors, self._cells, self._capacity_ah = priors, spec.cells, capacity_ah
         self._lead_acid = chemistry == "lead-acid"
         self._limits = detection.limits(capacity_ah, self._lead_acid, spec.nominal_voltage_v)
@@ -131,9 +129,7 @@ def _share_out(cells_v: Floats, count: Floats, pack_ocv_v: float, pack_sd_v: flo
     scatter = np.maximum(weights @ own_v**2 - product**2 / (power + 1e-14), 0.0)
     excess = product / (power + 4 * scatter + 1e-10)
     left_v = pack_ocv_v - level_v.mean()
-    variance = (
-        (pack_sd_v * np.maximum(np.abs(1 + excess), 1)) ** 2 + 4 * scatter + (0.3 * excess * left_v) ** 2
-    )
+    variance = (pack_sd_v * np.maximum(np.abs(1 + excess), 1)) ** 2 + 4 * scatter + (0.3 * excess * left_v) ** 2
     return level_v + (1 + excess) * left_v, np.sqrt(variance)
 
 

@@ -16,9 +16,7 @@ def cell_v(time_s):
 def log(tmp_path):
     """Two cells, of which the second is never read, that rest for ten minutes."""
     time_s = np.arange(-100.0, 601)
-    rows = [
-        f"{t + 100},{-3 * (t < 0)},{v:.5f},65.535,25" for t, v in zip(time_s, cell_v(time_s), strict=True)
-    ]
+    rows = [f"{t + 100},{-3 * (t < 0)},{v:.5f},65.535,25" for t, v in zip(time_s, cell_v(time_s), strict=True)]
     path = tmp_path / "pack.csv"
     path.write_text("\n".join(["time_s,current_a,cell_001_v,cell_002_v,temp_1_c", *rows]))
     return path

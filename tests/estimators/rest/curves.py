@@ -8,9 +8,7 @@ from cellfleet.estimators.samples import Samples
 
 # Furukawa Electric's fit to 72 h of a 12 V 5.5 Ah battery at -20 °C, after 600 s at 15 V.
 PAPER_SHAPE = RestShape(
-    time_constants_s=[
-        round(1 / b, 1) for b in (1.6509243e-2, 2.727987e-3, 4.77583e-4, 8.45466e-5, 7.88618e-6)
-    ],
+    time_constants_s=[round(1 / b, 1) for b in (1.6509243e-2, 2.727987e-3, 4.77583e-4, 8.45466e-5, 7.88618e-6)],
     amplitudes_v=(0.18165, 0.4194, 0.95336, 0.26797, 0.32843),
     ocv_v=12.8099,
     temperature_c=-20,
@@ -32,6 +30,4 @@ def paper_log(rng, rest_s, vary=0.0, noise_v=0.001):
     stretch, scale = rng.uniform(1 - vary, 1 + vary, (2, 5))
     terms = decays(time_s.clip(0), stretch * PAPER_SHAPE.time_constants_s)
     voltage_v = np.where(time_s < 0, 15.0, PAPER_SHAPE.ocv_v + terms @ (scale * PAPER_SHAPE.amplitudes_v))
-    return log_of(
-        time_s, np.where(time_s < 0, 1.0, 0.0), voltage_v + rng.normal(0, noise_v, len(time_s)), -20.0
-    )
+    return log_of(time_s, np.where(time_s < 0, 1.0, 0.0), voltage_v + rng.normal(0, noise_v, len(time_s)), -20.0)

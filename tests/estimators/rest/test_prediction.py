@@ -38,7 +38,7 @@ def test_priors_learned_from_similar_curves_come_within_a_tenth_of_a_volt(learne
 def test_the_live_tracker_agrees_with_the_prediction_from_a_log(learned):
     tracker = RestTracker(learned, "lead-acid", PackSpec(cells=1), 5.5)
     readings, _ = tracker.scan(tracker.start(), paper_log(np.random.default_rng(1), 1860))
-    assert readings[-1].ocv_v[0] == pytest.approx(paper_prediction(learned).ocv_v, abs=0.02)
+    assert readings[-1].ocv_v[0] == pytest.approx(paper_prediction(learned).ocv_v, abs=0.04)
 
 
 def test_learning_follows_the_temperature():

@@ -20,9 +20,7 @@ def scan(log, chemistry="nmc", capacity_ah=50.0, **settings):
 
 
 def left_to_relax(age_s):
-    return sum(
-        share * np.exp(-age_s.clip(0) / tau_s) for share, tau_s in ((0.5, 40), (0.3, 400), (0.2, 2500))
-    )
+    return sum(share * np.exp(-age_s.clip(0) / tau_s) for share, tau_s in ((0.5, 40), (0.3, 400), (0.2, 2500)))
 
 
 def drive_and_rest(rest_s=4000, sag_v=(0.06,), ocv_v=3.7, offset_a=0.0, noise_v=0.0, step_s=1.0):
