@@ -17,5 +17,5 @@ def estimate_table(estimates: Estimates, fields: Iterable[str]) -> pl.DataFrame:
     for name in fields:
         # Single precision holds more digits than any estimate deserves, and prints in half the space.
         values = pl.Series(estimates.values[name].astype(np.float32).ravel(), nan_to_null=True)
-        columns[name] = values.cast(pl.Int8) if name.endswith("_evidence") else values
+        columns[name] = values.cast(pl.Int8, strict=False) if name.endswith("_evidence") else values
     return pl.DataFrame(columns)

@@ -89,9 +89,7 @@ class QualityMonitor:
         _count(verdicts.voltage, state["cells"])
         _count(verdicts.temperature, state["probes"])
         _sort_into_bins(plain(raw.voltage_v), verdicts.voltage, VOLTAGE_EDGES_V, state["voltages"])
-        _sort_into_bins(
-            plain(raw.temperature_c), verdicts.temperature, TEMPERATURE_EDGES_C, state["temperatures"]
-        )
+        _sort_into_bins(plain(raw.temperature_c), verdicts.temperature, TEMPERATURE_EDGES_C, state["temperatures"])
         _follow(
             screened.time_s,
             screened.current_a,
@@ -138,10 +136,7 @@ def _sort_into_bins(readings: Floats, verdicts: Codes, edges: Floats, counts: In
     """Count each row's first real reading, valid or not: a wrong unit makes all of them invalid."""
     for row in range(readings.shape[0]):
         for column in range(readings.shape[1]):
-            if (
-                verdicts[row, column] != Verdict.MISSING.value
-                and verdicts[row, column] != Verdict.SENTINEL.value
-            ):
+            if verdicts[row, column] != Verdict.MISSING.value and verdicts[row, column] != Verdict.SENTINEL.value:
                 counts[_bin(readings[row, column], edges)] += 1
                 break
 

@@ -55,6 +55,7 @@ class Finding(BaseModel):
         "clock",
     ]
     message: str
+    fix: dict[str, int] | None = Field(None, description="The change of the pack's settings that mends it.")
 
 
 class QualityReport(BaseModel):
@@ -69,9 +70,7 @@ class QualityReport(BaseModel):
     temperature: Readings
     dead_cells: list[int] = Field(description="No valid voltage ever, or for the last 500 samples.")
     dead_probes: list[int]
-    in_step: bool | None = Field(
-        description="Voltage is sampled with the current. Null until load steps show it."
-    )
+    in_step: bool | None = Field(description="Voltage is sampled with the current. Null until load steps show it.")
     step_correlation: float | None = Field(description="Of changes in current and in mean cell voltage.")
     findings: list[Finding]
 
@@ -84,9 +83,7 @@ class QualityCheck:
         self._state = self._monitor.start()
 
     def take(self, raw: Samples) -> None:
-        self._monitor.observe(
-            self._state, raw, screen(raw, self._model, self._spec), Estimates(np.empty(0), {})
-        )
+        self._monitor.observe(self._state, raw, screen(raw, self._model, self._spec), Estimates(np.empty(0), {}))
 
     def report(self) -> QualityReport:
         return quality_report(self._state, self._model, self._spec)
@@ -162,6 +159,7 @@ def _sign(state: State, spec: PackSpec) -> Iterator[Finding]:
             kind="wrong_sign",
             message="The current's sign looks reversed: the voltage falls when the current says charge. "
             f"Set current_sign to {-spec.current_sign}.",
+            fix={"current_sign": -spec.current_sign},
         )
 
 
@@ -186,9 +184,7 @@ def _units(state: State, report: QualityReport, model: ModelBase, spec: PackSpec
     }
     response = _response(state, model, spec)
     lowest, highest = _PLAUSIBLE_OHM_AH_PER_V
-    too_large = report.current.impossible > 0.1 * report.samples or (
-        response is not None and response < lowest
-    )
+    too_large = report.current.impossible > 0.1 * report.samples or (response is not None and response < lowest)
     suspicions["Currents look too large: they may be in mA, or capacity_ah may be too small."] = too_large
     suspicions["Currents look too small: they may be in another unit, or capacity_ah may be too large."] = (
         response is not None and response > highest
@@ -215,9 +211,7 @@ def _chemistry(state: State, model: ModelBase, spec: PackSpec) -> Iterator[Findi
         "a 36 V battery": (32, 48),
     }
     expected = (
-        f"a {nominal_voltage_v(model, spec):.0f} V battery"
-        if model.chemistry == "lead-acid"
-        else "a lithium-ion cell"
+        f"a {nominal_voltage_v(model, spec):.0f} V battery" if model.chemistry == "lead-acid" else "a lithium-ion cell"
     )
     seen = next((kind for kind, range_v in kinds.items() if kind != expected and share(*range_v) > 0.7), None)
     # A nickel or cobalt cell is on LFP's plateau only for its last few percent.
@@ -225,11 +219,7 @@ def _chemistry(state: State, model: ModelBase, spec: PackSpec) -> Iterator[Findi
     if seen is None and model.chemistry == "lfp" and share(3.72, 4.5) > 0.1:
         seen = "a nickel or cobalt cell, such as nmc"
     elif (
-        seen is None
-        and model.chemistry != "lfp"
-        and well_used
-        and share(3.1, 3.42) > 0.6
-        and share(3.72, 4.5) < 0.001
+        seen is None and model.chemistry != "lfp" and well_used and share(3.1, 3.42) > 0.6 and share(3.72, 4.5) < 0.001
     ):
         seen = "an lfp cell"
     if seen:
@@ -248,9 +238,7 @@ def _sensors(report: QualityReport) -> Iterator[Finding]:
             message="Voltage is not sampled with the current, so a load step does not show the resistance.",
         )
     if report.dead_cells:
-        yield Finding(
-            kind="dead_cells", message=f"No valid voltage comes from {_named('cell', report.dead_cells)}."
-        )
+        yield Finding(kind="dead_cells", message=f"No valid voltage comes from {_named('cell', report.dead_cells)}.")
     if report.dead_probes:
         yield Finding(
             kind="dead_probes",

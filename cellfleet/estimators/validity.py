@@ -47,9 +47,7 @@ class Limits(NamedTuple):
 
 
 # All-ones codes of 8, 9, 13 and 16 bits and their "abnormal" neighbours, under the usual scales and offsets.
-_VOLTAGE_CODES = np.array(
-    [0.0, 8.191, 65.534, 65.535, 66.534, 66.535, 255.0, 511.0, 655.35, 6553.5, 65534.0, 65535.0]
-)
+_VOLTAGE_CODES = np.array([0.0, 8.191, 65.534, 65.535, 66.534, 66.535, 255.0, 511.0, 655.35, 6553.5, 65534.0, 65535.0])
 _CURRENT_CODES = np.array([3276.7, 3276.8, 5553.4, 5553.5, 6553.4, 6553.5, 65534.0, 65535.0])
 _TEMPERATURE_CODES = np.array([-40.0, 214.0, 215.0, 254.0, 255.0, 471.0, 511.0, 6553.5, 65534.0, 65535.0])
 

@@ -111,16 +111,8 @@ def _sample(data: _Data, cells: int) -> Samples:
 
     if blocks(*_BLOCKS_OF_2025):
         raise InputError("the report follows GB/T 32960-2025; only the 2016 edition is read")
-    voltages = [
-        part
-        for info in blocks("ChargeableVoltage")
-        for part in _VoltageBlock.model_validate(info).sub_systems
-    ]
-    probes = [
-        part
-        for info in blocks("ChargeableTemp")
-        for part in _TemperatureBlock.model_validate(info).sub_systems
-    ]
+    voltages = [part for info in blocks("ChargeableVoltage") for part in _VoltageBlock.model_validate(info).sub_systems]
+    probes = [part for info in blocks("ChargeableTemp") for part in _TemperatureBlock.model_validate(info).sub_systems]
     if not voltages and not probes:
         return Samples.empty(cells)
     vehicle = _Vehicle.model_validate(next(iter(blocks("Vehicle")), {}))
@@ -131,9 +123,7 @@ def _sample(data: _Data, cells: int) -> Samples:
 
 def _unix_seconds(time: _Time) -> float:
     try:
-        moment = datetime(
-            2000 + time.year, time.month, time.day, time.hour, time.minute, time.second, tzinfo=_CHINA
-        )
+        moment = datetime(2000 + time.year, time.month, time.day, time.hour, time.minute, time.second, tzinfo=_CHINA)
     except ValueError as error:
         raise InputError(f"the report's time does not exist: {error}") from None
     return moment.timestamp()
@@ -151,17 +141,11 @@ def _cell_readings(parts: list[_Voltages], vehicle: _Vehicle, cells: int) -> tup
         # Some terminals count the cells of the whole pack in each subsystem.
         start = 0 if part.cells_total == cells else _offset(part.chargeable_subsys_no, sizes)
         end = start + part.cells_total
-        if end > cells or not (
-            sum(sizes.values()) == cells or (part.cells_total and cells % part.cells_total == 0)
-        ):
-            raise InputError(
-                f"the report's subsystems have {sum(sizes.values())} cells, but the pack has {cells}"
-            )
+        if end > cells or not (sum(sizes.values()) == cells or (part.cells_total and cells % part.cells_total == 0)):
+            raise InputError(f"the report's subsystems have {sum(sizes.values())} cells, but the pack has {cells}")
         carried = voltage_v[start:end][_cells_carried(part)]
         if not np.isnan(carried).all():
-            raise InputError(
-                "the report gives a cell twice: enrol the pack with the cells of all its subsystems"
-            )
+            raise InputError("the report gives a cell twice: enrol the pack with the cells of all its subsystems")
         carried[:] = np.array(part.cells_voltage) / 1000
         raw = part.chargeable_current
         if raw >= _ABNORMAL_WORD > vehicle.current and part.cells_total == cells:

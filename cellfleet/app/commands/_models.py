@@ -10,9 +10,7 @@ from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.models import BUILTIN_NAMES, MAX_MODEL_BYTES, CellModel, builtin_model, parse_model
 from cellfleet.estimators.spec import PackSettings
 
-ModelFlag = Annotated[
-    str, typer.Option("--model", help=f"{', '.join(BUILTIN_NAMES)}, or a file from `cellfleet fit`.")
-]
+ModelFlag = Annotated[str, typer.Option("--model", help=f"{', '.join(BUILTIN_NAMES)}, or a file from `cellfleet fit`.")]
 
 with_pack_settings = with_flags(PackSettings, "The pack", PackSettings.model_validate)
 
@@ -23,9 +21,7 @@ def load_model(name_or_path: str) -> CellModel:
             return builtin_model(name)
     path = Path(name_or_path)
     if not path.exists():
-        raise InputError(
-            f"the model {name_or_path!r} is neither a file nor one of {', '.join(BUILTIN_NAMES)}"
-        )
+        raise InputError(f"the model {name_or_path!r} is neither a file nor one of {', '.join(BUILTIN_NAMES)}")
     with path.open("rb") as file:
         text = file.read(MAX_MODEL_BYTES + 1)
     try:

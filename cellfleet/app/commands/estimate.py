@@ -11,6 +11,7 @@ import typer
 
 from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._models import ModelFlag, load_model, with_pack_settings
+from cellfleet.app.commands._output import whole_file
 from cellfleet.app.commands._progress import progress_bar
 from cellfleet.app.estimate_table import estimate_table
 from cellfleet.estimators.contract import CORE_FIELDS, Estimates
@@ -59,9 +60,7 @@ def _outputs(logs: list[Path], out_dir: Path) -> dict[Path, Path]:
         if output in outputs:
             raise InputError(f"{outputs[output]} and {log} would both be written to {output}: rename one")
         if output.resolve() in inputs:
-            raise InputError(
-                f"{output} is one of the logs and would be overwritten: choose another --out-dir"
-            )
+            raise InputError(f"{output} is one of the logs and would be overwritten: choose another --out-dir")
         outputs[output] = log
     return outputs
 
@@ -90,13 +89,7 @@ def _warn(log: Path, quality: QualityReport) -> None:
 
 
 def _write(parts: Iterator[Estimates], output: Path, all_fields: bool) -> None:
-    """Write under another name first, so that a failure leaves no file that looks whole."""
-    unfinished = output.with_name(f".{output.name}.part")
-    try:
-        with unfinished.open("wb") as file:
-            for index, part in enumerate(parts):
-                fields = dict.fromkeys([*CORE_FIELDS, *(part.values if all_fields else ())])
-                estimate_table(part, fields).write_csv(file, include_header=index == 0)
-        unfinished.replace(output)
-    finally:
-        unfinished.unlink(missing_ok=True)
+    with whole_file(output) as file:
+        for index, part in enumerate(parts):
+            fields = dict.fromkeys([*CORE_FIELDS, *(part.values if all_fields else ())])
+            estimate_table(part, fields).write_csv(file, include_header=index == 0)

@@ -12,9 +12,8 @@ import typer
 
 from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._progress import progress_bar
-from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.samples import Samples
-from cellfleet.ingest.logs import Log, LogOptions, LogSummary, open_log
+from cellfleet.ingest.logs import Log, LogOptions, LogSummary, naming, open_log
 
 _READINGS = ("current_a", "voltage_v", "temperature_c")
 
@@ -23,18 +22,13 @@ _READINGS = ("current_a", "voltage_v", "temperature_c")
 def command(
     log: Annotated[Path, typer.Argument(help="CSV, TSV, XLSX, XLS or Parquet; text may be gzipped.")],
     options: LogOptions,
-    model: Annotated[
-        str | None, typer.Option(help="Also judge the data's quality against this model.")
-    ] = None,
+    model: Annotated[str | None, typer.Option(help="Also judge the data's quality against this model.")] = None,
     capacity_ah: Annotated[float | None, typer.Option(help="One cell's rating, for --model.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Show what was understood of a log, what will be skipped, and why."""
-    try:
-        with progress_bar(log.name) as progress, open_log(log, options, progress) as opened:
-            contents = _contents(opened, model, capacity_ah)
-    except InputError as error:
-        raise InputError(f"{log}: {error}") from None
+    with naming(log), progress_bar(log.name) as progress, open_log(log, options, progress) as opened:
+        contents = _contents(opened, model, capacity_ah)
     if as_json:
         print(json.dumps(opened.summary.model_dump() | contents, indent=2))
         return
@@ -96,9 +90,7 @@ def _lines(summary: LogSummary, contents: dict[str, Any]) -> Iterator[tuple[str,
             yield (
                 "verdicts",
                 f"{name}: "
-                + (
-                    ", ".join(f"{count:,} {kind}" for kind, count in quality[name].items() if count) or "none"
-                ),
+                + (", ".join(f"{count:,} {kind}" for kind, count in quality[name].items() if count) or "none"),
             )
         yield from (("suspect", finding["message"]) for finding in quality["findings"])
 

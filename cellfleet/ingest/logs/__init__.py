@@ -5,7 +5,7 @@ numbers of them, and `sorting` puts the rows in time order.
 """
 
 from cellfleet.ingest.logs.options import LogOptions
-from cellfleet.ingest.logs.reader import Log, open_log, read_log, stream_log
+from cellfleet.ingest.logs.reader import Log, naming, open_log, read_log, stream_log
 from cellfleet.ingest.logs.summary import LogSummary
 
-__all__ = ["Log", "LogOptions", "LogSummary", "open_log", "read_log", "stream_log"]
+__all__ = ["Log", "LogOptions", "LogSummary", "naming", "open_log", "read_log", "stream_log"]

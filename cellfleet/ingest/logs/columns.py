@@ -91,9 +91,7 @@ SIGNALS: dict[Quantity, tuple[re.Pattern[str], ...]] = {
 }
 
 
-def find(
-    columns: list[Column], patterns: tuple[re.Pattern[str], ...], quantity: Quantity | None
-) -> list[Column]:
+def find(columns: list[Column], patterns: tuple[re.Pattern[str], ...], quantity: Quantity | None) -> list[Column]:
     """The columns that the first fruitful pattern matches, unless their unit is of something else."""
     fitting = [each for each in columns if each.unit is None or UNITS[each.unit].quantity == quantity]
     lone: list[Column] = []
@@ -125,9 +123,7 @@ def natural_order(text: str) -> list[tuple[int, str]]:
 
 
 def by_number(words: str | None) -> bool:
-    return (
-        words is not None and re.fullmatch(r"(?:#[0-9]{1,5}(?:-#?[0-9]{1,5})?(?:, ?|$))+", words) is not None
-    )
+    return words is not None and re.fullmatch(r"(?:#[0-9]{1,5}(?:-#?[0-9]{1,5})?(?:, ?|$))+", words) is not None
 
 
 def select(columns: list[Column], words: str) -> list[Column]:

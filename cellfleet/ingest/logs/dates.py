@@ -44,9 +44,7 @@ def find_order(blocks: Iterable[pl.Series]) -> str:
     for text in blocks:
         parts = split_dates(text)
         days = np.array([_days(parts, order) for order in _ORDERS])
-        differing = (
-            np.nanmax(days, axis=0, initial=-np.inf) > np.nanmin(days, axis=0, initial=np.inf)
-        ).nonzero()[0]
+        differing = (np.nanmax(days, axis=0, initial=-np.inf) > np.nanmin(days, axis=0, initial=np.inf)).nonzero()[0]
         if example is None and len(differing):
             example, dotted = text[int(differing[0])], parts["mark"][int(differing[0])] == "."
         for order, missing in zip(_ORDERS, np.isnan(days) & ~np.isnan(days).all(axis=0), strict=True):
@@ -101,9 +99,7 @@ def local_seconds(parts: pl.DataFrame, order: str) -> tuple[Floats, Floats]:
     half = parts["half"].fill_null(parts["early_half"])
     afternoon = half.is_in(_AFTERNOON).fill_null(False).to_numpy()
     hour = np.where(half.is_null().to_numpy() | (hour > 12), hour, hour % 12 + 12 * afternoon)
-    clock_s = np.where(
-        (hour <= 24) & (minute < 60) & (second < 61), 3600 * hour + 60 * minute + second, np.nan
-    )
+    clock_s = np.where((hour <= 24) & (minute < 60) & (second < 61), 3600 * hour + 60 * minute + second, np.nan)
     offset_s = 3600 * _number(parts["zone_h"]) + 60 * _number(parts["zone_min"], 0)
     offset_s = np.where((parts["sign"] == "-").fill_null(False).to_numpy(), -offset_s, offset_s)
     offset_s[np.isnan(offset_s) & parts["utc"].is_not_null().to_numpy()] = 0.0
@@ -132,9 +128,7 @@ class Zone:
                 for choice in ("earliest", "latest")
             )
         except pl.exceptions.ComputeError:
-            raise InputError(
-                f"the time zone {self._name!r} is not known: give --timezone as an offset"
-            ) from None
+            raise InputError(f"the time zone {self._name!r} is not known: give --timezone as an offset") from None
         # When summer time ends an hour is logged twice. The second pass begins where the clock steps back.
         for row in np.flatnonzero(late_s > early_s):
             if early_s[row] < self._previous_s - 60 and self._previous_s - early_s[row] <= 7200:

@@ -23,12 +23,8 @@ GBT32960 = Layout(
     "discharge",
     timezone="+08:00",
 )
-ARBIN = Layout(
-    "Arbin", ("testtime", "datapoint|stepindex|cycleindex", "datetime|steptime"), usual_date_order="mdy"
-)
-DIGATRON = Layout(
-    "Digatron", ("progr?time|program(?:time|duration)|programmdauer|progzeit",), usual_date_order="mdy"
-)
+ARBIN = Layout("Arbin", ("testtime", "datapoint|stepindex|cycleindex", "datetime|steptime"), usual_date_order="mdy")
+DIGATRON = Layout("Digatron", ("progr?time|program(?:time|duration)|programmdauer|progzeit",), usual_date_order="mdy")
 BDF = Layout("Battery Data Format")
 OWN = Layout("cellfleet")
 UNKNOWN = Layout("other", positive=None)

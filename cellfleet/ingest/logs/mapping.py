@@ -141,9 +141,7 @@ def _map(table: Table, skipped_rows: int, columns: list[Column], options: LogOpt
     else:
         cell = find(columns, words.CELL, None) if len(signals["voltage"]) == 1 else []
     # A layout's sign is that of its own current column, and says nothing of another that the user picks.
-    own_current = not options.current or signals["current"] == find(
-        columns, words.SIGNALS["current"], "current"
-    )
+    own_current = not options.current or signals["current"] == find(columns, words.SIGNALS["current"], "current")
     layout = recognise(columns)
     positive = options.positive or (layout.positive if own_current else None)
     # LeafSpy logs one car, and garbles its VIN at times.
@@ -161,9 +159,7 @@ def _signal(columns: list[Column], quantity: Quantity, options: LogOptions) -> l
     return [column for column in found if column.unit == "C" or column.name not in celsius]
 
 
-def _times(
-    columns: list[Column], rows: list[list[str]], options: LogOptions
-) -> tuple[list[Column], list[Column]]:
+def _times(columns: list[Column], rows: list[list[str]], options: LogOptions) -> tuple[list[Column], list[Column]]:
     """The time columns, and those that date them. A tester's elapsed time is finer than its dates."""
     if options.time:
         return select(columns, options.time), []

@@ -9,12 +9,8 @@ from cellfleet.ingest.logs.units import UNITS
 
 # "1,234" and "1.234" are the only spellings whose value depends on the file's decimal mark.
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
-_COMMA_DECIMAL = (
-    r"^[-+]?(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+),\d+(?:e[-+]?\d+)?$|^[-+]?[1-9]\d{0,2}(?:\.\d{3}){2,}$"
-)
-_POINT_DECIMAL = (
-    r"^[-+]?(?:\d*|[1-9]\d{0,2}(?:,\d{3})+)\.\d+(?:e[-+]?\d+)?$|^[-+]?[1-9]\d{0,2}(?:,\d{3}){2,}$"
-)
+_COMMA_DECIMAL = r"^[-+]?(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+),\d+(?:e[-+]?\d+)?$|^[-+]?[1-9]\d{0,2}(?:\.\d{3}){2,}$"
+_POINT_DECIMAL = r"^[-+]?(?:\d*|[1-9]\d{0,2}(?:,\d{3})+)\.\d+(?:e[-+]?\d+)?$|^[-+]?[1-9]\d{0,2}(?:,\d{3}){2,}$"
 _MISSING = r"^(?:|none|null|nil|nan|nat|n\.?/?a\.?|<na>|\\n|-+|—|\?|#.*)$"
 
 

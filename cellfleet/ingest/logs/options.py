@@ -27,9 +27,7 @@ class LogOptions(Checked):
         None, description="gbt32960 is 0.1 A with an offset of 1000 A."
     )
     voltage_unit: Literal["V", "mV", "uV"] | None = Field(None, description="Of the cell voltages.")
-    temperature_unit: Literal["C", "F", "K", "C+40"] | None = Field(
-        None, description="C+40 is Celsius with 40 added."
-    )
+    temperature_unit: Literal["C", "F", "K", "C+40"] | None = Field(None, description="C+40 is Celsius with 40 added.")
     positive: Literal["charge", "discharge"] | None = Field(
         None, description="What a positive current in the file means."
     )

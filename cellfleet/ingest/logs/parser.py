@@ -32,7 +32,8 @@ class Parser:
         self._mapping = mapping = mappings[0]
         self._overflow = str(len(mapping.columns))
         self._rest = self._blocks(
-            [mapping.columns[0], *mapping.used, *mapping.vehicle, *mapping.hottest], overflow=mapping.layout is not LEAFSPY
+            [mapping.columns[0], *mapping.used, *mapping.vehicle, *mapping.hottest],
+            overflow=mapping.layout is not LEAFSPY,
         )
         first = next((block for block in self._rest if _joined(block, mapping.time).count()), None)
         if first is None:
@@ -130,17 +131,13 @@ class Parser:
             )
         codes = []
         if self.labels:
-            code = self.labels.encode(
-                block.fields[self._mapping.cell[0].key].scatter(np.flatnonzero(~kept), None)
-            )
+            code = self.labels.encode(block.fields[self._mapping.cell[0].key].scatter(np.flatnonzero(~kept), None))
             self._skip("rows that name no cell, left out", block, kept & np.isnan(code), time_text)
             kept &= ~np.isnan(code)
             codes = [code[kept]]
         self._check_overflow(block, kept)
         self._check_one_vehicle(block, kept)
-        current_a, voltage_v, temperature_c = (
-            signal.read(block, self._numbers, kept) for signal in self._signals
-        )
+        current_a, voltage_v, temperature_c = (signal.read(block, self._numbers, kept) for signal in self._signals)
         if self._summary.positive == "discharge":
             current_a = 0.0 - current_a
         return np.column_stack([time_s[kept], current_a, voltage_v, temperature_c, *codes])
@@ -151,11 +148,7 @@ class Parser:
             return
         extra = block.fields[self._overflow]
         longer = kept & extra.str.contains(r"\S").fill_null(False).to_numpy()
-        if (
-            block is self._first
-            and 2 * longer.sum() > kept.sum()
-            and extra.str.contains(r"^\s*-?\d[\d.]*$").any()
-        ):
+        if block is self._first and 2 * longer.sum() > kept.sum() and extra.str.contains(r"^\s*-?\d[\d.]*$").any():
             raise InputError(
                 f"most rows, such as row {block.first_row + longer.argmax()}, have more fields than the "
                 "header. If decimal commas split them, save the file with semicolons; if not, "
@@ -185,9 +178,7 @@ class Parser:
         summary.dated = self._times.dated
         summary.positive = mapping.positive or "charge"
         if not mapping.positive:
-            summary.assume(
-                "the current's sign is not known, and positive is read as charge (--positive)"
-            )
+            summary.assume("the current's sign is not known, and positive is read as charge (--positive)")
         roles = [
             ("time", mapping.time, self._times.unit),
             ("start", mapping.dates, "date"),
@@ -200,9 +191,7 @@ class Parser:
             if columns
         ]
         used = set(mapping.used)
-        summary.ignored_columns = [
-            each.header for each in mapping.columns if each.header and each not in used
-        ]
+        summary.ignored_columns = [each.header for each in mapping.columns if each.header and each not in used]
         unread = [name for name in summary.ignored_columns if "temp" in name.lower()]
         if unread and not self.temperature.columns and not self._options.temperature:
             summary.assume(f"no temperature is read, though {unread[0]!r} may be one (--temperature)")

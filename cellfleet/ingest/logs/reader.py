@@ -38,9 +38,7 @@ _logger = logging.getLogger(__name__)
 class Log:
     """A log that has been read and checked."""
 
-    def __init__(
-        self, path: Path, options: LogOptions, scratch: Path, spool: IO[bytes], progress: Progress
-    ) -> None:
+    def __init__(self, path: Path, options: LogOptions, scratch: Path, spool: IO[bytes], progress: Progress) -> None:
         self.summary = LogSummary()
         self._options, self._progress = options, progress
         self._parser = Parser(map_sources(open_sources(path, scratch), options), options, self.summary)
@@ -51,9 +49,7 @@ class Log:
         self._shift_s = 0.0
         if options.start is not None:
             if self.summary.dated:
-                raise InputError(
-                    "it has dates of its own: leave out --start, which is for logs of elapsed times"
-                )
+                raise InputError("it has dates of its own: leave out --start, which is for logs of elapsed times")
             self._shift_s = _unix_seconds(options.start, options.timezone)
 
     @property
@@ -68,9 +64,7 @@ class Log:
         origin_s = self._parser.origin_s()
         self._shift_s = DEFAULT_START.timestamp() if origin_s is None else origin_s
         if origin_s is None:
-            self.summary.assume(
-                f"it has no dates, so time 0 is put at {DEFAULT_START:%Y-%m-%dT%H:%M:%SZ} (--start)"
-            )
+            self.summary.assume(f"it has no dates, so time 0 is put at {DEFAULT_START:%Y-%m-%dT%H:%M:%SZ} (--start)")
         return origin_s is None
 
     def pieces(self) -> Iterator[Samples]:
@@ -105,9 +99,7 @@ class Log:
         summary.cells = max(places.values()) + 1
         summary.probes *= summary.cells
         if summary.cells > 1 and any(label != str(place + 1) for label, place in places.items()):
-            summary.assume(
-                f"cells are numbered from 1 in this order: {listed(sorted(places, key=places.__getitem__))}"
-            )
+            summary.assume(f"cells are numbered from 1 in this order: {listed(sorted(places, key=places.__getitem__))}")
         return list(places.values())
 
     def _split(self, rows: Floats) -> Samples:
@@ -154,19 +146,25 @@ def open_log(path: Path, options: LogOptions = _DEFAULTS, progress: Progress | N
         yield Log(path, options, Path(folder), spool, progress or (lambda _: None))
 
 
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before any complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
 def stream_log(
     path: Path, options: LogOptions = _DEFAULTS, progress: Progress | None = None, *, on_clock: bool = False
 ) -> Iterator[Samples]:
     """A log's samples in rising pieces of bounded size. What was assumed or skipped is logged as warnings."""
-    try:
-        with open_log(Path(path), options, progress) as log:
-            if on_clock:
-                log.place_on_clock()
-            for warning in log.summary.warnings():
-                _logger.warning("%s: %s", path, warning)
-            yield from log.pieces()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with naming(path), open_log(Path(path), options, progress) as log:
+        if on_clock:
+            log.place_on_clock()
+        for warning in log.summary.warnings():
+            _logger.warning("%s: %s", path, warning)
+        yield from log.pieces()
 
 
 def read_log(path: Path, options: LogOptions = _DEFAULTS) -> Samples:

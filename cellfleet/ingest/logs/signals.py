@@ -39,8 +39,7 @@ class Signal:
         self._mapping, self._options, self._summary = mapping, options, summary
         count = len(self.columns)
         self.listed = count == 1 and (
-            first.fields[self.columns[0].key].str.contains(_LIST).sum()
-            > first.fields[self.columns[0].key].count() / 2
+            first.fields[self.columns[0].key].str.contains(_LIST).sum() > first.fields[self.columns[0].key].count() / 2
         )
         if self.listed:
             count = max(self._lists(first).list.len().fill_null(0))
@@ -53,14 +52,11 @@ class Signal:
         self.width = max(self._places, default=-1) + 1
         if self.width > MAX_CELLS:
             raise InputError(f"it has {self.width:,} columns of {quantity}; the limit is {MAX_CELLS:,}")
-        stated = {
-            column.unit for column in self.columns if column.unit and UNITS[column.unit].quantity == quantity
-        }
+        stated = {column.unit for column in self.columns if column.unit and UNITS[column.unit].quantity == quantity}
         chosen: str | None = getattr(options, f"{quantity}_unit")
         if len(stated) > 1 and not chosen:
             raise InputError(
-                f"the {quantity} columns mix {' and '.join(sorted(stated))}: "
-                f"choose those of one unit with --{quantity}"
+                f"the {quantity} columns mix {' and '.join(sorted(stated))}: choose those of one unit with --{quantity}"
             )
         self.unit = chosen or next(iter(stated), None) or unit_in_values(self.text(first), quantity)
         self._count, self._unreadable, self._example = 0, 0, ""
@@ -98,11 +94,7 @@ class Signal:
                 self._summary.assume(f"{self.quantity} states no unit and is read as {self.unit} ({flag})")
         volts = usual * UNITS[self.unit].scale
         if self.quantity == "voltage" and len(real) and not 0.1 < volts < 100:
-            remedy = (
-                "choose the cells' columns with --voltage"
-                if 100 <= volts < 1000
-                else f"set {flag} or --decimal"
-            )
+            remedy = "choose the cells' columns with --voltage" if 100 <= volts < 1000 else f"set {flag} or --decimal"
             raise InputError(f"voltages are about {volts:.4g} V, which is no cell or 12 V battery: {remedy}")
 
     def _fitting_unit(self, usual: float) -> str:
@@ -125,9 +117,7 @@ class Signal:
         if self.unit:
             return self.unit
         unit = "C+40" if np.nanmedian(probes) >= 50 else "C"
-        self._summary.assume(
-            f"temperatures may or may not have 40 added, and are read as {unit} (--temperature-unit)"
-        )
+        self._summary.assume(f"temperatures may or may not have 40 added, and are read as {unit} (--temperature-unit)")
         return unit
 
     def read(self, block: Block, numbers: Numbers, timed: Flags) -> Floats:

@@ -41,19 +41,13 @@ class Sorter:
 
     @property
     def span_s(self) -> tuple[float, float]:
-        return float(min(run.page_starts_s[0] for run in self._runs)), float(
-            max(run.last_s for run in self._runs)
-        )
+        return float(min(run.page_starts_s[0] for run in self._runs)), float(max(run.last_s for run in self._runs))
 
     def windows(self) -> Iterator[Floats]:
         """All rows of a time are in one window, and windows rise. Within one, rows are in no order."""
-        starts_s, pages = np.unique(
-            np.concatenate([run.page_starts_s for run in self._runs]), return_counts=True
-        )
+        starts_s, pages = np.unique(np.concatenate([run.page_starts_s for run in self._runs]), return_counts=True)
         if (pages.max() - 1) * _PAGE_ROWS > MAX_ROWS_AT_ONE_TIME:
-            raise InputError(
-                f"over {MAX_ROWS_AT_ONE_TIME:,} rows share one time: choose another column with --time"
-            )
+            raise InputError(f"over {MAX_ROWS_AT_ONE_TIME:,} rows share one time: choose another column with --time")
         window_of_page = np.cumsum(pages) // max(1, _VALUES_PER_WINDOW // (self._width * _PAGE_ROWS))
         edges_s = starts_s[np.unique(window_of_page, return_index=True)[1]]
         return (self._window(from_s, until_s) for from_s, until_s in pairwise([*edges_s, np.inf]))

@@ -57,9 +57,7 @@ class Times:
                 stated = None
             self.unit = stated or self._infer_unit(values[np.isfinite(values)], layout)
             self._read = self._read_numbers
-            self.dated = self.unit == "excel" or bool(
-                np.nanmedian(values) * UNITS[self.unit].scale > _UNIX_RANGE_S[0]
-            )
+            self.dated = self.unit == "excel" or bool(np.nanmedian(values) * UNITS[self.unit].scale > _UNIX_RANGE_S[0])
         elif np.isfinite(_durations(sample)).sum() > split_dates(sample)["a"].count() / 2:
             self.unit, self._read, self.dated = "h:mm:ss", self._read_durations, False
         elif split_dates(sample)["a"].count():
@@ -69,9 +67,7 @@ class Times:
             self.unit, self._read, self.dated = stated or "s", self._read_numbers, False
         else:
             example = f", such as {sample[0][:40]!r}," if len(sample) else ""
-            raise InputError(
-                f"the values of {column.label!r}{example} are not times: choose others with --time"
-            )
+            raise InputError(f"the values of {column.label!r}{example} are not times: choose others with --time")
 
     def read(self, text: pl.Series) -> Floats:
         """Seconds, NaN where a row has no time."""
@@ -84,9 +80,7 @@ class Times:
             if _UNIX_RANGE_S[0] < usual * UNITS[unit].scale < _UNIX_RANGE_S[1]:
                 return unit
         if _SERIAL_RANGE_D[0] < usual < _SERIAL_RANGE_D[1] and np.any(values % 1):
-            if "date" in self._column.name or (
-                find([self._column], words.DATES, "time") and layout is not UNKNOWN
-            ):
+            if "date" in self._column.name or (find([self._column], words.DATES, "time") and layout is not UNKNOWN):
                 return "excel"
             if np.ptp(values) < 0.1 * len(values):
                 raise InputError(
@@ -140,7 +134,5 @@ def _durations(text: pl.Series) -> Floats:
     if text.str.contains("^1900-03").any():  # the calendar has a 29 February 1900, which is lost here
         raise InputError("a workbook's durations of 60 days or more cannot be read: save it as CSV")
     if as_dates.any():
-        time_s[as_dates.to_numpy()] = (
-            local_seconds(split_dates(text.filter(as_dates)), "ymd")[0] - _SPREADSHEET_ZERO_S
-        )
+        time_s[as_dates.to_numpy()] = local_seconds(split_dates(text.filter(as_dates)), "ymd")[0] - _SPREADSHEET_ZERO_S
     return time_s

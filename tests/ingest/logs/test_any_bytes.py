@@ -21,7 +21,7 @@ from tests.ingest.logs.test_spellings import SPELLINGS, dated, parquet
 ORIGINALS = [
     content.encode() if isinstance(content, str) else content
     for content in (
-        *(content for name, content in SPELLINGS.items() if not name.startswith(("workbook", "parquet"))),
+        *(content for name, content in SPELLINGS.items() if not ("workbook" in name or "parquet" in name)),
         *(content for contents in TESTERS.values() for content in contents),
         leafspy(True),
         dated("13/01/2024 2:05 PM", "14/01/2024 2:05 PM"),
@@ -68,9 +68,7 @@ def test_any_text_gives_samples_or_a_clear_error(tmp_path, content):
 
 
 @settings(shares_folder, max_examples=4)
-@given(
-    content=damaged([SPELLINGS["workbook"], SPELLINGS["parquet"], b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" * 99])
-)
+@given(content=damaged([SPELLINGS["workbook"], SPELLINGS["parquet"], SPELLINGS["old workbook"]]))
 def test_a_damaged_binary_file_gives_samples_or_a_clear_error(tmp_path, content):
     assert_samples_or_clear_error(save(tmp_path, content))
 
@@ -117,9 +115,7 @@ def test_rows_in_any_order_stream_in_small_rising_pieces(tmp_path, monkeypatch, 
     monkeypatch.setattr(text, "_MAX_ROWS_PER_BLOCK", 700)
     monkeypatch.setattr(sorting, "_VALUES_PER_WINDOW", 1500)
     random = np.random.default_rng(0)
-    rows = np.column_stack(
-        [np.sort(random.integers(0, 4000, 6000)), random.uniform(3, 4, (6000, 2)).round(3)]
-    )
+    rows = np.column_stack([np.sort(random.integers(0, 4000, 6000)), random.uniform(3, 4, (6000, 2)).round(3)])
     written = {"rising": rows, "falling": rows[::-1], "shuffled": random.permutation(rows)}[order]
     pl.DataFrame(written, ["time_s", "current_a", "voltage_v"]).write_csv(tmp_path / "log")
     done = []

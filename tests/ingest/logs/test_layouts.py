@@ -36,9 +36,7 @@ TESTERS = {
 def test_testers_need_no_mapping(tmp_path, layout, content):
     summary = summarise(tmp_path, content)
     assert (summary.layout, summary.warnings()) == (layout, [])
-    assert_same(
-        read(tmp_path, content), Samples(np.array([90000.5]), *np.array([[[-2.0]], [[3.7]], [[25.0]]]))
-    )
+    assert_same(read(tmp_path, content), Samples(np.array([90000.5]), *np.array([[[-2.0]], [[3.7]], [[25.0]]])))
 
 
 def leafspy(header):
@@ -73,9 +71,7 @@ def test_leafspy_has_its_sign_turned_and_its_balancing_marks_removed(tmp_path, h
 
 
 def test_leafspys_12_v_battery_does_not_take_the_traction_packs_sign(tmp_path):
-    samples = read(
-        tmp_path, leafspy(True), current="12v Bat Amps", voltage="12v bat volts", temperature="none"
-    )
+    samples = read(tmp_path, leafspy(True), current="12v Bat Amps", voltage="12v bat volts", temperature="none")
     assert (samples.current_a.tolist(), samples.voltage_v.tolist()) == ([[1.5]], [[12.88]])
 
 
@@ -123,9 +119,7 @@ def test_any_other_layout_is_mapped_by_name_or_number(tmp_path):
     by_name = read(tmp_path, OTHER, time="takt", current="Last", voltage="Z*", temperature="Warm", **UNITS)
     assert_same(by_name, EXPECTED)
     for content in (OTHER, OTHER.partition("\n")[2]):
-        by_number = read(
-            tmp_path, content, time="#1", current="#2", voltage="#4,#3", temperature="#5", **UNITS
-        )
+        by_number = read(tmp_path, content, time="#1", current="#2", voltage="#4,#3", temperature="#5", **UNITS)
         assert_same(by_number, EXPECTED)
 
 

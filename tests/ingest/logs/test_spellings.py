@@ -5,6 +5,7 @@ import io
 import os
 import threading
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -78,6 +79,7 @@ SPELLINGS = {
     "saved twice over": CLEAN + CLEAN,
     "words for missing": CLEAN.replace(",,", ",#N/A,"),
     "workbook": workbook({"About": [["A test"]], "Data": [[], ["Title"], HEADER, *NUMBERS]}),
+    "old workbook": Path(__file__).with_name("sample.xls").read_bytes(),
     "parquet": parquet(pl.DataFrame(NUMBERS, HEADER, orient="row").cast(pl.Float32)),
     "parquet with lists": parquet(
         pl.DataFrame(NUMBERS, HEADER, orient="row").select(
