@@ -37,7 +37,7 @@ class Assessment:
 
 def assess(events: Sequence[Event], spec: PackSpec, trained: Iterable[Classifier] = (), cell: int = 1) -> Assessment:
     """From a pack's crank and pulse events, oldest first."""
-    fitted_s = max((change.time_s for change in spec.replacements if change.cell == cell), default=-np.inf)
+    fitted_s = fitted_at_s(spec, cell)
     found = [(event.time_s, pulse) for event in events if event.time_s >= fitted_s and (pulse := _pulse(event, cell))]
     if not found:
         return Assessment(unknown="no crank or pulse has been captured fast and cleanly enough yet")
@@ -57,6 +57,11 @@ def assess(events: Sequence[Event], spec: PackSpec, trained: Iterable[Classifier
         since_s=float(time_s[first]),
         swapped_s=float(time_s[first]) if first else None,
     )
+
+
+def fitted_at_s(spec: PackSpec, cell: int) -> float:
+    """When the battery was last replaced, by the operator's record."""
+    return max((change.time_s for change in spec.replacements if change.cell == cell), default=-np.inf)
 
 
 def judge(

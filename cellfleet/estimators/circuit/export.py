@@ -52,6 +52,7 @@ B{name} 0 {name} I = ({charge}
 + + {discharge}
 + - V({name})) * {_speed(circuit, pair, "I(Vsense)")}"""
 
+    stored = f"min(max(({1 + OVERCHARGE_SOC} - V(soc)) / {OVERCHARGE_SOC}, 0), 1)"
     return f"""\
 * {_title(circuit)}
 * Use: X1 plus minus lead_acid_battery soc0=0.9, in a transient analysis with UIC.
@@ -62,7 +63,7 @@ R0 series inner {_series_ohm(circuit)}
 Bemf inner minus V = {_emf(circuit, "V(soc)")} + V(first) + V(second)
 Csoc soc 0 1 IC={{soc0}}
 Bsoc 0 soc I = (min(I(Vsense), 0)
-+ + max(I(Vsense), 0) * min(max(({1 + OVERCHARGE_SOC} - V(soc)) / {OVERCHARGE_SOC}, 0), 1)) / {_real(3600 * circuit.capacity_ah)}
++ + max(I(Vsense), 0) * {stored}) / {_real(3600 * circuit.capacity_ah)}
 {pair_lines("first", circuit.parameters.first)}
 {pair_lines("second", circuit.parameters.second)}
 .ends lead_acid_battery

@@ -61,6 +61,8 @@ def simulate(
     every_s: float = 1.0,
 ) -> tuple[Run, Errors | None]:
     """Run the pattern, or else the log's own current. With a log, whose first row is the start, give the errors."""
+    if soc is not None and not 0 <= soc <= 1:
+        raise InputError("the SOC is a fraction, from 0 to 1")
     if pattern is not None and charger is not None:
         raise InputError("a charger stands in for a log's charging; a pattern has its own limit_v")
     if measured is None:
