@@ -5,11 +5,16 @@ on the pack's SOC, which takes out unequal capacities, and on time, which leaves
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from cellfleet.estimators.compiled import kernel
-from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.contract import State
+from cellfleet.estimators.lithium.model import LithiumModel, OcvCurve
+from cellfleet.estimators.models import CellModel
+from cellfleet.estimators.samples import Floats, Samples
+from cellfleet.estimators.spec import PackSpec
 
 FEWEST_CELLS = 3
 MOST_LAGGING = 0.5
@@ -20,6 +25,12 @@ WEIGHT, SOC, TIME, LEAD, SOC_SOC, SOC_TIME, SOC_LEAD, TIME_TIME, TIME_LEAD, LEAD
 READINGS, LAGGING = range(10, 12)  # plain counts
 SUMS = 12
 
+_LAST_S, _LOAD_A, _LARGEST_A, _READ_S = range(4)
+
+_QUIET_C = 0.06
+_RELAXING_S = 150.0
+_READING_EVERY_S = 3 * 3600.0
+_FORGOTTEN_S = 100 * MONTH_S
 _MEMORY_MONTHS = 1.0
 _VOLTAGE_SD_V = 0.001
 _CURVE_SD_SOC = 0.002
@@ -31,6 +42,30 @@ _FEWEST_READINGS = 5.0
 _LEAST_SPREAD_MONTHS = 1 / 30  # the readings' standard deviation in time
 _ALIKE_READINGS = 3.0  # neighbours in time share their errors
 _SOC_PRIOR = 0.002 / 0.2  # a reading's error over the spread of capacities, for a pack seen at one SOC only
+
+
+class LeakWatch:
+    """Keeps the sums, as `state["leads"]`. Lead-acid batteries have no peers, and stay unknown."""
+
+    def __init__(self, model: CellModel, spec: PackSpec) -> None:
+        self._cells, self._rating_ah = spec.cells, float(model.rating_ah(spec) or 0)
+        self._curve = _curve(model.ocv) if isinstance(model, LithiumModel) else None
+
+    def start(self) -> State:
+        return {"leak_clock": np.array([-np.inf, 0.0, 0.0, -np.inf]), "leads": np.zeros((SUMS, self._cells))}
+
+    def observe(self, state: State, screened: Samples) -> None:
+        if self._curve:
+            rows = screened.time_s, screened.current_a, screened.voltage_v
+            _watch_rests(state["leak_clock"], state["leads"], *self._curve, self._rating_ah, *rows)
+
+
+@lru_cache(maxsize=256)
+def _curve(ocv: OcvCurve) -> tuple[Floats, float]:
+    """SOC over voltage, and the slope below which readings are passed over. That leaves LFP only its ends."""
+    low_v, high_v = np.interp((0.3, 0.8), ocv.soc, ocv.voltage_v)
+    flattest = _KNEE_SLOPE if (high_v - low_v) / 0.5 < _PLATEAU_SLOPE else _PLATEAU_SLOPE
+    return np.array([ocv.soc, ocv.voltage_v]), flattest
 
 
 @kernel
@@ -48,12 +83,6 @@ def _soc_at(curve: Floats, voltage_v: float) -> float:
 def _soc_per_v(curve: Floats, voltage_v: float) -> float:
     reach = _soc_at(curve, voltage_v + _SLOPE_REACH_V) - _soc_at(curve, voltage_v - _SLOPE_REACH_V)
     return reach / (2 * _SLOPE_REACH_V)
-
-
-def least_slope(curve: Floats) -> float:
-    """Where the (SOC, voltage) curve is flatter than this, readings are passed over. LFP keeps only its ends."""
-    low_v, high_v = np.interp((0.3, 0.8), curve[0], curve[1])
-    return _KNEE_SLOPE if (high_v - low_v) / 0.5 < _PLATEAU_SLOPE else _PLATEAU_SLOPE
 
 
 @kernel
@@ -74,7 +103,7 @@ def _median(values: Floats) -> float:
 
 
 @kernel
-def take_reading(sums: Floats, curve: Floats, flattest: float, voltage_v: Floats, elapsed_s: float) -> None:
+def _take_reading(sums: Floats, curve: Floats, flattest: float, voltage_v: Floats, elapsed_s: float) -> None:
     """Add one quiet row of cell voltages, `elapsed_s` after the one before."""
     months = elapsed_s / MONTH_S
     keep = math.exp(-months / _MEMORY_MONTHS)
@@ -103,6 +132,32 @@ def take_reading(sums: Floats, curve: Floats, flattest: float, voltage_v: Floats
         own[SOC_SOC] += weight * soc * soc
         own[SOC_LEAD] += weight * soc * lead
         own[LEAD_LEAD] += weight * lead * lead
+
+
+@kernel
+def _watch_rests(
+    clock: Floats,
+    leads: Floats,
+    curve: Floats,
+    flattest: float,
+    rating_ah: float,
+    time_s: Floats,
+    current_a: Floats,
+    voltage_v: Floats,
+) -> None:
+    """Every few hours, take a row at which the recent load has died away."""
+    for row in range(len(time_s)):
+        size_a = abs(current_a[row, 0])
+        clock[_LOAD_A] *= math.exp((clock[_LAST_S] - time_s[row]) / _RELAXING_S)
+        clock[_LAST_S] = time_s[row]
+        if math.isnan(size_a):
+            continue
+        clock[_LOAD_A], clock[_LARGEST_A] = max(clock[_LOAD_A], size_a), max(clock[_LARGEST_A], size_a)
+        one_c_a = rating_ah if rating_ah > 0 else clock[_LARGEST_A] / 2
+        elapsed_s = time_s[row] - clock[_READ_S]
+        if clock[_LOAD_A] <= _QUIET_C * one_c_a and elapsed_s >= _READING_EVERY_S:
+            _take_reading(leads, curve, flattest, voltage_v[row], min(elapsed_s, _FORGOTTEN_S))
+            clock[_READ_S] = time_s[row]
 
 
 def lagging_share(sums: Floats) -> Floats:

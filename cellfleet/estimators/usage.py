@@ -4,7 +4,6 @@ Only logged time counts, so every total is a lower bound.
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from cellfleet.estimators import self_discharge
 from cellfleet.estimators.compiled import kernel
 from cellfleet.estimators.contract import Estimates, Event, Evidence, State
 from cellfleet.estimators.lithium import LithiumModel
-from cellfleet.estimators.lithium.model import OcvCurve
 from cellfleet.estimators.models import CellModel
 from cellfleet.estimators.quality import GAP_S
 from cellfleet.estimators.samples import Flags, Floats, Samples
@@ -31,16 +29,13 @@ _LOGGED, _CHARGED_AH, _DISCHARGED_AH, _CHARGED_WH, _DISCHARGED_WH, _COLD_CHARGED
 _HOT, _COLD, _HOT_CHARGING, _COLD_CHARGING, _OVER_VOLTAGE, _UNDER_VOLTAGE = range(6, 12)
 _TEMPERATURE_LOGGED, _DEGREE_HOURS = range(12, 14)
 _HIGHEST_C, _LOWEST_C, _LAST_C, _LAST_V = range(4)
-_LAST_S, _LOAD_A, _LARGEST_A, _READ_S, _REVIEW_DUE_S = range(5)
+_LAST_S, _REVIEW_DUE_S = range(2)
 _OLDER, _NEWER = range(2)
 _MARK_S, _MARK_SOH, _MARK_SD = range(3)
 
 _OVER_SHARE, _UNDER_SHARE = 1.012, 0.96  # of the limits: 50 mV over 4.2 V, 100 mV under 2.5 V
 _CHARGING_C = 0.05
 _PLATING_C = 0.1
-_QUIET_C = 0.06
-_RELAXING_S = 150.0
-_READING_EVERY_S = 3 * 3600.0
 
 _REVIEW_EVERY_S = 86_400.0
 _MARK_EVERY_S = YEAR_S / 2
@@ -51,33 +46,30 @@ _UNSHARED = 0.5  # of an estimate's sd: the rest is the model's error, and the s
 
 class UsageMonitor:
     def __init__(self, model: CellModel, spec: PackSpec) -> None:
-        self._cells, self._rating_ah = spec.cells, float(model.rating_ah(spec) or 0)
+        self._cells, self._leaks = spec.cells, self_discharge.LeakWatch(model, spec)
         lowest_v, highest_v = model.voltage_limits_v(spec)
         lithium = isinstance(model, LithiumModel)
         self._limits = (
-            self._rating_ah,
+            float(model.rating_ah(spec) or 0),
             lowest_v * _UNDER_SHARE,
             highest_v * _OVER_SHARE,
             COLD_C if lithium else -math.inf,
         )
-        self._curve = _curve(model.ocv) if isinstance(model, LithiumModel) else None
 
     def start(self) -> State:
         readings = np.full((4, self._cells), np.nan)
         readings[_HIGHEST_C], readings[_LOWEST_C] = -np.inf, np.inf
-        return {
-            "clock": np.array([-np.inf, 0.0, 0.0, -np.inf, -np.inf]),
+        return self._leaks.start() | {
+            "clock": np.full(2, -np.inf),
             "totals": np.zeros((len(TOTALS), self._cells)),
             "readings": readings,
-            "leads": np.zeros((self_discharge.SUMS, self._cells)),
             "marks": np.full((2, 3, self._cells), np.nan),
         }
 
     def observe(self, state: State, raw: Samples, screened: Samples, history: Estimates) -> list[Event]:
         clock, rows = state["clock"], (screened.time_s, screened.current_a, screened.voltage_v)
         _count(state["totals"], state["readings"], clock[_LAST_S], self._limits, *rows, screened.temperature_c)
-        if self._curve:
-            _watch_rests(clock, state["leads"], *self._curve, self._rating_ah, *rows)
+        self._leaks.observe(state, screened)
         clock[_LAST_S] = screened.time_s[-1]
         while len(history) and history.time_s[-1] >= clock[_REVIEW_DUE_S]:
             row = int(np.searchsorted(history.time_s, clock[_REVIEW_DUE_S]))
@@ -87,7 +79,7 @@ class UsageMonitor:
 
     def replace_cells(self, state: State, cells: Flags) -> None:
         for name, new in self.start().items():
-            if name != "clock":
+            if not name.endswith("clock"):
                 state[name][..., cells] = new[..., cells]
 
 
@@ -126,12 +118,6 @@ def _mark_health(marks: Floats, history: Estimates, row: int) -> None:
     marks[:, :, restart] = now[:, restart]
     due = known & (now[_MARK_S] - marks[_NEWER, _MARK_S] >= _MARK_EVERY_S)
     marks[_OLDER][:, due], marks[_NEWER][:, due] = marks[_NEWER][:, due], now[:, due]
-
-
-@lru_cache(maxsize=256)
-def _curve(ocv: OcvCurve) -> tuple[Floats, float]:
-    curve = np.array([ocv.soc, ocv.voltage_v])
-    return curve, self_discharge.least_slope(curve)
 
 
 @kernel
@@ -182,29 +168,3 @@ def _count(
                 totals[_COLD_CHARGING, cell] += hours * (amps > _CHARGING_C * rating_ah)
                 if warmer_c < plating_below_c and amps > _PLATING_C * rating_ah:
                     totals[_COLD_CHARGED_AH, cell] += amps * hours
-
-
-@kernel
-def _watch_rests(
-    clock: Floats,
-    leads: Floats,
-    curve: Floats,
-    flattest: float,
-    rating_ah: float,
-    time_s: Floats,
-    current_a: Floats,
-    voltage_v: Floats,
-) -> None:
-    """Every few hours, take a row at which the recent load has died away."""
-    for row in range(len(time_s)):
-        size_a = abs(current_a[row, 0])
-        clock[_LOAD_A] *= math.exp((clock[_LAST_S] - time_s[row]) / _RELAXING_S)
-        clock[_LAST_S] = time_s[row]
-        if math.isnan(size_a):
-            continue
-        clock[_LOAD_A], clock[_LARGEST_A] = max(clock[_LOAD_A], size_a), max(clock[_LARGEST_A], size_a)
-        one_c_a = rating_ah if rating_ah > 0 else clock[_LARGEST_A] / 2
-        elapsed_s = time_s[row] - clock[_READ_S]
-        if clock[_LOAD_A] <= _QUIET_C * one_c_a and elapsed_s >= _READING_EVERY_S:
-            self_discharge.take_reading(leads, curve, flattest, voltage_v[row], min(elapsed_s, 100 * YEAR_S))
-            clock[_READ_S] = time_s[row]

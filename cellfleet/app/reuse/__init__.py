@@ -1,0 +1,1 @@
+"""Reuse across a fleet: the services behind its routes."""

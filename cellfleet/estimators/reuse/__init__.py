@@ -1,0 +1,1 @@
+"""Choosing cells for a second life: evidence, grades, forecasts and matched sets. See docs/methods/reuse.md."""

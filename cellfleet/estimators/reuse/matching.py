@@ -1,0 +1,120 @@
+"""Sets of cells that are alike, and how to wire them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellfleet.estimators.samples import Floats, Integers
+
+_RESISTANCE_WEIGHT = 0.25  # 4 % of resistance matters as much as 1 % of capacity
+_MOST_SEEDS = 200
+_NEIGHBOURS = 8  # times the size of a set
+_AS_GOOD = 1.05
+_DRAWS = 200
+_MOST_SWAPS = 200
+
+
+@dataclass(frozen=True, slots=True)
+class Pool:
+    """Cells of one kind."""
+
+    capacity_ah: Floats
+    capacity_sd_ah: Floats
+    resistance_ohm: Floats  # NaN where unknown
+
+
+@dataclass(frozen=True, slots=True)
+class MatchedSet:
+    groups: Integers  # (series, parallel) places in the pool
+    spread: float  # what the search minimised
+    capacity_spread: float  # the range over the mean
+    resistance_spread: float
+    usable_ah: float  # expected, given how well each capacity is known
+    usable_low_ah: float  # exceeded 19 times in 20
+    random_usable_ah: float  # expected of cells drawn from the pool and wired at random
+
+
+def match(pool: Pool, series: int, parallel: int, most_sets: int) -> list[MatchedSet]:
+    """Sets that share no cell, the most alike first. There are fewer if the pool runs out."""
+    size, cells = series * parallel, len(pool.capacity_ah)
+    if cells < size:
+        return []
+    random = np.random.default_rng(0)
+    picks = np.array([random.choice(cells, (series, parallel), replace=False) for _ in range(_DRAWS)])
+    random_ah = float(_usable_ah(pool, picks, random).mean())
+    traits, left, found = _traits(pool), np.argsort(pool.capacity_ah, kind="stable"), list[MatchedSet]()
+    while len(found) < most_sets and len(left) >= size:
+        places, spread = _most_alike(traits[:, left], size)
+        chosen, left = left[places], np.delete(left, places)
+        groups = chosen[_wire(pool.capacity_ah[chosen], series, parallel)]
+        usable_ah = _usable_ah(pool, np.broadcast_to(groups, picks.shape), random)
+        capacity_spread, resistance_spread = _range(pool.capacity_ah[chosen]), _range(pool.resistance_ohm[chosen])
+        low_ah = float(np.quantile(usable_ah, 0.05))
+        found.append(
+            MatchedSet(groups, spread, capacity_spread, resistance_spread, float(usable_ah.mean()), low_ah, random_ah)
+        )
+    return found
+
+
+def _range(values: Floats) -> float:
+    return float(np.ptp(values) / max(values.mean(), 1e-12))
+
+
+def _traits(pool: Pool) -> Floats:
+    """Capacity, resistance and the capacity's variance, on one relative scale."""
+    resistance = np.log(np.maximum(pool.resistance_ohm, 1e-12))
+    known = resistance[np.isfinite(resistance)]
+    resistance = np.nan_to_num(resistance, nan=np.median(known) if len(known) else 0.0)
+    variance = (pool.capacity_sd_ah / pool.capacity_ah) ** 2
+    return np.array([np.log(pool.capacity_ah), _RESISTANCE_WEIGHT * resistance, variance])
+
+
+def _most_alike(traits: Floats, size: int) -> tuple[Integers, float]:
+    """Among cells in order of capacity, grow a set around each of many seeds, and keep the tightest.
+
+    Of sets that are about as tight, the one with the most capacity wins.
+    """
+    cells = traits.shape[1]
+    width = min(cells, _NEIGHBOURS * size)
+    sets, spreads = [], []
+    for seed in np.unique(np.linspace(0, cells - 1, _MOST_SEEDS).astype(np.int64)):
+        start = min(max(seed - width // 2, 0), cells - width)
+        near, centre = traits[:, start : start + width], traits[:2, seed]
+        for _ in range(2):
+            # A capacity that is poorly known is likely to be further from the centre than it seems.
+            distance = ((near[:2] - centre[:, None]) ** 2).sum(axis=0) + near[2]
+            members = np.argpartition(distance, size - 1)[:size]
+            centre = near[:2, members].mean(axis=1)
+        sets.append(start + members)
+        spreads.append(np.sqrt(near[:2, members].var(axis=1).sum() + near[2, members].mean()))
+    as_good = np.flatnonzero(np.array(spreads) <= _AS_GOOD * min(spreads))
+    largest = max(as_good, key=lambda place: traits[0, sets[place]].min())
+    return sets[largest], float(spreads[largest])
+
+
+def _wire(capacity_ah: Floats, series: int, parallel: int) -> Integers:
+    """Deal cells into parallel groups, each to the smallest so far; then swap while the smallest gains."""
+    groups = np.empty((series, parallel), np.int64)
+    for turn, hand in enumerate(np.argsort(-capacity_ah).reshape(parallel, series)):
+        groups[np.argsort(capacity_ah[groups[:, :turn]].sum(axis=1), kind="stable"), turn] = hand
+    for _ in range(_MOST_SWAPS):
+        held_ah = capacity_ah[groups]
+        sums_ah = held_ah.sum(axis=1)
+        weakest, strongest = sums_ah.argmin(), sums_ah.argmax()
+        moved_ah = held_ah[strongest][:, None] - held_ah[weakest]
+        gain_ah = np.minimum(moved_ah, np.ptp(sums_ah) - moved_ah)
+        give, take = np.unravel_index(gain_ah.argmax(), gain_ah.shape)
+        if gain_ah[give, take] <= 1e-6 * sums_ah[weakest]:
+            break
+        groups[strongest, give], groups[weakest, take] = groups[weakest, take], groups[strongest, give]
+    return groups
+
+
+def _usable_ah(pool: Pool, layouts: Integers, random: np.random.Generator) -> Floats:
+    """The smallest group's capacity in each (series, parallel) layout, with the true capacities drawn at random.
+
+    Cells of one pack share much of their error, so half of its variance is common to the whole set.
+    """
+    error = np.sqrt(0.5) * (random.standard_normal(layouts.shape) + random.standard_normal((len(layouts), 1, 1)))
+    usable_ah: Floats = (pool.capacity_ah[layouts] + pool.capacity_sd_ah[layouts] * error).sum(axis=2).min(axis=1)
+    return usable_ah

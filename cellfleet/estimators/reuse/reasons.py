@@ -1,0 +1,118 @@
+"""A grade in words: why, and which test would settle a doubt."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from cellfleet.estimators.contract import Evidence
+from cellfleet.estimators.reuse.evidence import FIELDS, Table
+from cellfleet.estimators.reuse.grading import GRADES, UNFIT, Criterion, Grade, Verdict, grade, sds_of
+from cellfleet.estimators.reuse.policy import Policy, Subject
+from cellfleet.estimators.self_discharge import MOST_LAGGING
+
+
+class Explained(NamedTuple):
+    grade: Grade
+    reasons: list[str]  # the gravest first
+    tests: list[str]
+    verdicts: dict[str, str]
+
+
+class _Wording(NamedTuple):
+    name: str
+    scale: float
+    decimals: int
+    unit: str
+    measure: str = ""
+    lacking: str = "no temperature was logged"
+
+
+_NO_PEERS = "it needs the resistance of this cell and two others"
+_NO_VOLTAGES = "no cell voltages were logged"
+_WORDINGS = {
+    "soh_c": _Wording("Capacity", 100, 1, " %", " of new"),
+    "soh_r": _Wording("Resistance against new", 1, 2, " times"),
+    "resistance_ratio": _Wording("Resistance against the pack's median", 1, 2, " times", "", _NO_PEERS),
+    "self_discharge_per_month": _Wording(
+        "Self-discharge",
+        100,
+        1,
+        " %",
+        " a month beyond the median cell's",
+        "it needs a week of rests beside two other cells",
+    ),
+    "fade_per_year": _Wording("Fade", 100, 1, " %", " a year", "capacity has not been followed for long enough"),
+    "hot_h": _Wording("Time above 45 °C", 1, 1, " h"),
+    "temperature_max_c": _Wording("The highest temperature", 1, 0, " °C"),
+    "cold_charge_cycles": _Wording("Charging below 0 °C", 1, 1, " full charges"),
+    "over_voltage_h": _Wording("Time over the voltage limit", 60, 1, " min", "", _NO_VOLTAGES),
+    "under_voltage_h": _Wording("Time under the voltage limit", 60, 1, " min", "", _NO_VOLTAGES),
+}
+_INSPECTION = "Inspection: look for swelling, leaks and heat damage, and read the BMS's own fault log."
+_TESTS: dict[Subject, str] = {
+    "capacity": "Capacity test: charge fully, rest for an hour, and discharge at C/3 to the lower limit, at 25 °C.",
+    "resistance": "Pulse test: at half charge and 25 °C, rest for an hour, then draw 1 C for 10 s.",
+    "self-discharge": "Self-discharge test: charge fully, and compare the open-circuit voltage after 1 and 14 days.",
+    "fade": "Cycling test: measure the capacity before and after 50 full cycles.",
+    "temperature": _INSPECTION,
+    "voltage": _INSPECTION,
+}
+_OUTCOMES = {
+    Verdict.PASS: "within the limit of",
+    Verdict.UNKNOWN: "too vague to hold against the limit of",
+    Verdict.BORDERLINE: "too close to call against the limit of",
+    Verdict.FAIL: "beyond the limit of",
+}
+_LAGGING = "The cell stays behind when the others are full, which may be self-discharge."
+_EVIDENCE_FIELDS = {"soh_c": "soh_c_evidence", "soh_r": "soh_r_evidence"}
+_CAUSES = {float(evidence): evidence.reason for evidence in Evidence}
+
+
+def explain(table: Table, policy: Policy) -> Iterator[Explained]:
+    """For each cell of a table that has every field."""
+    grading, sds = grade(table, policy), sds_of(policy)
+    limits = [
+        (criterion, criterion.limit(policy) or 0.0, codes.tolist()) for criterion, codes in grading.verdicts.items()
+    ]
+    for cell, column in enumerate(table.T.tolist()):
+        figures, code = dict(zip(FIELDS, column, strict=True)), int(grading.grades[cell])
+        missing = {subject for subject, flags in grading.missing.items() if flags[cell]}
+        ranked, tests, verdicts = [], [], {}
+        for criterion, limit, codes in limits:
+            verdict = Verdict(codes[cell])
+            verdicts[criterion.field] = verdict.name.lower()
+            doubtful = verdict == Verdict.BORDERLINE or criterion.subject in missing
+            if doubtful and code != UNFIT:
+                tests.append(_TESTS[criterion.subject])
+            if verdict != Verdict.PASS or criterion.sd_field:
+                rank = 0 if verdict == Verdict.FAIL else 1 if doubtful else 2 if verdict == Verdict.PASS else 3
+                ranked.append((rank, _sentence(criterion, verdict, figures, limit, sds)))
+        history = [verdicts[criterion.field] for criterion, _, _ in limits if not criterion.sd_field]
+        if history and set(history) == {"pass"}:
+            ranked.append((2, "Heat, cold charging and voltage excursions are within the limits."))
+        ranked.sort(key=lambda pair: pair[0])
+        yield Explained(GRADES[code], [sentence for _, sentence in ranked], list(dict.fromkeys(tests)), verdicts)
+
+
+def _sentence(criterion: Criterion, verdict: Verdict, figures: dict[str, float], limit: float, sds: float) -> str:
+    name, scale, decimals, unit, measure, lacking = _WORDINGS[criterion.field]
+    if criterion.subject == "self-discharge" and figures["lagging_share"] >= MOST_LAGGING:
+        return _LAGGING
+    value = figures[criterion.field]
+    reach = sds * figures[criterion.sd_field] if criterion.sd_field else 0.0
+    if math.isnan(value + reach):
+        return f"{name} is unknown: {_cause(criterion, figures) or lacking}."
+    amount = f"{value * scale:z.{decimals}f}" + (f" ± {reach * scale:.{decimals}f}" if criterion.sd_field else "")
+    outcome = _OUTCOMES[verdict]
+    if criterion.is_floor:
+        outcome = outcome.replace("within", "above").replace("beyond", "below")
+    return f"{name} is {amount}{unit}{measure}, {outcome} {limit * scale:g}{unit}."
+
+
+def _cause(criterion: Criterion, figures: dict[str, float]) -> str | None:
+    if math.isnan(figures["soh_c_evidence"]):
+        return "there are no estimates since the cell was installed"
+    if criterion.field not in _EVIDENCE_FIELDS:
+        on_board = math.isnan(figures["logged_h"]) and criterion.subject != "resistance"
+        return "the vehicle sends estimates, not readings" if on_board else None
+    return _CAUSES.get(figures[_EVIDENCE_FIELDS[criterion.field]]) or "the vehicle gave no reason"
