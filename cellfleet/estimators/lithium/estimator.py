@@ -29,7 +29,8 @@ from cellfleet.estimators.lithium.layout import (
     VARIETY,
 )
 from cellfleet.estimators.lithium.model import LithiumModel
-from cellfleet.estimators.lithium.report import FIELDS, report_pack
+from cellfleet.estimators.lithium.fields import FIELDS
+from cellfleet.estimators.lithium.report import report_pack
 from cellfleet.estimators.lithium.resistance import REFERENCE_C, REFERENCE_SOC
 from cellfleet.estimators.lithium.tables import build_tables
 from cellfleet.estimators.samples import Capture, Flags, Floats, Samples
@@ -70,16 +71,14 @@ class LithiumEstimator:
         time_s = samples.time_s[report]
         out = np.empty((len(FIELDS), len(time_s), self._cells))
         readings = samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c
-        steps.run(
-            state["blocks"].view(BLOCK), state["clock"].view(CLOCK), self._constants, readings, report, out
-        )
+        steps.run(state["blocks"].view(BLOCK), state["clock"].view(CLOCK), self._constants, readings, report, out)
         return Estimates(time_s, dict(zip(FIELDS, out, strict=True)))
 
     def absorb_rest(self, state: State, reading: RestReading) -> None:
         blocks, clock = state["blocks"].view(BLOCK), state["clock"].view(CLOCK)
         if clock["rest_started_s"][0] != reading.started_s:
             clock["rest_started_s"], blocks["rest_weight"] = reading.started_s, 0.0
-        steps.absorb_ocv(blocks, clock, self._constants, np.array(reading.ocv_v), np.array(reading.ocv_sd_v))
+        steps.absorb_ocv(blocks, self._constants, np.array(reading.ocv_v), np.array(reading.ocv_sd_v))
 
     def absorb_capture(self, state: State, capture: Capture) -> list[Event]:
         """Waveforms are for lead-acid batteries. They say nothing that this model uses."""
@@ -104,6 +103,7 @@ def _new_block(resistance_sd: float, rated: bool) -> np.ndarray:
     block["mean"][0, SOC] = REFERENCE_SOC
     block["mean"][0, [SOC_GAIN, FAST_SCALE, SLOW_SCALE]] = 1.0
     block["rls"]["mean"][0, [INSTANT, DELAYED]] = 1.0
+    block["slope_v"] = 0.7
     block["temperature_c"] = REFERENCE_C
     block["lost"] = UNKNOWN_SOC_VARIANCE
     block["rls"]["anchor_age_s"], block["rls"]["last_v"] = np.inf, np.nan

@@ -50,20 +50,21 @@ def drift(block: Record, work: Record, settings: Record, elapsed_s: float) -> No
         gain, fast = mean[SOC_GAIN, c], mean[FAST_SCALE, c]
         travel, moved = window.travel[c] * gain, window.charge[c] * gain
         for state in range(STATES):
-            kept[state, c], added[state, c] = 1.0, 0.0
+            added[state, c] = 0.0
         # Pushing on along a branch of the hysteresis leaves no doubt about being on it.
         pushed = max(moved * mean[BRANCH, c], 0.0) * mean[BRANCH, c] ** 2 / settings.hysteresis_span
         kept[BRANCH, c] = fading(2 * pushed)
         kept[OFFSET, c], kept[LOAD_ERROR, c] = offset_kept, load_kept
         kept[OCV_ERROR, c] = fading(abs(moved) / tuning.OCV_ERROR_SPAN + elapsed_s / tuning.OCV_ERROR_MEMORY_S)
-        for state in (OFFSET, OCV_ERROR, LOAD_ERROR):
-            mean[state, c] *= kept[state, c]
-            added[state, c] = 1 - kept[state, c] ** 2
-        added[OFFSET, c] *= tuning.OFFSET_SD_C**2
+        _fade(block, work, c, OFFSET, tuning.OFFSET_SD_C)
+        _fade(block, work, c, OCV_ERROR, 1.0)
+        _fade(block, work, c, LOAD_ERROR, 1.0)
 
         # A model error far beyond its size means that the SOC is wrong.
         strain = max(abs(mean[OCV_ERROR, c]) - tuning.STRAINED_SD, 0.0) * min(elapsed_s, 60.0) / 3600
-        added[SOC, c] = window.miscount[c] * gain**2 + tuning.COUNTING_DRIFT**2 * travel + tuning.STRAIN_DRIFT**2 * strain
+        added[SOC, c] = (
+            window.miscount[c] * gain**2 + tuning.COUNTING_DRIFT**2 * travel + tuning.STRAIN_DRIFT**2 * strain
+        )
         ageing = tuning.CYCLE_AGEING**2 * travel + tuning.CALENDAR_AGEING**2 * elapsed_s / 3600
         added[SOC_GAIN, c] = gain**2 * ageing
         added[LITHIUM_LOSS, c] = settings.lithium_loss_share**2 * ageing * (1 + tuning.LOSS_SHARE_SD**2)
@@ -71,6 +72,13 @@ def drift(block: Record, work: Record, settings: Record, elapsed_s: float) -> No
         added[FAST_SCALE, c] = (tuning.FAST_SCALE_DRIFT * fast) ** 2 * travel
         added[SLOW_SCALE, c] = (tuning.SLOW_SCALE_DRIFT * fast) ** 2 * travel
         added[BRANCH, c] = tuning.BRANCH_DRIFT**2 * travel
+
+
+@inlined
+def _fade(block: Record, work: Record, c: int, state: int, sd: float) -> None:
+    """Let a state fall back towards 0, and its standard deviation towards `sd`."""
+    block.mean[state, c] *= work.kept[state, c]
+    work.added[state, c] = sd**2 * (1 - work.kept[state, c] ** 2)
 
 
 @inlined
@@ -136,7 +144,9 @@ def compare_voltage(block: Record, work: Record, clock: Record, tables: Record) 
         noise_v2 = block.noise_v2[c] + tuning.NOISE_SMOOTHING * (jump_v2 - block.noise_v2[c])
         block.noise_v2[c] = noise_v2 if seen else block.noise_v2[c]
         block.last_innovation_v[c] = innovation_v if seen else block.last_innovation_v[c]
-        variance = tuning.VOLTAGE_NOISE_V**2 + tuning.NOISE_WEIGHT * noise_v2 + (tuning.WHITE_SHARE * doubt) ** 2 * load_v2
+        variance = (
+            tuning.VOLTAGE_NOISE_V**2 + tuning.NOISE_WEIGHT * noise_v2 + (tuning.WHITE_SHARE * doubt) ** 2 * load_v2
+        )
         work.innovation[c] = innovation_v if seen else 0.0
         work.variance[c] = variance if seen else math.inf
 
@@ -145,7 +155,7 @@ def compare_voltage(block: Record, work: Record, clock: Record, tables: Record) 
 def compare_zero(block: Record, work: Record, window_s: float) -> bool:
     """A sensor that reads next to nothing for a while has next to no offset. Each such spell counts once.
 
-    Returns whether any cell has that to learn now.
+    Returns whether any cell has that to learn now. This is the last use of the window's counts, and clears them.
     """
     due = False
     for c in range(int(block.cells)):
@@ -158,12 +168,13 @@ def compare_zero(block: Record, work: Record, window_s: float) -> bool:
         for state in range(STATES):
             work.jacobian[state, c] = state == OFFSET
         due |= now
+        block.window.charge[c] = block.window.travel[c] = block.window.miscount[c] = 0.0
     return due
 
 
 @kernel
-def close_window(block: Record) -> None:
-    """Keep the states where they have a meaning, and start a new window."""
+def constrain(block: Record) -> None:
+    """Keep the states where they have a meaning, and drop the readings that led to them."""
     mean = block.mean
     for c in range(int(block.cells)):
         if not LOWEST_SOC <= mean[SOC, c] <= HIGHEST_SOC:
@@ -176,5 +187,4 @@ def close_window(block: Record) -> None:
         mean[VARIETY, c] = clip(mean[VARIETY, c], -2.0, 2.0)
         mean[BRANCH, c] = clip(mean[BRANCH, c], -1.0, 1.0)
         mean[LITHIUM_LOSS, c] = clip(mean[LITHIUM_LOSS, c], -0.08, 0.5)
-        block.window.charge[c] = block.window.travel[c] = block.window.miscount[c] = 0.0
         clear_readings(block, c)

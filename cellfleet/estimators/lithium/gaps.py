@@ -7,9 +7,16 @@ from numpy.typing import NDArray
 
 from cellfleet.estimators.compiled import inlined, kernel
 from cellfleet.estimators.lithium import tuning
-from cellfleet.estimators.lithium.circuit import add_to_window, clear_readings, curve_soc, own_ocv_v, read_surfaces, resting_offset_v
-from cellfleet.estimators.lithium.filter import drift, earlier_rate_v, linearise_ocv, rest_jacobian
-from cellfleet.estimators.lithium.kalman import pair, propagate, restart
+from cellfleet.estimators.lithium.circuit import (
+    add_to_window,
+    clear_readings,
+    curve_soc,
+    own_ocv_v,
+    read_surfaces,
+    resting_offset_v,
+)
+from cellfleet.estimators.lithium.filter import earlier_rate_v, linearise_ocv, rest_jacobian
+from cellfleet.estimators.lithium.kalman import pair, restart
 from cellfleet.estimators.lithium.layout import (
     BRANCH,
     EARLIER_RATE,
@@ -47,12 +54,10 @@ def is_gap(clock: Record, step_s: float) -> bool:
 
 
 @kernel
-def cross_gap(blocks: NDArray[Any], works: NDArray[Any], clock: Record, settings: Record, gap_s: float) -> None:
+def cross_gap(blocks: NDArray[Any], works: NDArray[Any], clock: Record, gap_s: float) -> None:
     """Let the cells rest through a gap. The next voltage will show whether they did."""
     for b in range(len(blocks)):
         block = blocks[b]
-        drift(block, works[b], settings, gap_s)
-        propagate(block, works[b], 0.0)
         for c in range(int(block.cells)):
             hidden_soc = math.sqrt(block.lost[c]) + tuning.UNSEEN_RATE_C * gap_s / 3600
             block.lost[c] = min(hidden_soc**2, UNKNOWN_SOC_VARIANCE)
@@ -62,6 +67,8 @@ def cross_gap(blocks: NDArray[Any], works: NDArray[Any], clock: Record, settings
                 block.pair_rate[k, c] += clock.earlier_share[k] * block.mean[EARLIER_RATE, c]
                 block.pair_rate[k, c] *= math.exp(-gap_s / TIME_CONSTANTS_S[k])
             restart(block, c, EARLIER_RATE, 0.0, 0.0)
+            clear_readings(block, c)
+    clock.gap_s += gap_s
     for k in range(PAIRS):
         clock.earlier_share[k] = 1.0 if gap_s > tuning.LONGEST_STEP_S else 1 - math.exp(-gap_s / TIME_CONSTANTS_S[k])
     # A logger that has slowed down for good is believed after a few steps.
@@ -119,7 +126,9 @@ def _settle(block: Record, work: Record, c: int, clock: Record, tables: Record, 
     earlier_sd = (tuning.PARKED_RATE_SD_C if woke else tuning.EARLIER_RATE_SD_C) / gain
     if parked and not first:
         # A change too small to show in the voltage may still have happened.
-        hidden_soc = (tuning.HIDDEN_V + (0.0 if woke else 0.02 + _LOAD_DOUBT * abs(_load_v(block, c)))) / block.slope_v[c]
+        hidden_soc = (tuning.HIDDEN_V + (0.0 if woke else 0.02 + _LOAD_DOUBT * abs(_load_v(block, c)))) / block.slope_v[
+            c
+        ]
         p[pair(SOC, SOC), c] += min(block.lost[c], hidden_soc**2, 0.01)
         earlier_sd = 0.0 if woke else earlier_sd
     else:
@@ -159,10 +168,16 @@ def _search(
         total, first, second = total + weight, first + weight * soc, second + weight * soc**2
 
     at = locate(block.temperature_c[c], 1.0)
-    short_v = max(read_curve(tables.ocv_v, 1.0) + read_surface(tables, at, OCV_SHIFT) - (work.voltage_v[c] - load_v), 0.0)
+    short_v = max(
+        read_curve(tables.ocv_v, 1.0) + read_surface(tables, at, OCV_SHIFT) - (work.voltage_v[c] - load_v), 0.0
+    )
     full = _density(short_v, sensed_v2 + read_surface(tables, at, OCV_SD) ** 2)
     # Voltage under a heavy charge says too little to call a cell full.
-    odds = tuning.FULL_ODDS * full * _SEARCH_POINTS / total if work.rate[c] * block.mean[SOC_GAIN, c] < tuning.PARKED_RATE_C else 0.0
+    odds = (
+        tuning.FULL_ODDS * full * _SEARCH_POINTS / total
+        if work.rate[c] * block.mean[SOC_GAIN, c] < tuning.PARKED_RATE_C
+        else 0.0
+    )
     soc = first / total
     return soc, max(second / total - soc**2, 0.0) + _SEARCH_POINTS**-2.0, odds
 

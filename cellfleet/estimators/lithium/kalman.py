@@ -1,14 +1,14 @@
 """The Kalman filter's algebra, for every cell of a block. Covariances are packed lower triangles."""
 
 from cellfleet.estimators.compiled import inlined, kernel
-from cellfleet.estimators.lithium.layout import LITHIUM_LOSS, OFFSET, SOC, SOC_GAIN, STATES
+from cellfleet.estimators.lithium.layout import BRANCH, LITHIUM_LOSS, LOAD_ERROR, OCV_ERROR, OFFSET, SOC, SOC_GAIN, STATES
 from cellfleet.estimators.lithium.tables import Record
 
 
 @inlined
 def pair(a: int, b: int) -> int:
     """Where the covariance of two states is kept."""
-    return a * (a + 1) // 2 + b if a >= b else b * (b + 1) // 2 + a
+    return (a * (a + 1) >> 1) + b if a >= b else (b * (b + 1) >> 1) + a
 
 
 @kernel
@@ -17,20 +17,25 @@ def propagate(block: Record, work: Record, step_h: float) -> None:
 
     F is diag(`kept`), but for SOC += charge·gain - step·offset. Q is diag(`added`), but for `shared_ageing`.
     """
-    p, cells = block.covariance, int(block.cells)
+    p, charge, cells = block.covariance, block.window.charge, int(block.cells)
     for c in range(cells):
-        moved = block.window.charge[c]
-        own = p[pair(SOC, SOC), c] + moved * p[pair(SOC_GAIN, SOC), c] - step_h * p[pair(OFFSET, SOC), c]
-        for a in range(1, STATES):
-            p[pair(a, SOC), c] += moved * p[pair(a, SOC_GAIN), c] - step_h * p[pair(a, OFFSET), c]
-        p[pair(SOC, SOC), c] = own + moved * p[pair(SOC_GAIN, SOC), c] - step_h * p[pair(OFFSET, SOC), c]
-    for c in range(cells):
-        for a in range(STATES):
-            for b in range(STATES):
-                if b <= a:
-                    p[pair(a, b), c] *= work.kept[a, c] * work.kept[b, c]
-            p[pair(a, a), c] += work.added[a, c]
+        for a in range(STATES + 1):  # the SOC's row; then its own entry again, for its column
+            other = a if a < STATES else SOC
+            p[pair(other, SOC), c] += charge[c] * p[pair(other, SOC_GAIN), c] - step_h * p[pair(other, OFFSET), c]
         p[pair(LITHIUM_LOSS, SOC_GAIN), c] += work.shared_ageing[c]
+    for c in range(cells):
+        _scale(block, c, OFFSET, work.kept[OFFSET, c])
+        _scale(block, c, BRANCH, work.kept[BRANCH, c])
+        _scale(block, c, OCV_ERROR, work.kept[OCV_ERROR, c])
+        _scale(block, c, LOAD_ERROR, work.kept[LOAD_ERROR, c])
+        for a in range(STATES):
+            p[pair(a, a), c] += work.added[a, c]
+
+
+@inlined
+def _scale(block: Record, c: int, state: int, factor: float) -> None:
+    for other in range(STATES):
+        block.covariance[pair(state, other), c] *= factor**2 if other == state else factor
 
 
 @kernel
@@ -39,24 +44,24 @@ def correct(block: Record, work: Record, outlier_sd: float) -> None:
 
     An innovation beyond `outlier_sd` standard deviations counts as if its noise were just large enough.
     """
-    p, cells = block.covariance, int(block.cells)
-    for c in range(cells):
-        for a in range(STATES):
+    p, cells, total = block.covariance, int(block.cells), work.variance
+    for a in range(STATES):
+        for c in range(cells):
             spread = 0.0
             for b in range(STATES):
                 spread += p[pair(a, b), c] * work.jacobian[b, c]
             work.spread[a, c] = spread
+            total[c] += work.jacobian[a, c] * spread
     for c in range(cells):
-        total, innovation = work.variance[c], work.innovation[c]
-        for a in range(STATES):
-            total += work.jacobian[a, c] * work.spread[a, c]
-        weight = 1 / max(total, (innovation / outlier_sd) ** 2)
-        for a in range(STATES):
-            gain = work.spread[a, c] * weight
-            block.mean[a, c] += gain * innovation
-            for b in range(STATES):
-                if b <= a:
-                    p[pair(a, b), c] -= gain * work.spread[b, c]
+        work.weight[c] = 1 / max(total[c], (work.innovation[c] / outlier_sd) ** 2)
+    for a in range(STATES):
+        for c in range(cells):
+            work.gain[c] = work.spread[a, c] * work.weight[c]
+            block.mean[a, c] += work.gain[c] * work.innovation[c]
+        for b in range(a + 1):
+            entry = pair(a, b)
+            for c in range(cells):
+                p[entry, c] -= work.gain[c] * work.spread[b, c]
 
 
 @inlined

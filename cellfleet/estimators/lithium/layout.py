@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S
-from cellfleet.estimators.lithium.tables import SURFACES
+from cellfleet.estimators.lithium.tables import SURFACES, numbered
 
 LANES = 32  # cells in a block
 PAIRS = len(TIME_CONSTANTS_S)
@@ -23,10 +23,10 @@ STATES = 11
     EARLIER_RATE,  # the unseen C-rate before the samples began or resumed
     OCV_ERROR,  # the model's errors, in units of their standard deviations
     LOAD_ERROR,
-) = range(STATES)
+) = numbered(STATES)
 
 RLS_TERMS = 3
-INSTANT, DELAYED, COLD = range(RLS_TERMS)
+INSTANT, DELAYED, COLD = numbered(RLS_TERMS)
 
 
 def _per_cell(*names: str, **counts: int) -> list[Any]:
@@ -35,13 +35,10 @@ def _per_cell(*names: str, **counts: int) -> list[Any]:
 
 
 # Sums over the samples since the filter's last update: first of them all, then of those with a voltage.
-WINDOW = np.dtype(
-    _per_cell("charge", "travel", "miscount", "readings", "voltage_v", "soc", "fast_v", "slow_v", "lag")
-)
+WINDOW = np.dtype(_per_cell("charge", "travel", "miscount", "readings", "voltage_v", "soc", "fast_v", "slow_v", "lag"))
 
 RLS = np.dtype(
     _per_cell(
-        "excitation",  # how many telling steps it has learned from
         "anchor_age_s",  # the last sample that it could use
         "anchor_rate",
         "anchor_v",
@@ -85,7 +82,8 @@ BLOCK = np.dtype(
 WORK = np.dtype(
     _per_cell(
         *("rate", "voltage_v", "instant_v", "delayed_v", "drift_v"),
-        *("ocv_v", "variety_v", "innovation", "variance", "shared_ageing"),
+        *("ocv_v", "variety_v", "innovation", "variance", "weight", "gain", "fast_scale", "shared_ageing"),
+        pulse_slope_v=2,
         jacobian=STATES,
         spread=STATES,
         kept=STATES,
@@ -99,7 +97,8 @@ CLOCK = np.dtype(
         ("step_s", float),
         ("usual_step_s", float),
         ("unseen_s", float),  # how long the current has been missing
-        ("window_s", float),
+        ("window_s", float),  # counted since the last update
+        ("gap_s", float),  # and not counted
         ("rest_started_s", float),
         ("pair_decay", float, PAIRS),  # over the last step
         ("earlier_share", float, PAIRS),  # what is left in each pair of the time before the samples

@@ -1,7 +1,5 @@
 """Recursive least squares for each cell's resistances, from the steps of its voltage and current."""
 
-import math
-
 from cellfleet.estimators.compiled import inlined, kernel
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.kalman import pair
@@ -87,7 +85,6 @@ def track_resistance(block: Record, work: Record, step_s: float) -> None:
         p[pair(INSTANT, INSTANT), c] += drift
         p[pair(DELAYED, INSTANT), c] += drift
         p[pair(DELAYED, DELAYED), c] += 2 * drift
-        rls.excitation[c] += information
 
         rls.anchor_age_s[c] = 0.0 if usable else age_s
         rls.anchor_rate[c] = rate if usable else rls.anchor_rate[c]
@@ -98,14 +95,12 @@ def track_resistance(block: Record, work: Record, step_s: float) -> None:
 
 
 @inlined
-def scaled_resistance(
-    block: Record, c: int, instant: float, delayed: float, cold: float
-) -> tuple[float, float]:
-    """A cell's own value, with its standard deviation, for a resistance with two parts in the model."""
+def scaled_resistance(block: Record, c: int, instant: float, delayed: float, cold: float) -> tuple[float, float]:
+    """A cell's own value, with its variance, for a resistance with two parts in the model."""
     terms = (instant, delayed, (instant + delayed) * cold)
     value = variance = 0.0
     for a in range(RLS_TERMS):
         value += block.rls.mean[a, c] * terms[a]
         for b in range(RLS_TERMS):
             variance += terms[a] * block.rls.covariance[pair(a, b), c] * terms[b]
-    return max(value, 0.02 * (instant + delayed)), math.sqrt(max(variance, 0.0))
+    return max(value, 0.02 * (instant + delayed)), max(variance, 0.0)

@@ -1,15 +1,23 @@
 """The compiled loop over samples, and the other things that change a pack's state."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import inlined, kernel
+from cellfleet.estimators.compiled import Function, inlined, kernel
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import add_to_window, count_charge, read_surfaces, resting_offset_v
-from cellfleet.estimators.lithium.filter import close_window, compare_voltage, compare_zero, drift, linearise_ocv, rest_jacobian
+from cellfleet.estimators.lithium.filter import (
+    constrain,
+    compare_voltage,
+    compare_zero,
+    drift,
+    linearise_ocv,
+    rest_jacobian,
+)
 from cellfleet.estimators.lithium.gaps import cross_gap, find_track, is_gap
 from cellfleet.estimators.lithium.kalman import correct, propagate
 from cellfleet.estimators.lithium.layout import LANES, PAIRS, SOC, WORK
@@ -21,6 +29,11 @@ from cellfleet.estimators.samples import Flags, Floats
 
 # Not a whole number of milliseconds, so that the rounding of a time never decides where a window ends.
 _TIMING_SLACK_S = 0.5005
+
+
+def _merged(function: Function) -> Function:
+    """Paste a function into its one caller. Each level of calls would compile all below it again."""
+    return cast(Function, numba.njit(inline="always")(function))
 
 
 @kernel
@@ -35,13 +48,11 @@ def run(
     """Take every row of the readings, and write the beliefs after the flagged ones to `out`."""
     clock, settings, tables = clocks[0], constants[0][0], constants[1][0]
     time_s, current_a, voltage_v, temperature_c = readings
-    works, reported = np.empty(len(blocks), WORK), 0
+    works, reported = np.empty(len(blocks), WORK), np.int64(0)
     for row in range(len(time_s)):
         has_current = False
         for b in range(len(blocks)):
-            has_current |= _load(
-                blocks[b], works[b], b * LANES, row, current_a, voltage_v, temperature_c, settings
-            )
+            has_current |= _load(blocks[b], works[b], b * LANES, row, current_a, voltage_v, temperature_c, settings)
         if has_current:
             _take_sample(blocks, works, clock, settings, tables, time_s[row])
         else:  # the next current will stand for this time too, or show it to be a gap
@@ -75,15 +86,14 @@ def _load(
     return has_current
 
 
-@kernel
+@_merged
 def _take_sample(
     blocks: NDArray[Any], works: NDArray[Any], clock: Record, settings: Record, tables: Record, time_s: float
 ) -> None:
     step_s = time_s - clock.time_s if clock.time_s > -math.inf else tuning.LONGEST_STEP_S + 1
     clock.time_s, clock.unseen_s = time_s, 0.0
     if is_gap(clock, step_s):
-        _update(blocks, works, clock, settings, tables)
-        cross_gap(blocks, works, clock, settings, step_s)
+        cross_gap(blocks, works, clock, step_s)
         step_s = tuning.AVERAGED_STEP_S
     else:
         clock.usual_step_s += 0.2 * (step_s - clock.usual_step_s)
@@ -117,30 +127,29 @@ def _set_step(clock: Record, step_s: float) -> None:
     clock.step_s = step_s
 
 
-@kernel
+@_merged
 def _update(blocks: NDArray[Any], works: NDArray[Any], clock: Record, settings: Record, tables: Record) -> None:
     """Run the filter on the window so far."""
-    if clock.window_s == 0:
-        return
     for b in range(len(blocks)):
         block, work = blocks[b], works[b]
-        drift(block, work, settings, clock.window_s)
+        drift(block, work, settings, clock.window_s + clock.gap_s)
         propagate(block, work, clock.window_s / 3600)
         compare_voltage(block, work, clock, tables)
         correct(block, work, tuning.OUTLIER_SD)
         if compare_zero(block, work, clock.window_s):
             correct(block, work, tuning.OUTLIER_SD)
-        close_window(block)
-    clock.window_s = 0.0
+        constrain(block)
+    clock.window_s = clock.gap_s = 0.0
 
 
 @kernel
-def absorb_ocv(
-    blocks: NDArray[Any], clocks: NDArray[Any], constants: tuple[NDArray[Any], NDArray[Any]], ocv_v: Floats, ocv_sd_v: Floats
+def absorb_ocv(blocks: NDArray[Any],
+    constants: tuple[NDArray[Any], NDArray[Any]],
+    ocv_v: Floats,
+    ocv_sd_v: Floats,
 ) -> None:
     """Use a rest's predicted settled voltage, with only the weight that its earlier readings have not had."""
     works, tables = np.empty(len(blocks), WORK), constants[1][0]
-    _update(blocks, works, clocks[0], constants[0][0], tables)
     for b in range(len(blocks)):
         block, work = blocks[b], works[b]
         for c in range(int(block.cells)):
@@ -152,4 +161,4 @@ def absorb_ocv(
             work.innovation[c], work.variance[c] = (innovation_v, 1 / weight) if news else (0.0, math.inf)
             block.rest_weight[c] += weight if news else 0.0
         correct(block, work, tuning.OUTLIER_SD)
-        close_window(block)
+        constrain(block)

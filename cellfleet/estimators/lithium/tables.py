@@ -14,9 +14,15 @@ CURVE_FIRST_SOC, CURVE_STEP, CURVE_POINTS = -0.3, 0.005, 301
 GRID_SOC_STEP, GRID_SOCS = 0.025, 41
 GRID_FIRST_C, GRID_STEP_C, GRID_TEMPERATURES = -30.0, 10.0, 10
 
+
+def numbered(count: int) -> list[Any]:
+    """Indices for kernels. Numba would compile a helper anew for each plain int that it is passed."""
+    return list(np.arange(count))
+
+
 SURFACES = len(SURFACE_NAMES)
-SERIES, TRANSFER, PAIR_3S, PAIR_20S, PAIR_120S, PAIR_800S = range(6)
-LAG_120S, LAG_800S, HYSTERESIS_V, OCV_SHIFT, OCV_SD, OVERPOTENTIAL_SD = range(6, SURFACES)
+SERIES, TRANSFER, PAIR_3S, PAIR_20S, PAIR_120S, PAIR_800S = numbered(SURFACES)[:6]
+LAG_120S, LAG_800S, HYSTERESIS_V, OCV_SHIFT, OCV_SD, OVERPOTENTIAL_SD = numbered(SURFACES)[6:]
 
 TABLES = np.dtype(
     [

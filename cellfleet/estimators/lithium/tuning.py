@@ -1,10 +1,10 @@
 """What the filter assumes of sensors, models and ageing. A drift is a standard deviation per √(SOC moved)."""
 
 # Before any sample
-CAPACITY_SD = 0.12
+CAPACITY_SD = 0.2
 UNRATED_SD = 3.0
-AGED_RESISTANCE_SD = 0.2
-AGEING_CORRELATION = 0.6
+AGED_RESISTANCE_SD = 0.3
+AGEING_CORRELATION = 0.75
 SLOW_SCALE_SD = 0.15
 
 # Sensors
@@ -65,6 +65,7 @@ RLS_LEAST_STEP_C = 0.05
 RLS_LONGEST_S = 90.0
 IN_STEP_CORRELATION = 0.85
 COLD_SD = 0.2
+AGED_CAPACITY_SD = 0.06
 WIDEN = 9.0
 KNOWN_CAPACITY_SD = 0.04
 KNOWN_RESISTANCE_SD = 0.08

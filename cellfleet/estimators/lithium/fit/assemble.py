@@ -160,5 +160,7 @@ def _undetermined(record: Record, solution: Solution, shown_ah: float | None) ->
     elif loaded_c.min() > -10 or loaded_c.max() < 35:
         notes.append(f"The resistances outside {loaded_c.min():.0f} to {loaded_c.max():.0f} °C.")
     if record.rows_left_out:
-        notes.append(f"The last {record.rows_left_out:,} rows were not used: {MAX_STRETCHES} cycles or trips are enough.")
+        notes.append(
+            f"The last {record.rows_left_out:,} rows were not used: {MAX_STRETCHES} cycles or trips are enough."
+        )
     return notes
