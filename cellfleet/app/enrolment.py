@@ -13,9 +13,11 @@ from pydantic import AliasChoices, AliasPath, BaseModel, Field, ValidationError
 from cellfleet.estimators.errors import InputError, describe
 from cellfleet.estimators.models import CellModel, builtin_model
 from cellfleet.estimators.spec import PackSpec
+from cellfleet.ingest.mqtt import Broker
 
 _MAX_CREDENTIAL_BYTES = 100_000
 _TIMEOUT_S = 60
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
 def _bare_or_nested(name: str) -> Any:
@@ -51,16 +53,21 @@ class NewPack:
 class Enroller:
     """A client of the REST API, with the key in `CELLFLEET_ADMIN_KEY`."""
 
-    def __init__(self, url: str, ca_file: Path | None = None) -> None:
+    def __init__(self, url: str, broker: Broker) -> None:
         key = os.environ.get("CELLFLEET_ADMIN_KEY", "").strip()
         if not (key and key.isascii() and key.isprintable()):
             raise InputError("set CELLFLEET_ADMIN_KEY to enrol packs, or give a pack's --credential")
-        trusted = ssl.create_default_context(cafile=ca_file)
-        headers = {"Authorization": f"Bearer {key}"}
         try:
-            self._client = httpx.Client(base_url=url, headers=headers, verify=trusted, timeout=_TIMEOUT_S)
+            host = httpx.URL(url).host
         except httpx.InvalidURL as error:
             raise InputError(f"the API's URL is not valid: {error}") from None
+        self._client = httpx.Client(
+            base_url=url,
+            headers={"Authorization": f"Bearer {key}"},
+            verify=_trust(host, broker),
+            timeout=_TIMEOUT_S,
+            trust_env=host not in _LOOPBACK,  # a proxy cannot reach this machine, and should not see the key
+        )
 
     def close(self) -> None:
         self._client.close()
@@ -97,3 +104,13 @@ class Enroller:
         is_problem = "problem+json" in answer.headers.get("content-type", "")
         detail = answer.json().get("detail") if is_problem else answer.reason_phrase
         raise InputError(f"{method} {path} answered {answer.status_code}: {detail}")
+
+
+def _trust(host: str, broker: Broker) -> ssl.SSLContext:
+    """An API on the broker's host is trusted as the broker is. Any other, as the system trusts it."""
+    if host != broker.host:
+        return ssl.create_default_context()
+    context = ssl.create_default_context(cafile=broker.ca_file)
+    context.check_hostname = broker.check_name
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context

@@ -4,29 +4,18 @@ import getpass
 import socket
 import subprocess
 import threading
-import time
 
 import numpy as np
 
+from cellfleet.app.embedded.files import free_port
 from cellfleet.estimators.samples import Samples, merge
 from cellfleet.ingest.frames import decode_frame
 from cellfleet.ingest.mqtt import Broker
 from cellfleet.ingest.topics import RECEIPTS, Receipt, frame_id, receipts_topic, telemetry_topic
+from tests.servers import wait_for
 
 TOPIC = telemetry_topic("fleet", "pack")
 START_S = 1_700_000_000.0
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
-
-
-def eventually(condition, timeout_s=60):
-    deadline_s = time.monotonic() + timeout_s
-    while not condition():
-        assert time.monotonic() < deadline_s, "it never happened"
-        time.sleep(0.02)
 
 
 def listens(port):
@@ -56,7 +45,7 @@ class Mosquitto:
 
     def start(self):
         self._process = subprocess.Popen(self._command, stderr=subprocess.DEVNULL)
-        eventually(lambda: listens(self.port))
+        wait_for(lambda: listens(self.port))
 
     def stop(self):
         if self._process:
@@ -64,7 +53,7 @@ class Mosquitto:
             self._process.wait()
 
 
-class Backend:
+class StandIn:
     """`answer` takes a payload and gives a receipt's status, or None for silence."""
 
     def __init__(self, broker, answer=lambda payload: "stored"):

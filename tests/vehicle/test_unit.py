@@ -10,6 +10,7 @@ import trustme
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cellfleet.app.embedded.files import free_port
 from cellfleet.estimators.contract import CORE_FIELDS, Estimates, join_estimates
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.models import builtin_model
@@ -21,7 +22,8 @@ from cellfleet.vehicle import Broker, Capture, Samples, Unit
 from cellfleet.vehicle.batching import in_time_order
 from cellfleet.vehicle.plant import LithiumPack, PackDesign, join
 from cellfleet.vehicle.uplink import WINDOW_FRAMES
-from tests.vehicle.rig import START_S, TOPIC, Backend, Mosquitto, eventually, free_port, noise
+from tests.servers import wait_for
+from tests.vehicle.rig import START_S, TOPIC, StandIn, Mosquitto, noise
 
 
 @pytest.fixture
@@ -39,7 +41,7 @@ def crank(time_s):
 
 
 def test_single_samples_are_gathered_into_binary_frames(mosquitto, spool):
-    with Backend(mosquitto.broker) as backend, Unit(spool, mosquitto.broker, TOPIC, frame_s=60) as unit:
+    with StandIn(mosquitto.broker) as backend, Unit(spool, mosquitto.broker, TOPIC, frame_s=60) as unit:
         for second in range(130):
             unit.add_sample(START_S + second, -41.5, [3.912, None, 3.908], 24.5)
         assert unit.flush(30)
@@ -50,20 +52,20 @@ def test_single_samples_are_gathered_into_binary_frames(mosquitto, spool):
 
 
 def test_the_last_samples_before_sleep_are_sent_without_waiting_for_more(mosquitto, spool):
-    with Backend(mosquitto.broker) as backend, Unit(spool, mosquitto.broker, TOPIC, frame_s=0.2) as unit:
+    with StandIn(mosquitto.broker) as backend, Unit(spool, mosquitto.broker, TOPIC, frame_s=0.2) as unit:
         unit.add_sample(START_S, 0, [3.9])
-        eventually(lambda: backend.stored)
+        wait_for(lambda: backend.stored)
 
 
 def test_the_brokers_acknowledgement_frees_nothing_and_the_window_is_sent_again(mosquitto, spool):
     samples = noise(WINDOW_FRAMES + 20)
     with (
-        Backend(mosquitto.broker, lambda _: None) as backend,
+        StandIn(mosquitto.broker, lambda _: None) as backend,
         Unit(spool, mosquitto.broker, TOPIC, frame_s=0, receipt_timeout_s=0.5) as unit,
     ):
         for row in range(len(samples)):
             unit.add(samples[row : row + 1])
-        eventually(lambda: len(set(backend.heard)) == WINDOW_FRAMES < len(backend.heard))
+        wait_for(lambda: len(set(backend.heard)) == WINDOW_FRAMES < len(backend.heard))
         assert not unit.flush(0.1)
         assert len(set(backend.heard)) == WINDOW_FRAMES and unit.status().waiting == len(samples)
         assert "no receipt" in unit.status().problem
@@ -75,7 +77,7 @@ def test_the_brokers_acknowledgement_frees_nothing_and_the_window_is_sent_again(
 def test_one_lost_receipt_is_made_good_while_later_frames_flow(mosquitto, spool):
     answers = iter([None])
     with (
-        Backend(mosquitto.broker, lambda _: next(answers, "stored")) as backend,
+        StandIn(mosquitto.broker, lambda _: next(answers, "stored")) as backend,
         Unit(spool, mosquitto.broker, TOPIC, frame_s=0, receipt_timeout_s=0.5) as unit,
     ):
         seconds = iter(range(10_000))
@@ -84,13 +86,13 @@ def test_one_lost_receipt_is_made_good_while_later_frames_flow(mosquitto, spool)
             unit.add(noise(1, first=next(seconds)))
             return backend.stored and backend.samples().time_s[0] == START_S
 
-        eventually(first_has_arrived)
+        wait_for(first_has_arrived)
 
 
 def test_a_throttled_frame_is_sent_again_and_one_set_aside_is_reported(mosquitto, spool, caplog):
     answers = iter(["throttled", "set_aside"])
     with (
-        Backend(mosquitto.broker, lambda _: next(answers, "stored")) as backend,
+        StandIn(mosquitto.broker, lambda _: next(answers, "stored")) as backend,
         Unit(spool, mosquitto.broker, TOPIC, frame_s=0, receipt_timeout_s=600) as unit,
     ):
         backend.client.publish(
@@ -110,9 +112,9 @@ def test_days_offline_and_a_restart_lose_nothing_and_keep_the_order(stopped_mosq
     with Unit(spool, broker, TOPIC, frame_s=3600) as unit:
         for part in (*days, last):
             unit.add(part)
-        eventually(lambda: "refused" in (unit.status().problem or ""))
+        wait_for(lambda: "refused" in (unit.status().problem or ""))
     stopped_mosquitto.start()
-    with Backend(broker) as backend, Unit(spool, broker, TOPIC) as unit:
+    with StandIn(broker) as backend, Unit(spool, broker, TOPIC) as unit:
         assert unit.newest_time_s == last.time_s[-1]
         assert unit.flush(30)
     assert np.all(np.diff([frame.time_s[0] for frame in backend.frames()]) > 0)
@@ -121,13 +123,13 @@ def test_days_offline_and_a_restart_lose_nothing_and_keep_the_order(stopped_mosq
 
 def test_it_reconnects_when_the_broker_comes_back(mosquitto, spool):
     with Unit(spool, mosquitto.broker, TOPIC, frame_s=0, receipt_timeout_s=0.5) as unit:
-        with Backend(mosquitto.broker):
+        with StandIn(mosquitto.broker):
             unit.add(noise(5))
             assert unit.flush(30)
         mosquitto.stop()
         unit.add(noise(5, first=5))
         mosquitto.start()
-        with Backend(mosquitto.broker) as backend:
+        with StandIn(mosquitto.broker) as backend:
             assert unit.flush(30)
     assert_same(backend.samples(), noise(5, first=5))
 
@@ -141,7 +143,7 @@ def test_retries_slow_down_while_the_broker_is_away(stopped_mosquitto, spool, mo
 
     monkeypatch.setattr("socket.create_connection", refuse)
     with Unit(spool, stopped_mosquitto.broker, TOPIC):
-        eventually(lambda: len(tried_s) >= 4)
+        wait_for(lambda: len(tried_s) >= 4)
     assert np.all(np.diff(tried_s[:4]) >= [0.25, 0.5, 1.0])
 
 
@@ -154,10 +156,10 @@ def test_a_full_spool_waits_and_says_so(stopped_mosquitto, spool, caplog):
     with Unit(spool, broker, TOPIC, spool_mb=6, receipt_timeout_s=0.5) as unit:
         feeder = threading.Thread(target=unit.add, args=parts)
         feeder.start()
-        eventually(lambda: "is full: taking no more samples" in caplog.text)
+        wait_for(lambda: "is full: taking no more samples" in caplog.text)
         assert feeder.is_alive()
         stopped_mosquitto.start()
-        with Backend(broker) as backend:
+        with StandIn(broker) as backend:
             feeder.join()
             assert unit.flush(30) and unit.status().dropped == 0
     assert_same(backend.samples(), merge(parts))
@@ -171,7 +173,7 @@ def test_a_full_spool_can_drop_its_oldest_frames_and_counts_them(stopped_mosquit
             assert sum(file.stat().st_size for file in spool.parent.glob("unit.spool*")) < 6e6
     assert "is full: dropping its oldest frames" in caplog.text
     stopped_mosquitto.start()
-    with Backend(broker) as backend, Unit(spool, broker, TOPIC) as unit:
+    with StandIn(broker) as backend, Unit(spool, broker, TOPIC) as unit:
         assert unit.flush(30)
         dropped = unit.status().dropped
     assert 0 < dropped < len(parts)
@@ -186,10 +188,10 @@ def test_tls_needs_the_brokers_authority(program, tmp_path, spool):
     server, secure = Mosquitto(program("mosquitto"), tmp_path, settings), Broker("127.0.0.1", port, tls=True)
     server.start()
     try:
-        with Backend(server.broker) as backend:
+        with StandIn(server.broker) as backend:
             with Unit(spool, secure, TOPIC, frame_s=0) as unit:
                 unit.add(noise(1000, cells=96))
-                eventually(lambda: "certificate verify failed" in (unit.status().problem or ""))
+                wait_for(lambda: "certificate verify failed" in (unit.status().problem or ""))
             assert not backend.heard
             with Unit(spool, replace(secure, ca_file=tmp_path / "ca.pem"), TOPIC) as unit:
                 assert unit.flush(30) and unit.status().stored == 1
@@ -227,7 +229,7 @@ def test_a_spool_that_is_not_this_units_is_refused_and_left_alone(stopped_mosqui
     ],
 )
 def test_a_bad_sample_is_refused_and_spoils_no_other(mosquitto, spool, sample, message):
-    with Backend(mosquitto.broker) as backend, Unit(spool, mosquitto.broker, TOPIC) as unit:
+    with StandIn(mosquitto.broker) as backend, Unit(spool, mosquitto.broker, TOPIC) as unit:
         unit.add(noise(2))
         with pytest.raises(InputError, match=message):
             unit.add_sample(*sample)
@@ -266,7 +268,7 @@ def tracker(capacity_ah=60):
 
 
 def test_on_board_uploads_only_the_trackers_estimates_across_restarts(mosquitto, spool, trip):
-    with Backend(mosquitto.broker) as backend:
+    with StandIn(mosquitto.broker) as backend:
         for rows in (slice(0, 101), slice(101, 102), slice(102, 250), slice(240, None)):
             with Unit(spool, mosquitto.broker, TOPIC, on_board=tracker()) as unit:
                 unit.add(trip[rows])
@@ -281,7 +283,7 @@ def test_on_board_uploads_only_the_trackers_estimates_across_restarts(mosquitto,
 
 
 def test_on_board_is_not_stuck_by_a_wrong_clock_and_notices_new_settings(mosquitto, spool, trip, caplog):
-    with Backend(mosquitto.broker) as backend:
+    with StandIn(mosquitto.broker) as backend:
         with Unit(spool, mosquitto.broker, TOPIC, frame_s=0, on_board=tracker()) as unit:
             unit.add_sample(time.time() + 3e8, 0, [3.9] * 4)
             unit.add(trip[:100])

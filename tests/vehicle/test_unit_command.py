@@ -13,7 +13,8 @@ from cellfleet.estimators.errors import InputError
 from cellfleet.ingest.frames import MAX_FRAME_BYTES
 from cellfleet.vehicle import Capture, Samples
 from cellfleet.vehicle.json_lines import arriving_lines, parse_line
-from tests.vehicle.rig import START_S, TOPIC, Backend, eventually
+from tests.servers import wait_for
+from tests.vehicle.rig import START_S, TOPIC, StandIn
 
 
 def line(second):
@@ -30,7 +31,7 @@ def test_bad_lines_are_named_and_the_rest_is_delivered(cellfleet, mosquitto, tmp
     frame = {"time": [START_S + 1, START_S + 2], "current_a": [1, 2], "voltage_v": [[3.8, 3.8], [3.7, 3.7]]}
     capture = {"capture": {"time": START_S + 2.5, "rate_hz": 1000, "current_a": [0, -9], "voltage_v": [4, 3]}}
     lines = [line(0), "", "oops", json.dumps(frame), '{"time": 5}', json.dumps(capture), line(3)]
-    with Backend(mosquitto.broker) as backend:
+    with StandIn(mosquitto.broker) as backend:
         done = cellfleet(*flags(mosquitto, tmp_path), input="\r\n".join(lines), check=False)
     assert done.returncode == 1
     assert "line 3 skipped: not valid JSON" in done.stderr and "line 5 skipped: current_a" in done.stderr
@@ -46,12 +47,12 @@ def test_what_it_has_read_survives_kill_9(cellfleet, stopped_mosquitto, tmp_path
         for text in ("\n".join([*map(line, range(700)), "oops\n"]), "oops\n"):
             unit.stdin.write(text)
             unit.stdin.flush()
-            eventually(lambda: "skipped" in unit.stderr.readline())
+            wait_for(lambda: "skipped" in unit.stderr.readline())
         unit.kill()
     offline = cellfleet(*arguments, "--patience-s", "0", input=line(700), check=False)
     assert offline.returncode == os.EX_TEMPFAIL and "still in the spool" in offline.stderr
     stopped_mosquitto.start()
-    with Backend(stopped_mosquitto.broker) as backend:
+    with StandIn(stopped_mosquitto.broker) as backend:
         cellfleet(*arguments, input="")
     np.testing.assert_array_equal(backend.samples().time_s, START_S + np.arange(701))
 

@@ -63,7 +63,7 @@ def command(
         if credential:
             secret = read_credential(credential)
         else:
-            with closing(Enroller(url, ca_file)) as enroller:
+            with closing(Enroller(url, broker)) as enroller:
                 spec = PackSpec(cells=first.cells, **settings.model_dump())
                 pack_id = publishing.checked_id(pack or _id_from_name(log), "--pack")
                 secret = _enrol(enroller, pack_id, fleet, model, spec, rotate)

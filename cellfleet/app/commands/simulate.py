@@ -63,7 +63,7 @@ def command(
         sinks: list[_Sink] = [_files(out_dir)] if out_dir else []
         if publish or not out_dir:
             broker = Broker.from_url(mqtt_url, ca_file)
-            secrets = _given(credential, packs) if credential else _enrol(url, ca_file, packs, record, folder)
+            secrets = _given(credential, packs) if credential else _enrol(url, broker, packs, record, folder)
             sinks.append(stack.enter_context(_units(broker, secrets, folder, patience_s, math.isinf(end_s))))
         record.save(folder)
         _run(packs, record.start_s, end_s, speed, sinks, stopping)
@@ -121,10 +121,10 @@ def _given(credential: Path, packs: Sequence[SimulatedPack]) -> dict[str, Creden
 
 
 def _enrol(
-    url: str, ca_file: Path | None, packs: Sequence[SimulatedPack], record: Record, folder: Path
+    url: str, broker: Broker, packs: Sequence[SimulatedPack], record: Record, folder: Path
 ) -> dict[str, Credential]:
     """No secret is kept on disk: a run that goes on from an earlier one rotates its packs' credentials."""
-    with closing(Enroller(url, ca_file)) as enroller:
+    with closing(Enroller(url, broker)) as enroller:
         existing = [pack.id for pack in packs if enroller.exists(pack.id)]
         if foreign := [pack_id for pack_id in existing if not (folder / f"{pack_id}.spool").exists()]:
             raise InputError(
