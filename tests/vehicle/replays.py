@@ -23,7 +23,9 @@ def replay_and_estimate(server, log, pack_id, model, capacity_ah, folder):
     ):
         command = [sys.executable, "-m", "cellfleet", *arguments]
         subprocess.run(command, env=clean_environment() | server.env, check=True)
-    table = pl.read_csv(folder / "estimates" / log.name.removesuffix(".gz"), columns=["time_s", "cell", *FIELDS])
+    table = pl.read_csv(
+        folder / "estimates" / log.name.removesuffix(".gz"), columns=["time_s", "cell", *FIELDS]
+    )
     pack = server.settle({"id": pack_id}, timeout_s=900)
     from_file = {name: table[name].to_numpy().reshape(-1, pack["cells"]) for name in ("time_s", *FIELDS)}
     rows = len(from_file["time_s"])

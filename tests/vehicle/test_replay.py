@@ -28,11 +28,15 @@ def log(trip, tmp_path):
     return tmp_path / "my trip.csv"
 
 
-@pytest.mark.parametrize(("name", "model", "capacity_ah"), [("leaf_24kwh", "lmo", 66), ("fleet_car3", "nmc", 130)])
+@pytest.mark.parametrize(
+    ("name", "model", "capacity_ah"), [("leaf_24kwh", "lmo", 66), ("fleet_car3", "nmc", 130)]
+)
 def test_a_real_cars_history_over_rest_equals_estimate(server, data_dir, tmp_path, name, model, capacity_ah):
     with gzip.open(data_dir / "packs" / f"{name}.csv.gz", "rt") as whole:
         (tmp_path / f"{name}.csv").write_text("".join(islice(whole, 1200)))
-    served, from_file = replay_and_estimate(server, tmp_path / f"{name}.csv", name, model, capacity_ah, tmp_path)
+    served, from_file = replay_and_estimate(
+        server, tmp_path / f"{name}.csv", name, model, capacity_ah, tmp_path
+    )
     assert np.ptp(served["soc"][:, 0]) > 0.05
     assert_equal_within_rounding(served, from_file)
 

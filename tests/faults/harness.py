@@ -1,0 +1,258 @@
+"""Vehicle units publish while the backend's processes are killed and its connections are cut.
+
+Afterwards every sample must be stored once, and all that was derived must equal an undisturbed run's.
+Everything runs on loopback, and only processes that the harness started are killed.
+"""
+
+import contextlib
+import random
+import sys
+import threading
+import time
+from collections import Counter
+from dataclasses import dataclass, replace
+from urllib.parse import urlsplit
+
+import httpx
+import numpy as np
+import psutil
+
+from cellfleet.app.embedded.broker import BACKEND_USER
+from cellfleet.app.embedded.files import free_port
+from cellfleet.app.embedded.postgres import Postgres
+from cellfleet.app.embedded.supervisor import Child, Supervisor
+from cellfleet.store.database import connect, is_reachable, run
+from cellfleet.vehicle import Broker, Unit
+from cellfleet.vehicle.fleet import Life, SimulatedPack
+from cellfleet.vehicle.plant import BatteryDesign, Fault, PackDesign, join
+from tests.faults.proxy import Proxy
+from tests.servers import ADMIN_KEY, DAY_S, Backend, clean_environment, wait_for
+
+KILLS = ("receiver", "worker", "broker", "postgres")
+LINKS = ("units-broker", "receiver-broker", "receiver-postgres", "worker-postgres")
+PACKS = (
+    SimulatedPack(
+        "nmc", "car", PackDesign("nmc", 12), faults=(Fault("sense-wire", 4, day=1),), seed=1, hour=7
+    ),
+    SimulatedPack("lfp", "van", PackDesign("lfp", 4), seed=2, hour=7),
+    SimulatedPack("starter", "taxi", BatteryDesign(sample_s=10), seed=3, hour=6),
+)
+
+_PUBLISH_EVERY_S, _SIMULATED_STEP_S = 0.1, 240
+_OVERLAP_SHARE = 0.4  # of faults that come before the backend has recovered from the last
+_LONGEST_RECOVERY_S = 300
+
+
+@dataclass
+class Outcome:
+    faults: Counter
+    samples: int
+    frames: int
+    estimates: int
+    recoveries_s: list[float]
+
+
+class Deployment(Backend):
+    """Each service in a process of its own, with a proxy on each link."""
+
+    def __init__(self, folder, engine, stack):
+        self.folder, self._engine = folder, engine
+        self.supervisor = stack.enter_context(Supervisor(folder))
+        postgres = Postgres(folder)
+        self.database_url, self._mqtt_port, self._http_port = postgres.url, free_port(), free_port()
+        ports = {"broker": self._mqtt_port, "postgres": urlsplit(postgres.url).port}
+        self.links = {
+            name: stack.enter_context(contextlib.closing(Proxy(ports[name.split("-")[1]]))) for name in LINKS
+        }
+        self.children = {"postgres": self.supervisor.add(postgres.child())}
+        self.until(lambda: is_reachable(postgres.url), "Postgres")
+        for service in ("broker", "receiver", "worker", "api"):
+            self.children[service] = self.supervisor.add(self._service(service))
+        url, headers = f"http://127.0.0.1:{self._http_port}", {"Authorization": f"Bearer {ADMIN_KEY}"}
+        self.http = stack.enter_context(
+            httpx.Client(base_url=url, headers=headers, timeout=120, trust_env=False)
+        )
+        self.until(lambda: self.ask("/readyz"), "the backend to be ready")
+
+    def until(self, condition, what):
+        return wait_for(lambda: self.supervisor.tend() or condition(), _LONGEST_RECOVERY_S, what)
+
+    def pause(self, seconds):
+        end_s = time.monotonic() + seconds
+        self.until(lambda: time.monotonic() >= end_s, "a pause")
+
+    def ask(self, path):
+        """The answer, or None while the API cannot give one."""
+        with contextlib.suppress(httpx.TransportError):
+            answer = self.http.get(path)
+            return answer.json() if answer.is_success else None
+
+    def kill(self, name, chance):
+        """Postgres dies whole, as in a power cut, or only its first process does."""
+        victims = self.until(lambda: self._running(name), f"{name} to run")
+        for victim in victims if chance.random() < 0.5 else victims[:1]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                victim.kill()
+
+    def cut(self, link, chance):
+        self.links[link].swallow(*chance.choice([(), ("requests",), ("answers",), ("requests", "answers")]))
+        self.pause(chance.uniform(0.3, 2))
+        self.links[link].reset()
+
+    def _running(self, name):
+        with contextlib.suppress(psutil.Error):
+            if self.children[name].process.poll() is None:
+                process = psutil.Process(self.children[name].process.pid)
+                # The broker is the child of the process that keeps its credentials.
+                return process.children() if name == "broker" else [process, *process.children()]
+
+    def _service(self, name):
+        database = urlsplit(self.database_url)
+        database_port = self.links[f"{name}-postgres"].port if f"{name}-postgres" in LINKS else database.port
+        mqtt_port = self.links["receiver-broker"].port if name == "receiver" else self._mqtt_port
+        settings = {
+            "ADMIN_KEY": ADMIN_KEY,
+            "DATA_DIR": self.folder,
+            "DATABASE_URL": self.database_url.replace(f":{database.port}/", f":{database_port}/"),
+            "MQTT_URL": f"mqtt://{BACKEND_USER}:password-for-tests@127.0.0.1:{mqtt_port}",
+            "MQTT_PORT": self._mqtt_port,
+            "HTTP_PORT": self._http_port,
+            "BROKER_ENGINE": self._engine,
+        }
+        environment = clean_environment() | {
+            f"CELLFLEET_{key}": str(value) for key, value in settings.items()
+        }
+        command = [sys.executable, "-m", "cellfleet", name]
+        return Child(name, command, {"env": environment}, log_file=self.folder / f"{name}.log")
+
+
+class Vehicle:
+    """A simulated pack whose unit publishes in a thread until it is told to stop."""
+
+    def __init__(self, deployment, pack, stack):
+        self.pack = pack
+        self.enrolled = deployment.enrol(
+            model=pack.chemistry, id=pack.id, **pack.spec.model_dump(exclude_defaults=True)
+        )
+        secret = self.enrolled["mqtt"]
+        broker = Broker(
+            "127.0.0.1", deployment.links["units-broker"].port, False, secret["username"], secret["password"]
+        )
+        spool = deployment.folder / f"{pack.id}.spool"
+        self.unit = stack.enter_context(Unit(spool, broker, secret["topic"], frame_s=0, receipt_timeout_s=3))
+        self._life, self._sent, self._stopping = Life(pack, DAY_S), [], threading.Event()
+        self._thread = threading.Thread(target=self._publish)
+
+    @property
+    def sent(self):
+        return join(self._sent)
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._stopping.set()
+        self._thread.join()
+
+    def _publish(self):
+        clock_s = DAY_S
+        while not self._stopping.wait(_PUBLISH_EVERY_S):
+            while not len((recording := self._life.until(clock_s := clock_s + _SIMULATED_STEP_S)).samples):
+                assert not recording.captures
+            self.unit.add(recording.samples, *recording.captures)
+            self._sent.append(recording)
+
+
+def run_faults(folder, engine, count, seed, report=lambda text: None):
+    """Every kind of fault comes once, in a seeded order, before any comes again."""
+    chance, faults, recoveries_s = random.Random(seed), [], []
+    while len(faults) < count:
+        faults += chance.sample(KILLS + LINKS, len(KILLS + LINKS))
+    with contextlib.ExitStack() as stack:
+        deployment = Deployment(folder, engine, stack)
+        vehicles = [Vehicle(deployment, pack, stack) for pack in PACKS]
+        with contextlib.ExitStack() as publishing:
+            for vehicle in vehicles:
+                publishing.enter_context(vehicle)
+            _recover(deployment, vehicles)
+            for number, fault in enumerate(faults[:count], 1):
+                deployment.pause(chance.uniform(0.1, 1))
+                report(f"{number}: {'kill -9' if fault in KILLS else 'cut'} {fault}")
+                (deployment.kill if fault in KILLS else deployment.cut)(fault, chance)
+                if chance.random() > _OVERLAP_SHARE or number == count:
+                    recoveries_s.append(_recover(deployment, vehicles))
+        deployment.until(lambda: all(each.unit.flush(0) for each in vehicles), "the last receipts")
+        estimates = sum(_check(deployment, vehicle, stack) for vehicle in vehicles)
+        samples = sum(len(vehicle.sent.samples) for vehicle in vehicles)
+        frames = sum(vehicle.unit.status().stored for vehicle in vehicles)
+    return Outcome(Counter(faults[:count]), samples, frames, estimates, recoveries_s)
+
+
+def _recover(deployment, vehicles):
+    """Seconds until what each unit had taken by now shows in the estimates."""
+    began_s = time.monotonic()
+    for vehicle in vehicles:
+        wanted_s = max(vehicle.unit.newest_time_s, DAY_S)
+
+        def has_caught_up(vehicle=vehicle, wanted_s=wanted_s):
+            time.sleep(0.1)
+            latest = (deployment.ask(f"/v1/packs/{vehicle.pack.id}") or {}).get("latest_at")
+            return latest and _seconds(latest) > wanted_s
+
+        deployment.until(has_caught_up, f"{vehicle.pack.id} to recover; the logs are in {deployment.folder}")
+    return time.monotonic() - began_s
+
+
+def _seconds(text):
+    return np.datetime64(text.rstrip("Z"), "ms").astype(np.int64) / 1000
+
+
+def _check(deployment, vehicle, stack):
+    """Returns the number of estimates that were compared."""
+    sent, calm = vehicle.sent, Vehicle(deployment, replace(vehicle.pack, id=f"calm-{vehicle.pack.id}"), stack)
+    calm.unit.add(sent.samples, *sent.captures)
+    deployment.until(lambda: calm.unit.flush(0.5), "the undisturbed run")
+    assert vehicle.unit.status().set_aside == 0
+    _check_samples(deployment, deployment.settle(vehicle.enrolled), sent)
+    deployment.settle(calm.enrolled)
+    disturbed, undisturbed = (_derived(deployment, each.pack) for each in (vehicle, calm))
+    for name, expected in undisturbed.items():
+        assert disturbed[name] == expected, f"{name} of {vehicle.pack.id} differs from the undisturbed run's"
+    return sum(len(items) for name, items in undisturbed.items() if name.endswith("every 30 s"))
+
+
+def _check_samples(deployment, pack, sent):
+    items = _all_pages(deployment, f"/v1/packs/{pack['id']}/telemetry")
+    assert pack["samples_stored"] == len(items) == len(sent.samples)
+    np.testing.assert_array_equal([_seconds(item["time"]) for item in items], sent.samples.time_s)
+    for name in ("current_a", "voltage_v", "temperature_c"):
+        stored = np.reshape([item[name] for item in items], (len(items), -1))
+        np.testing.assert_array_equal(stored, getattr(sent.samples, name))
+    # The API merges repeats, so only the table shows whether a sample is stored twice.
+    engine = connect(deployment.database_url)
+    with engine.connect() as connection:
+        readings = run(
+            connection, "SELECT sum(readings) FROM frames WHERE pack_id = :id", id=pack["id"]
+        ).scalar()
+    engine.dispose()
+    assert readings == sent.samples.voltage_v.size + sum(len(each.voltage_v) for each in sent.captures)
+
+
+def _derived(deployment, pack):
+    path = f"/v1/packs/{pack.id}"
+    derived = {"the latest state": deployment.get(f"{path}/cells", beliefs=True)["items"]}
+    for cell in range(1, pack.spec.cells + 1):
+        for name, points in (("every 30 s", 100_000), ("thinned", 20)):
+            history = deployment.get(f"{path}/cells/{cell}/history", points=points, beliefs=True)
+            derived[f"cell {cell}'s history {name}"] = history["items"]
+    return derived
+
+
+def _all_pages(deployment, path, **parameters):
+    items, cursor = [], {}
+    while cursor is not None:
+        page = deployment.get(path, limit=1000, **parameters, **cursor)
+        items += page["items"]
+        cursor = {"cursor": page["next"]} if page["next"] else None
+    return items
