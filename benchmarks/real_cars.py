@@ -20,9 +20,9 @@ CARS = {"leaf_24kwh": ("lmo", 66), "fleet_car3": ("nmc", 130)}
 
 def own_soc(log, time_s):
     """The car's own figure at the first row of each of these times."""
-    table = pl.read_csv(log, columns=["time_s", "bms_soc"]).sort("time_s", maintain_order=True)
-    soc = table["bms_soc"].to_numpy()[np.searchsorted(table["time_s"].to_numpy(), time_s - DAY_S - 1e-3)]
-    return np.where(soc > 0, soc, np.nan)
+    table = pl.read_csv(log, columns=["time_s", "bms_soc_pct"]).sort("time_s", maintain_order=True)
+    soc = table["bms_soc_pct"].to_numpy()[np.searchsorted(table["time_s"].to_numpy(), time_s - DAY_S - 1e-3)]
+    return np.where(soc > 0, soc / 100, np.nan)
 
 
 def describe(name, served, from_file, own):
