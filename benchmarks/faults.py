@@ -22,16 +22,12 @@ def main():
     for engine in arguments.broker or ["nats", "mosquitto"]:
         folder = Path(tempfile.mkdtemp(prefix="cellfleet-faults-"))
         print(f"{engine}: if this fails, the logs stay in {folder}", flush=True)
-        outcome = run_faults(
-            folder, engine, arguments.faults, arguments.seed, lambda text: print(text, flush=True)
-        )
+        outcome = run_faults(folder, engine, arguments.faults, arguments.seed, lambda text: print(text, flush=True))
         shutil.rmtree(folder)
         print(f"{engine}: {dict(outcome.faults)}")
         print(f"  {outcome.samples:,} samples in {outcome.frames:,} frames, each stored once")
         print(f"  {outcome.estimates:,} estimates, all equal to the undisturbed run's")
-        print(
-            f"  recovery: median {np.median(outcome.recoveries_s):.1f} s, longest {max(outcome.recoveries_s):.1f} s"
-        )
+        print(f"  recovery: median {np.median(outcome.recoveries_s):.1f} s, longest {max(outcome.recoveries_s):.1f} s")
 
 
 if __name__ == "__main__":

@@ -33,23 +33,15 @@ def describe(name, served, from_file, own):
     points = 100 * (ours - own)[known]
     line = np.polynomial.Polynomial.fit(own[known], ours[known], 1).convert()
     scatter = 100 * np.std(ours[known] - line(own[known]))
-    print(
-        f"  mean SOC less the car's own: mean {points.mean():+.1f}, RMS {np.sqrt(np.mean(points**2)):.1f} points"
-    )
-    print(
-        f"  ours = {line.coef[0]:.3f} + {line.coef[1]:.3f} x its own, with {scatter:.1f} points RMS about that"
-    )
-    print(
-        f"  median SOH_C at the end: {np.median(served['soh_c'][-1]):.3f} ± {np.median(served['soh_c_sd'][-1]):.3f}"
-    )
+    print(f"  mean SOC less the car's own: mean {points.mean():+.1f}, RMS {np.sqrt(np.mean(points**2)):.1f} points")
+    print(f"  ours = {line.coef[0]:.3f} + {line.coef[1]:.3f} x its own, with {scatter:.1f} points RMS about that")
+    print(f"  median SOH_C at the end: {np.median(served['soh_c'][-1]):.3f} ± {np.median(served['soh_c_sd'][-1]):.3f}")
 
 
 def draw(panels, name, served, own):
     over_rows, against, health = panels
     rows, soc = np.arange(len(own)), 100 * served["soc"]
-    over_rows.fill_between(
-        rows, soc.min(axis=1), soc.max(axis=1), label="cellfleet, all cells", color="C0", lw=1
-    )
+    over_rows.fill_between(rows, soc.min(axis=1), soc.max(axis=1), label="cellfleet, all cells", color="C0", lw=1)
     over_rows.plot(rows, 100 * own, color="C1", lw=0.7, label="the car's own")
     over_rows.set(title=name, xlabel="history row (gaps closed)", ylabel="SOC, %")
     over_rows.legend(loc="lower left")

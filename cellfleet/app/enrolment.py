@@ -81,9 +81,7 @@ class Enroller:
         return Credential.model_validate_json(self._request("POST", "/v1/packs", json=body).content)
 
     def rotate(self, pack_id: str) -> Credential:
-        return Credential.model_validate_json(
-            self._request("POST", f"/v1/packs/{pack_id}/credential").content
-        )
+        return Credential.model_validate_json(self._request("POST", f"/v1/packs/{pack_id}/credential").content)
 
     def _name(self, model: CellModel) -> str:
         """A model from a file is uploaded under a name made from its content, so it replaces no other."""

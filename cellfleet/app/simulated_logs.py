@@ -48,9 +48,7 @@ def _truth_table(recording: Recording) -> pl.DataFrame:
     """A row per sample and cell, as `cellfleet estimate` writes."""
     time_s, cells = recording.samples.time_s, recording.samples.cells
     places = {"time_s": np.repeat(time_s, cells), "cell": np.tile(np.arange(1, cells + 1), len(time_s))}
-    return pl.DataFrame(
-        places | {name: each.ravel().round(5) for name, each in recording.truth.values.items()}
-    )
+    return pl.DataFrame(places | {name: each.ravel().round(5) for name, each in recording.truth.values.items()})
 
 
 def _capture_line(capture: Capture) -> bytes:

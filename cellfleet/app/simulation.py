@@ -86,9 +86,7 @@ def _parse_fault(text: str) -> Fault:
         if kind == name and len(numbers) <= 2 and all(each.isdecimal() and len(each) < 6 for each in numbers):
             given = dict(zip(("cell", "day"), map(int, numbers), strict=False))
             return Fault(kind, given.get("cell", 1), day=given.get("day", 0))
-    raise InputError(
-        f"--fault is KIND[:CELL[:DAY]] with one of {', '.join(get_args(FaultKind))}, not {text!r}"
-    )
+    raise InputError(f"--fault is KIND[:CELL[:DAY]] with one of {', '.join(get_args(FaultKind))}, not {text!r}")
 
 
 class Record(Checked):
@@ -112,9 +110,7 @@ class Record(Checked):
         except ValidationError as error:
             raise InputError(f"{path} cannot be read: {describe(error)}") from None
         if record.scenario != scenario:
-            raise InputError(
-                f"{folder} holds a simulation with other flags (see {_RECORD}): use another folder"
-            )
+            raise InputError(f"{folder} holds a simulation with other flags (see {_RECORD}): use another folder")
         return record
 
     def save(self, folder: Path) -> None:

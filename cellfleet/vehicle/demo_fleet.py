@@ -17,27 +17,17 @@ _HYBRID = PackDesign("nmc", 24, 37, sensors=_SENSORS, climate=_MILD)
 _SCOOTER = PackDesign("nmc", 14, 40, sensors=_SENSORS, climate=_MILD)
 _STARTER = BatteryDesign(sample_s=15, climate=_MILD)
 
-_COMMUTE = Routine(trip_s=1800, highway_share=0.6, awake_s=420)
+_COMMUTE = Routine(trip_s=1800, highway_share=0.6, idle_share=0, awake_s=420)
 _DELIVERIES = Routine(trip_s=3000, last_hour=13, highway_share=0.5, full_charge_share=1, awake_s=420)
 _ERRANDS = Routine(trip_s=1500, highway_share=0.5, awake_s=420)
 
 
 def _vehicle(
-    name: str,
-    seed: int,
-    hour: float,
-    routine: Routine,
-    *batteries: tuple[PackDesign | BatteryDesign, list[Fault]],
+    name: str, seed: int, hour: float, routine: Routine, *batteries: tuple[PackDesign | BatteryDesign, list[Fault]]
 ) -> list[SimulatedPack]:
     return [
         SimulatedPack(
-            name if isinstance(design, PackDesign) else f"{name}-12v",
-            name,
-            design,
-            routine,
-            tuple(faults),
-            seed,
-            hour,
+            name if isinstance(design, PackDesign) else f"{name}-12v", name, design, routine, tuple(faults), seed, hour
         )
         for design, faults in batteries
     ]
@@ -49,12 +39,12 @@ def _aged(design: PackDesign, lowest: float, highest: float, ageing_rate: float 
 
 # The hours put a few vehicles on the road as the history ends, and some at work at any time of day.
 DEMO_PACKS = (
-    *_vehicle("car-01", 1, 7.1, _COMMUTE, (_aged(_CAR, 0.69, 0.76, 2), [])),
-    *_vehicle("car-02", 2, 16.9, _COMMUTE, (_aged(_CAR, 0.9, 0.94, 2), [Fault("weak-cell", 41)])),
-    *_vehicle("van-01", 3, 7.2, _DELIVERIES, (_aged(_VAN, 0.97, 0.99), [])),
+    *_vehicle("car-01", 1, 6.75, _COMMUTE, (_aged(_CAR, 0.69, 0.76, 2), [])),
+    *_vehicle("car-02", 2, 16.6, _COMMUTE, (_aged(_CAR, 0.9, 0.94, 2), [Fault("weak-cell", 41)])),
+    *_vehicle("van-01", 3, 6.7, _DELIVERIES, (_aged(_VAN, 0.97, 0.99), [])),
     *_vehicle("van-02", 4, 5.0, _DELIVERIES, (_aged(_VAN, 0.82, 0.88, 3), [])),
     *_vehicle("van-03", 5, 12.8, _DELIVERIES, (_aged(_VAN, 0.91, 0.94), [Fault("hot-cell", 18, day=70)])),
-    *_vehicle("hybrid-01", 6, 7.0, _ERRANDS, (_aged(_HYBRID, 0.94, 0.97), []), (_STARTER, [])),
+    *_vehicle("hybrid-01", 6, 7.15, _ERRANDS, (_aged(_HYBRID, 0.94, 0.97), []), (_STARTER, [])),
     *_vehicle(
         "hybrid-02",
         7,
@@ -63,13 +53,9 @@ DEMO_PACKS = (
         (_aged(_HYBRID, 0.8, 0.86, 3), [Fault("high-resistance", 9, day=30)]),
         (replace(_STARTER, soh_c=0.8), [Fault("weak-battery", day=60)]),
     ),
-    *_vehicle("scooter-01", 8, 15.5, _ERRANDS, (_aged(_SCOOTER, 0.86, 0.9, 6), [])),
-    *_vehicle(
-        "scooter-02", 9, 1.0, _ERRANDS, (_aged(_SCOOTER, 0.92, 0.95), [Fault("self-discharge", 5, day=55)])
-    ),
-    *_vehicle(
-        "scooter-03", 10, 22.0, _ERRANDS, (_aged(_SCOOTER, 0.76, 0.84, 2), [Fault("sense-wire", 11, day=86)])
-    ),
-    *_vehicle("taxi-01", 11, 17.0, _ERRANDS, (replace(_STARTER, soh_c=0.95), [Fault("wrong-type", day=75)])),
+    *_vehicle("scooter-01", 8, 17.0, _ERRANDS, (_aged(_SCOOTER, 0.86, 0.9, 6), [])),
+    *_vehicle("scooter-02", 9, 1.0, _ERRANDS, (_aged(_SCOOTER, 0.92, 0.95), [Fault("self-discharge", 5, day=55)])),
+    *_vehicle("scooter-03", 10, 22.0, _ERRANDS, (_aged(_SCOOTER, 0.76, 0.84, 2), [Fault("sense-wire", 11, day=86)])),
+    *_vehicle("taxi-01", 11, 17.2, _ERRANDS, (replace(_STARTER, soh_c=0.95), [Fault("wrong-type", day=75)])),
     *_vehicle("taxi-02", 12, 9.0, _ERRANDS, (replace(_STARTER, case_width_mm=129), [])),
 )

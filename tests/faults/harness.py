@@ -31,9 +31,7 @@ from tests.servers import ADMIN_KEY, DAY_S, Backend, clean_environment, wait_for
 KILLS = ("receiver", "worker", "broker", "postgres")
 LINKS = ("units-broker", "receiver-broker", "receiver-postgres", "worker-postgres")
 PACKS = (
-    SimulatedPack(
-        "nmc", "car", PackDesign("nmc", 12), faults=(Fault("sense-wire", 4, day=1),), seed=1, hour=7
-    ),
+    SimulatedPack("nmc", "car", PackDesign("nmc", 12), faults=(Fault("sense-wire", 4, day=1),), seed=1, hour=7),
     SimulatedPack("lfp", "van", PackDesign("lfp", 4), seed=2, hour=7),
     SimulatedPack("starter", "taxi", BatteryDesign(sample_s=10), seed=3, hour=6),
 )
@@ -61,17 +59,13 @@ class Deployment(Backend):
         postgres = Postgres(folder)
         self.database_url, self._mqtt_port, self._http_port = postgres.url, free_port(), free_port()
         ports = {"broker": self._mqtt_port, "postgres": urlsplit(postgres.url).port}
-        self.links = {
-            name: stack.enter_context(contextlib.closing(Proxy(ports[name.split("-")[1]]))) for name in LINKS
-        }
+        self.links = {name: stack.enter_context(contextlib.closing(Proxy(ports[name.split("-")[1]]))) for name in LINKS}
         self.children = {"postgres": self.supervisor.add(postgres.child())}
         self.until(lambda: is_reachable(postgres.url), "Postgres")
         for service in ("broker", "receiver", "worker", "api"):
             self.children[service] = self.supervisor.add(self._service(service))
         url, headers = f"http://127.0.0.1:{self._http_port}", {"Authorization": f"Bearer {ADMIN_KEY}"}
-        self.http = stack.enter_context(
-            httpx.Client(base_url=url, headers=headers, timeout=120, trust_env=False)
-        )
+        self.http = stack.enter_context(httpx.Client(base_url=url, headers=headers, timeout=120, trust_env=False))
         self.until(lambda: self.ask("/readyz"), "the backend to be ready")
 
     def until(self, condition, what):
@@ -119,9 +113,7 @@ class Deployment(Backend):
             "HTTP_PORT": self._http_port,
             "BROKER_ENGINE": self._engine,
         }
-        environment = clean_environment() | {
-            f"CELLFLEET_{key}": str(value) for key, value in settings.items()
-        }
+        environment = clean_environment() | {f"CELLFLEET_{key}": str(value) for key, value in settings.items()}
         command = [sys.executable, "-m", "cellfleet", name]
         return Child(name, command, {"env": environment}, log_file=self.folder / f"{name}.log")
 
@@ -232,9 +224,7 @@ def _check_samples(deployment, pack, sent):
     # The API merges repeats, so only the table shows whether a sample is stored twice.
     engine = connect(deployment.database_url)
     with engine.connect() as connection:
-        readings = run(
-            connection, "SELECT sum(readings) FROM frames WHERE pack_id = :id", id=pack["id"]
-        ).scalar()
+        readings = run(connection, "SELECT sum(readings) FROM frames WHERE pack_id = :id", id=pack["id"]).scalar()
     engine.dispose()
     assert readings == sent.samples.voltage_v.size + sum(len(each.voltage_v) for each in sent.captures)
 
@@ -246,7 +236,10 @@ def _derived(deployment, pack):
         for name, points in (("every 30 s", 100_000), ("thinned", 20)):
             history = deployment.get(f"{path}/cells/{cell}/history", points=points, beliefs=True)
             derived[f"cell {cell}'s history {name}"] = history["items"]
-    return derived
+    alerts = _all_pages(deployment, "/v1/alerts", pack=pack.id)
+    episodes = [[alert[name] for name in ("started_at", "kind", "cell", "severity", "ended_at")] for alert in alerts]
+    # A silence is judged by the server's clock, and not from the samples.
+    return derived | {"the alerts": sorted(str(each) for each in episodes if "silent" not in each[1])}
 
 
 def _all_pages(deployment, path, **parameters):

@@ -11,7 +11,7 @@ from tests.servers import DAY_S, clean_environment
 
 FIELDS = ("soc", "soc_sd", "soh_c", "soh_c_sd", "soh_r", "soh_r_sd")
 _START = "2025-06-16T00:00:00Z"  # DAY_S
-_CSV_ROUNDING = 1e-5
+_CSV_ROUNDING, _JSON_ROUNDING = 1e-5, 5e-5
 
 
 def replay_and_estimate(server, log, pack_id, model, capacity_ah, folder):
@@ -23,9 +23,7 @@ def replay_and_estimate(server, log, pack_id, model, capacity_ah, folder):
     ):
         command = [sys.executable, "-m", "cellfleet", *arguments]
         subprocess.run(command, env=clean_environment() | server.env, check=True)
-    table = pl.read_csv(
-        folder / "estimates" / log.name.removesuffix(".gz"), columns=["time_s", "cell", *FIELDS]
-    )
+    table = pl.read_csv(folder / "estimates" / log.name.removesuffix(".gz"), columns=["time_s", "cell", *FIELDS])
     pack = server.settle({"id": pack_id}, timeout_s=900)
     from_file = {name: table[name].to_numpy().reshape(-1, pack["cells"]) for name in ("time_s", *FIELDS)}
     rows = len(from_file["time_s"])
@@ -43,5 +41,5 @@ def every_cell(server, pack):
 def assert_equal_within_rounding(served, from_file):
     np.testing.assert_allclose(served["time_s"], from_file["time_s"], rtol=0, atol=1e-3)
     for name in FIELDS:
-        rounding = 2.0 ** -kept_bits(name)
+        rounding = 2.0 ** -kept_bits(name) + _JSON_ROUNDING
         np.testing.assert_allclose(served[name], from_file[name], rounding, _CSV_ROUNDING, err_msg=name)

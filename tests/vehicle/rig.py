@@ -38,9 +38,7 @@ class Mosquitto:
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self.broker = Broker.from_url(self.url)
         file = folder / "mosquitto.conf"
-        file.write_text(
-            f"user {getpass.getuser()}\nallow_anonymous true\nlistener {self.port} 127.0.0.1\n{settings}"
-        )
+        file.write_text(f"user {getpass.getuser()}\nallow_anonymous true\nlistener {self.port} 127.0.0.1\n{settings}")
         self._command, self._process = [program, "-c", file], None
 
     def start(self):

@@ -18,9 +18,7 @@ from cellfleet.vehicle.plant import (
     live,
 )
 
-PERFECT = Sensors(
-    voltage_noise_v=0, voltage_error_v=0, voltage_step_v=1e-5, current_noise_c=0, current_offset_c=0
-)
+PERFECT = Sensors(voltage_noise_v=0, voltage_error_v=0, voltage_step_v=1e-5, current_noise_c=0, current_offset_c=0)
 SMALL = PackDesign(cells=8, sensors=PERFECT, climate=Climate(25, 0))
 
 
@@ -46,16 +44,12 @@ def test_true_soc_moves_by_the_logged_charge_over_each_cells_capacity():
     np.testing.assert_allclose((soc[-1] - soc[0]) * soh_c[-1] * 60, charge_ah, rtol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("chemistry", "limits_v"), [("nmc", (2.8, 4.2)), ("nca", (2.5, 4.2)), ("lfp", (2.5, 3.65))]
-)
+@pytest.mark.parametrize(("chemistry", "limits_v"), [("nmc", (2.8, 4.2)), ("nca", (2.5, 4.2)), ("lfp", (2.5, 3.65))])
 def test_months_of_use_stay_within_the_limits_and_age_the_cells(chemistry, limits_v):
     life = join(live(LithiumPack(replace(SMALL, chemistry=chemistry, climate=Climate(5))), days=60))
     truth = life.truth.values
     assert np.all(np.diff(life.samples.time_s) > 0)
-    assert (
-        limits_v[0] - 0.02 < life.samples.voltage_v.min() < life.samples.voltage_v.max() < limits_v[1] + 0.02
-    )
+    assert limits_v[0] - 0.02 < life.samples.voltage_v.min() < life.samples.voltage_v.max() < limits_v[1] + 0.02
     assert 0 < truth["soc"].min() < 0.4 and 0.97 < truth["soc"].max() < 1.01
     assert np.all(truth["soh_c"][-1] < truth["soh_c"][0]) and np.all(truth["soh_r"][-1] > truth["soh_r"][0])
 

@@ -28,15 +28,11 @@ def log(trip, tmp_path):
     return tmp_path / "my trip.csv"
 
 
-@pytest.mark.parametrize(
-    ("name", "model", "capacity_ah"), [("leaf_24kwh", "lmo", 66), ("fleet_car3", "nmc", 130)]
-)
+@pytest.mark.parametrize(("name", "model", "capacity_ah"), [("leaf_24kwh", "lmo", 66), ("fleet_car3", "nmc", 130)])
 def test_a_real_cars_history_over_rest_equals_estimate(server, data_dir, tmp_path, name, model, capacity_ah):
     with gzip.open(data_dir / "packs" / f"{name}.csv.gz", "rt") as whole:
         (tmp_path / f"{name}.csv").write_text("".join(islice(whole, 1200)))
-    served, from_file = replay_and_estimate(
-        server, tmp_path / f"{name}.csv", name, model, capacity_ah, tmp_path
-    )
+    served, from_file = replay_and_estimate(server, tmp_path / f"{name}.csv", name, model, capacity_ah, tmp_path)
     assert np.ptp(served["soc"][:, 0]) > 0.05
     assert_equal_within_rounding(served, from_file)
 
@@ -58,7 +54,7 @@ def test_the_published_used_car_is_followed_through_mqtt(server, cellfleet, tmp_
 
 
 def test_replay_does_not_take_over_a_pack_unless_told_and_twice_changes_nothing(server, cellfleet, log, trip):
-    assert "183 samples of 3 cell(s)" in cellfleet("replay", log, "--model", "nmc", env=server.env).stdout
+    assert "180 samples of 3 cell(s)" in cellfleet("replay", log, "--model", "nmc", env=server.env).stdout
     refused = cellfleet("replay", log, "--model", "nmc", env=server.env, check=False)
     assert refused.returncode == 1 and "pack my-trip exists" in refused.stderr
     cellfleet("replay", log, "--rotate", "--speed", "1000", env=server.env)

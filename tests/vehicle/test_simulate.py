@@ -18,19 +18,7 @@ from tests.servers import DAY_S, clean_environment, wait_for
 
 
 def test_it_writes_logs_and_their_truth_with_no_server(cellfleet, tmp_path):
-    cellfleet(
-        "simulate",
-        "--vehicles",
-        2,
-        "--cells",
-        4,
-        "--days",
-        2,
-        "--fault",
-        "weak-cell:3:1",
-        "--out-dir",
-        tmp_path,
-    )
+    cellfleet("simulate", "--vehicles", 2, "--cells", 4, "--days", 2, "--fault", "weak-cell:3:1", "--out-dir", tmp_path)
     log, truth = read_log(tmp_path / "sim-001.csv"), pl.read_csv(tmp_path / "truth/sim-001.csv")
     soh_c = truth["soh_c"].to_numpy().reshape(len(log), 4)
     np.testing.assert_array_equal(truth["time_s"][::4], log.time_s)

@@ -95,9 +95,7 @@ def test_a_throttled_frame_is_sent_again_and_one_set_aside_is_reported(mosquitto
         StandIn(mosquitto.broker, lambda _: next(answers, "stored")) as backend,
         Unit(spool, mosquitto.broker, TOPIC, frame_s=0, receipt_timeout_s=600) as unit,
     ):
-        backend.client.publish(
-            TOPIC.replace("telemetry", "receipts"), b"junk", retain=True
-        ).wait_for_publish()
+        backend.client.publish(TOPIC.replace("telemetry", "receipts"), b"junk", retain=True).wait_for_publish()
         unit.add(noise(2))
         unit.add(noise(2, first=2))
         assert unit.flush(30)

@@ -18,9 +18,7 @@ from tests.vehicle.rig import START_S, TOPIC, StandIn
 
 
 def line(second):
-    return json.dumps(
-        {"time": START_S + second, "current_a": -4, "voltage_v": [3.9, None], "temperature_c": 21}
-    )
+    return json.dumps({"time": START_S + second, "current_a": -4, "voltage_v": [3.9, None], "temperature_c": 21})
 
 
 def flags(server, tmp_path):

@@ -25,16 +25,12 @@ DEFAULT_PATIENCE_S = 60.0
 _PANEL = "Where to publish"
 
 UrlFlag = Annotated[
-    str,
-    typer.Option("--url", envvar="CELLFLEET_URL", help="The REST API, to enrol at.", rich_help_panel=_PANEL),
+    str, typer.Option("--url", envvar="CELLFLEET_URL", help="The REST API, to enrol at.", rich_help_panel=_PANEL)
 ]
 MqttUrlFlag = Annotated[
     str,
     typer.Option(
-        "--mqtt-url",
-        envvar="CELLFLEET_MQTT_URL",
-        help="The broker. `mqtts://` is TLS.",
-        rich_help_panel=_PANEL,
+        "--mqtt-url", envvar="CELLFLEET_MQTT_URL", help="The broker. `mqtts://` is TLS.", rich_help_panel=_PANEL
     ),
 ]
 CaFileFlag = Annotated[

@@ -53,9 +53,7 @@ def command(
     if not speed > 0:
         raise InputError("--speed must be above 0")
     if credential and (pack or model or rotate or settings.model_fields_set):
-        raise InputError(
-            "with --credential the pack is already enrolled: leave out --pack, --model and its settings"
-        )
+        raise InputError("with --credential the pack is already enrolled: leave out --pack, --model and its settings")
     broker = Broker.from_url(mqtt_url, ca_file)
     with progress_bar(log.name) as progress, tempfile.TemporaryDirectory() as folder:
         pieces = stream_log(log, options, progress, on_clock=True)
@@ -67,9 +65,7 @@ def command(
                 spec = PackSpec(cells=first.cells, **settings.model_dump())
                 pack_id = publishing.checked_id(pack or _id_from_name(log), "--pack")
                 secret = _enrol(enroller, pack_id, fleet, model, spec, rotate)
-        with Unit(
-            Path(folder, "spool"), publishing.signed_in(broker, secret), secret.topic, frame_s=0
-        ) as unit:
+        with Unit(Path(folder, "spool"), publishing.signed_in(broker, secret), secret.topic, frame_s=0) as unit:
             rows = _publish(unit, _paced(chain([first], pieces), speed), patience_s)
     print(f"{rows:,} samples of {first.cells} cell(s) delivered to {secret.topic}")
 
@@ -78,9 +74,7 @@ def _id_from_name(log: Path) -> str:
     return re.sub(r"[^A-Za-z0-9_-]+", "-", Path(log.name.removesuffix(".gz")).stem)[:64]
 
 
-def _enrol(
-    enroller: Enroller, pack_id: str, fleet: str, model: str | None, spec: PackSpec, rotate: bool
-) -> Credential:
+def _enrol(enroller: Enroller, pack_id: str, fleet: str, model: str | None, spec: PackSpec, rotate: bool) -> Credential:
     if not enroller.exists(pack_id):
         if model is None:
             raise InputError(f"there is no pack {pack_id} yet: give --model to enrol it")

@@ -32,16 +32,12 @@ def command(
     scenario: Scenario,
     live: Annotated[bool, typer.Option("--live", help="After the history, go on in real time.")] = False,
     speed: Annotated[float, typer.Option(help="How many times real time the history runs at.")] = math.inf,
-    out_dir: Annotated[
-        Path | None, typer.Option(help="Write logs and the truth here, with no server.")
-    ] = None,
+    out_dir: Annotated[Path | None, typer.Option(help="Write logs and the truth here, with no server.")] = None,
     publish: Annotated[bool, typer.Option("--publish", help="With --out-dir: publish as well.")] = False,
     laboratory: Annotated[
         bool, typer.Option("--laboratory", help="With --out-dir: write only tests of a new cell, for `fit`.")
     ] = False,
-    state_dir: Annotated[
-        Path | None, typer.Option(help="Keep spools here, and go on from the last run.")
-    ] = None,
+    state_dir: Annotated[Path | None, typer.Option(help="Keep spools here, and go on from the last run.")] = None,
     credential: publishing.CredentialFlag = None,
     url: publishing.UrlFlag = publishing.DEFAULT_URL,
     mqtt_url: publishing.MqttUrlFlag = publishing.DEFAULT_MQTT_URL,
@@ -114,9 +110,7 @@ def _write_laboratory(scenario: Scenario, folder: Path | None) -> None:
 
 def _given(credential: Path, packs: Sequence[SimulatedPack]) -> dict[str, Credential]:
     if len(packs) != 1:
-        raise InputError(
-            "a --credential is for one pack: simulate one vehicle, or enrol them with the admin key"
-        )
+        raise InputError("a --credential is for one pack: simulate one vehicle, or enrol them with the admin key")
     return {packs[0].id: read_credential(credential)}
 
 
@@ -163,10 +157,7 @@ def _units(
     with ExitStack() as stack:
         for pack_id, secret in secrets.items():
             unit = Unit(
-                folder / f"{pack_id}.spool",
-                publishing.signed_in(broker, secret),
-                secret.topic,
-                frame_s=_FRAME_S,
+                folder / f"{pack_id}.spool", publishing.signed_in(broker, secret), secret.topic, frame_s=_FRAME_S
             )
             units[pack_id] = stack.enter_context(unit)
         yield send

@@ -40,17 +40,13 @@ def command(
     frame_s: Annotated[float, typer.Option(min=0, help="Gather samples for this long into a frame.")] = 10,
     spool_mb: Annotated[float, typer.Option(help="The most that the spool may take on disk.")] = 500,
     when_full: Annotated[WhenFull, typer.Option(help="Stop reading, or drop the oldest frames.")] = "wait",
-    receipt_timeout_s: Annotated[
-        float, typer.Option(help="Send again after this long with no receipt.")
-    ] = 15,
+    receipt_timeout_s: Annotated[float, typer.Option(help="Send again after this long with no receipt.")] = 15,
     patience_s: publishing.PatienceFlag = publishing.DEFAULT_PATIENCE_S,
     on_board: Annotated[
-        bool,
-        typer.Option("--on-board", help="Estimate here, and upload only that.", rich_help_panel=_ON_BOARD),
+        bool, typer.Option("--on-board", help="Estimate here, and upload only that.", rich_help_panel=_ON_BOARD)
     ] = False,
     model: Annotated[
-        str | None,
-        typer.Option(help="A chemistry, or a file from `cellfleet fit`.", rich_help_panel=_ON_BOARD),
+        str | None, typer.Option(help="A chemistry, or a file from `cellfleet fit`.", rich_help_panel=_ON_BOARD)
     ] = None,
     cells: Annotated[int | None, typer.Option(help="In series.", rich_help_panel=_ON_BOARD)] = None,
 ) -> None:

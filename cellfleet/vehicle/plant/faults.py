@@ -4,14 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 FaultKind: TypeAlias = Literal[
-    "weak-cell",
-    "self-discharge",
-    "high-resistance",
-    "sense-wire",
-    "hot-cell",
-    "runaway",
-    "weak-battery",
-    "wrong-type",
+    "weak-cell", "self-discharge", "high-resistance", "sense-wire", "hot-cell", "runaway", "weak-battery", "wrong-type"
 ]
 
 _USUAL_SIZES: dict[FaultKind, float] = {

@@ -11,11 +11,7 @@ from cellfleet.vehicle.plant.recording import Recording, join
 from cellfleet.vehicle.plant.surroundings import Climate
 
 _TESTER = Sensors(
-    voltage_noise_v=0.0001,
-    voltage_error_v=0,
-    voltage_step_v=0.0001,
-    current_noise_c=0.0001,
-    current_offset_c=0,
+    voltage_noise_v=0.0001, voltage_error_v=0, voltage_step_v=0.0001, current_noise_c=0.0001, current_offset_c=0
 )
 _SLOW_C = 1 / 20
 _SLOW_STEP_S = 60.0
@@ -67,13 +63,7 @@ def _slow_cycle(cell: LithiumPack) -> list[Recording]:
 
 
 def _drive(cell: LithiumPack) -> list[Recording]:
-    return [
-        cell.drive(7200),
-        _rest(cell, 3600),
-        cell.drive(4000, "highway"),
-        _rest(cell, 3600),
-        cell.charge(),
-    ]
+    return [cell.drive(7200), _rest(cell, 3600), cell.drive(4000, "highway"), _rest(cell, 3600), cell.charge()]
 
 
 def _pulses(cell: LithiumPack) -> list[Recording]:

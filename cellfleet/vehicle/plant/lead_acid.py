@@ -193,9 +193,7 @@ class StarterBattery:
 
     def _crank(self) -> Capture:
         """The slow samples miss a crank, as a real sensor's do: only its capture shows it."""
-        current_a, voltage_v = crank_waveform(
-            self._random, self.circuit(), self._inner_v(), self.temperature_c
-        )
+        current_a, voltage_v = crank_waveform(self._random, self.circuit(), self._inner_v(), self.temperature_c)
         rate_c = float(current_a.mean()) / (self.design.capacity_ah * self.soh_c)
         self._pass_charge(len(current_a) / CRANK_RATE_HZ, rate_c)
         noise = self._random.standard_normal((2, len(current_a)))

@@ -128,9 +128,7 @@ class LithiumPack:
                 cell["warmer_k"] += fault.amount
             case "sense-wire":
                 self._voltage_error_v[index] += fault.amount
-                self._voltage_error_v[index - 1 if fault.cell == self.design.cells else index + 1] -= (
-                    fault.amount
-                )
+                self._voltage_error_v[index - 1 if fault.cell == self.design.cells else index + 1] -= fault.amount
             case "runaway":
                 self._runaways.append((fault, self.time_s))
             case _:

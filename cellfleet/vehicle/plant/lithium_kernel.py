@@ -160,9 +160,7 @@ def _step_cell(cell: Any, kind: CellType, step: _Step, rate_c: float) -> None:
 
 
 @kernel
-def _allowed_rate(
-    cells: NDArray[Any], trial: NDArray[Any], kind: CellType, step: _Step, wanted_c: float
-) -> float:
+def _allowed_rate(cells: NDArray[Any], trial: NDArray[Any], kind: CellType, step: _Step, wanted_c: float) -> float:
     """As much of the wanted current as keeps the cell that is nearest its voltage limit within it."""
     sign = math.copysign(1.0, wanted_c)
     limit_v = kind.voltage_max_v if wanted_c > 0 else kind.voltage_min_v
