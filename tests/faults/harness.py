@@ -99,6 +99,7 @@ class Deployment(Backend):
                 process = psutil.Process(self.children[name].process.pid)
                 # The broker is the child of the process that keeps its credentials.
                 return process.children() if name == "broker" else [process, *process.children()]
+        return None
 
     def _service(self, name):
         database = urlsplit(self.database_url)

@@ -23,7 +23,7 @@ from cellfleet.vehicle.batching import in_time_order
 from cellfleet.vehicle.plant import LithiumPack, PackDesign, join
 from cellfleet.vehicle.uplink import WINDOW_FRAMES
 from tests.servers import wait_for
-from tests.vehicle.rig import START_S, TOPIC, StandIn, Mosquitto, noise
+from tests.vehicle.rig import START_S, TOPIC, Mosquitto, StandIn, noise
 
 
 @pytest.fixture
