@@ -71,7 +71,7 @@ class Alarm(Checked):
     """From this event on, one of a pack's alarms stands so."""
 
     kind: MonitoredKind
-    channel: int = Field(ge=0, le=MAX_CELLS)  # tells apart the alarms of one kind
+    channel: int = Field(ge=0, le=2 * MAX_CELLS)  # tells apart the alarms of one kind
     finding: Finding | None  # None: it has closed
     since_s: float = Field(ge=-1e11, le=1e11)  # when the finding was first seen, or last before closing
 

@@ -1,0 +1,183 @@
+"""The slow alarms: each cell against the others in its pack, and a starter battery against its task.
+
+Cells are compared with each other and not with the model, whose errors they share.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellfleet.estimators import self_discharge
+from cellfleet.estimators.alarms.kinds import Facts
+from cellfleet.estimators.alarms.latch import CLEAR, INFO, LINGERS, UNKNOWN, WARNING
+from cellfleet.estimators.alarms.wording import Account
+from cellfleet.estimators.contract import Evidence
+from cellfleet.estimators.samples import Flags, Floats, Integers
+
+LOW_V = 0.020
+_LOW_V_PER_RATE = 0.040  # under load, sound cells differ by their resistance too
+_FEW_CELLS = 8  # too few to show what is usual, so the floors are raised by half
+_OUTLIER_SPREADS = 5.0
+SMALL_CAPACITY = 0.08
+HIGH_RESISTANCE = 0.30
+LEAK_PER_MONTH = 0.03
+IMBALANCE_V, IMBALANCE_SOC = 0.050, 0.10
+LEAST_CRANK_V = 7.2  # for each 12 V
+
+
+@dataclass(frozen=True, slots=True)
+class Looks:
+    """A level and a size for each latch of one kind, and a way to describe any of them."""
+
+    levels: Integers
+    sizes: Floats
+    account: Callable[[int], Account]
+
+
+@dataclass(frozen=True, slots=True)
+class Standing:
+    """How far each cell is on the bad side of the median cell. NaN where that is unknown."""
+
+    excess: Floats
+    severity: Floats  # over the threshold: from 1 on it is a fault
+    median: float
+
+
+def standing(badness: Floats, floor: float) -> Standing:
+    """A fault is beyond both a physical floor and the spread of the sound cells on that side."""
+    ordered = np.sort(badness[~np.isnan(badness)])
+    count = len(ordered)
+    if count < 2:
+        return Standing(np.full(len(badness), np.nan), np.full(len(badness), np.nan), np.nan)
+    median = float(ordered[(count - 1) // 2])
+    # The fifth of a normal distribution that is furthest out starts at 0.84 sd.
+    spread = (ordered[count - 1 - max(1, count // 5)] - median) / 0.84
+    threshold = max(floor * (1.5 if count < _FEW_CELLS else 1.0), _OUTLIER_SPREADS * spread)
+    return Standing(badness - median, (badness - median) / threshold, median)
+
+
+def _levels(severity: Floats, excused: Flags | bool = False) -> Integers:
+    """An excused cell has another alarm that explains it, and opens no new one."""
+    levels = np.where(severity >= 0.5, LINGERS, CLEAR)
+    levels[(severity >= 1) & np.logical_not(excused)] = WARNING
+    levels[np.isnan(severity)] = UNKNOWN
+    return levels
+
+
+def low_voltages(offset_v: Floats, rate: float) -> Standing:
+    return standing(-offset_v, LOW_V + _LOW_V_PER_RATE * rate)
+
+
+def resistive_wires(low: Standing) -> Looks:
+    """Neighbours that sit off by equal and opposite amounts share a bad wire."""
+    first_v, second_v = low.excess[:-1], low.excess[1:]
+    error_v = np.minimum(np.abs(first_v), np.abs(second_v))
+    severity = np.minimum(np.abs(low.severity[:-1]), np.abs(low.severity[1:]))
+    severity[np.abs(first_v + second_v) > 0.25 * error_v] = 0.0
+    if len(low.excess) < 4:
+        severity[:] = 0.0
+
+    def account(index: int) -> Account:
+        message = (
+            f"Cells {index + 1} and {index + 2} read {1000 * error_v[index]:.0f} mV off in opposite directions: "
+            "the sense wire between them probably has a bad contact."
+        )
+        return Account(message, [index + 1, index + 2], {"error_v": _round(error_v[index])})
+
+    return Looks(_levels(severity), severity, account)
+
+
+def weak_cells(low: Standing, beliefs: dict[str, Floats], excused: Flags) -> Looks:
+    known = beliefs["soh_c_evidence"] != Evidence.SMALL_SOC_SWING
+    small = standing(np.where(known, -np.log(beliefs["capacity_ah"]), np.nan), -np.log(1 - SMALL_CAPACITY))
+    severity = np.fmax(low.severity, small.severity)
+
+    def account(index: int) -> Account:
+        share, below_v = 1 - np.exp(-small.excess[index]), low.excess[index]
+        signs = [f"sits {1000 * below_v:.0f} mV below the others"] if low.severity[index] >= 0.5 else []
+        signs += [f"holds about {100 * share:.0f} % less than the others"] if small.severity[index] >= 0.5 else []
+        evidence: Facts = {"below_median_v": _round(below_v), "capacity_shortfall": _round(share)}
+        return Account(f"Cell {index + 1} {' and '.join(signs)}.", [index + 1], evidence)
+
+    return Looks(_levels(severity, excused), severity, account)
+
+
+def high_resistances(beliefs: dict[str, Floats]) -> Looks:
+    resistance_ohm = beliefs["resistance_ohm"]
+    known = np.isin(beliefs["soh_r_evidence"], (Evidence.SUFFICIENT, Evidence.NO_RATING))
+    high = standing(np.where(known, np.log(resistance_ohm), np.nan), np.log(1 + HIGH_RESISTANCE))
+
+    def account(index: int) -> Account:
+        message = f"Cell {index + 1} has {100 * np.expm1(high.excess[index]):.0f} % more resistance than the others."
+        evidence: Facts = {"resistance_ohm": _round(resistance_ohm[index]), "median_ohm": _round(np.exp(high.median))}
+        return Account(message, [index + 1], evidence)
+
+    return Looks(_levels(high.severity), high.severity, account)
+
+
+def leaks(leads: Floats) -> Looks:
+    rate, sd = self_discharge.rate_per_month(leads)
+    found = standing(rate, LEAK_PER_MONTH)
+    severity = np.minimum(found.severity, np.maximum(found.excess - 3 * sd, 0.0) / (LEAK_PER_MONTH * 2 / 3))
+    levels = _levels(severity)
+    # A cell that keeps on leaking is not cleared by a spell of poor readings.
+    levels[(levels == CLEAR) & (found.severity >= 0.5)] = LINGERS
+
+    def account(index: int) -> Account:
+        message = f"Cell {index + 1} loses {100 * rate[index]:.0f} % of its charge a month more than the others."
+        return Account(message, [index + 1], {"soc_per_month": _round(rate[index]), "soc_per_month_sd": _round(sd[index])})
+
+    return Looks(levels, severity, account)
+
+
+def imbalance(low: Standing, rate: float, beliefs: dict[str, Floats], excused: Flags) -> Looks:
+    """The spread of the cells that have no alarm of their own. On LFP's plateau only the SOC shows it."""
+    offset_v = np.where(excused, np.nan, -low.excess)
+    soc, margin = np.where(excused, np.nan, beliefs["soc"]), 2 * beliefs["soc_sd"]
+    spread_v = np.fmax.reduce(offset_v) - np.fmin.reduce(offset_v)
+    # Towards empty, unequal capacities spread the SOC, and balancing would not help.
+    charged = np.fmax.reduce(soc) > 0.9
+    spread_soc = np.fmax.reduce(soc - margin) - np.fmin.reduce(soc + margin) if charged else np.nan
+    by_voltage = spread_v / (IMBALANCE_V + 2 * _LOW_V_PER_RATE * rate)
+    severity = np.fmax([by_voltage], spread_soc / IMBALANCE_SOC)
+    levels = _levels(severity)
+    levels[(levels == WARNING) & (severity < 2)] = INFO
+
+    def account(_: int) -> Account:
+        values, size = (offset_v, f"{1000 * spread_v:.0f} mV")
+        if severity[0] != by_voltage:
+            values, size = soc, f"at least {100 * spread_soc:.0f} % of charge"
+        ends = int(np.nanargmin(values)), int(np.nanargmax(values))
+        message = f"The cells are {size} apart: cell {ends[0] + 1} is the lowest and cell {ends[1] + 1} the highest."
+        furthest_first = sorted(ends, key=lambda end: -abs(values[end] - np.nanmedian(values)))
+        evidence: Facts = {"spread_v": _round(spread_v), "spread_soc": _round(spread_soc)}
+        return Account(message, [end + 1 for end in furthest_first], evidence)
+
+    return Looks(levels, severity, account)
+
+
+def weak_starts(beliefs: dict[str, Floats], blocks: int, is_starter: bool) -> Looks:
+    """A battery that is not known to crank an engine is not judged."""
+    voltage_v, sd_v = beliefs["crank_voltage_v"], beliefs["crank_voltage_sd_v"]
+    least_v = LEAST_CRANK_V * blocks
+    # Before its first crank is seen the prediction is wide, and must be bad even at its best.
+    cranked = beliefs["crank_evidence"] == Evidence.SUFFICIENT
+    margin_v = (np.where(cranked, voltage_v - sd_v, voltage_v + sd_v) - least_v) / blocks
+    severity = np.where(cranked | is_starter, 1 - margin_v, np.nan)
+
+    def account(index: int) -> Account:
+        message = (
+            f"The battery may not start the engine: the next crank is expected to pull it down to "
+            f"{voltage_v[index]:.1f} ± {sd_v[index]:.1f} V, and it needs {least_v:.1f} V. "
+            f"It is {100 * beliefs['soc'][index]:.0f} % charged."
+        )
+        names = ("crank_voltage_v", "crank_voltage_sd_v", "cold_crank_voltage_v", "soc", "soh_r")
+        evidence: Facts = {name: _round(beliefs[name][index]) for name in names}
+        return Account(message, [index + 1], evidence | {"needed_v": _round(least_v)})
+
+    return Looks(_levels(severity), severity, account)
+
+
+def _round(value: float) -> float | None:
+    return float(f"{value:.4g}") if np.isfinite(value) else None
