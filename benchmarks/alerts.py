@@ -59,7 +59,9 @@ def show(episodes: list[Episode]) -> None:
     for episode in episodes:
         ended = "open" if episode.ended_s is None else f"{episode.ended_s / DAY_S:.1f}"
         finding = episode.finding
-        print(f"    day {episode.started_s / DAY_S:.1f} to {ended}: {finding.severity} {episode.kind}: {finding.message}")
+        print(
+            f"    day {episode.started_s / DAY_S:.1f} to {ended}: {finding.severity} {episode.kind}: {finding.message}"
+        )
 
 
 def measured(data_dir: Path) -> None:
@@ -93,8 +95,10 @@ def starter_fleet() -> list[SimulatedPack]:
     kinds = itertools.product((129, 173), (1.0, 0.85), (0, 20))
     return [
         SimulatedPack(
-            f"12 V, {width_mm} mm, SOH {soh_c}, {mean_c} °C", "",
-            BatteryDesign(case_width_mm=width_mm, soh_c=soh_c, sample_s=15, climate=Climate(mean_c)), seed=seed
+            f"12 V, {width_mm} mm, SOH {soh_c}, {mean_c} °C",
+            "",
+            BatteryDesign(case_width_mm=width_mm, soh_c=soh_c, sample_s=15, climate=Climate(mean_c)),
+            seed=seed,
         )
         for seed, (width_mm, soh_c, mean_c) in enumerate(kinds)
     ]
@@ -117,9 +121,16 @@ def faults() -> None:
         cell = 1 if fault == "weak-battery" else 3
         for pack in packs:
             sudden = fault in ("sense-wire", "hot-cell", "runaway")
-            episodes = simulate(replace(pack, faults=(Fault(fault, cell, day=FAULT_DAY),)), FAULT_DAY + 2 if sudden else DAYS)
+            episodes = simulate(
+                replace(pack, faults=(Fault(fault, cell, day=FAULT_DAY),)), FAULT_DAY + 2 if sudden else DAYS
+            )
             episodes = [episode for episode in episodes if episode.finding.severity != "info"]
-            hits = [e for e in episodes if e.started_s > (FAULT_DAY - 1) * DAY_S and (cell in e.finding.cells or (e.kind == kind and not e.finding.cells))]
+            hits = [
+                e
+                for e in episodes
+                if e.started_s > (FAULT_DAY - 1) * DAY_S
+                and (cell in e.finding.cells or (e.kind == kind and not e.finding.cells))
+            ]
             found[pack.chemistry] += bool(hits)
             named[pack.chemistry] += any(episode.kind == kind for episode in hits)
             days += [max(min(episode.started_s for episode in hits) / DAY_S - FAULT_DAY, 0)] if hits else []
@@ -142,7 +153,9 @@ def speed() -> None:
             tracker.advance(state, frame)
         best_s[name] = min(best_s.get(name, np.inf), (time.process_time() - began_s) / len(frames))
     size_kb = sum(array.nbytes for array in state["alarms"].values()) / 1000
-    print(f"alarms add {best_s['with'] / best_s['without'] - 1:.0%} to the tracker's {1e6 * best_s['without']:.0f} µs a frame")
+    print(
+        f"alarms add {best_s['with'] / best_s['without'] - 1:.0%} to the tracker's {1e6 * best_s['without']:.0f} µs a frame"
+    )
     print(f"and {size_kb:.0f} kB of state for 96 cells")
 
 
@@ -151,7 +164,13 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=["demo", "healthy", "faults", "speed"])
     parser.add_argument("--data-dir", type=Path, help="Holds packs/, the measured logs.")
     arguments = parser.parse_args()
-    parts = {"measured": lambda: measured(arguments.data_dir), "demo": demo, "healthy": healthy, "faults": faults, "speed": speed}
+    parts = {
+        "measured": lambda: measured(arguments.data_dir),
+        "demo": demo,
+        "healthy": healthy,
+        "faults": faults,
+        "speed": speed,
+    }
     for part in arguments.parts:
         parts[part]()
 

@@ -86,7 +86,9 @@ def look(latch: Record, rule: Record, time_s: float, level: int, size: float) ->
             latch.clear_since_s = time_s
         latch.clear_looks += 1
         chronic = latch.repeats >= _CHRONIC_REPEATS and latch.level < CRITICAL
-        if latch.clear_looks >= _CLEAR_LOOKS and time_s - latch.clear_since_s >= (_CHRONIC_S if chronic else rule.close_s):
+        if latch.clear_looks >= _CLEAR_LOOKS and time_s - latch.clear_since_s >= (
+            _CHRONIC_S if chronic else rule.close_s
+        ):
             latch.changed, latch.level, latch.since_s = 1, CLEAR, latch.clear_since_s
     return bool(latch.changed)
 

@@ -8,7 +8,18 @@ import numpy as np
 
 from cellfleet.estimators.alarms import review, watch
 from cellfleet.estimators.alarms.kinds import RESET_EVENT, SEVERITIES, Alarm, Finding, MonitoredKind
-from cellfleet.estimators.alarms.latch import CLEAR, DAY_S, INFO, LATCH, LINGERS, RULE, Record, Records, look_at_each, records
+from cellfleet.estimators.alarms.latch import (
+    CLEAR,
+    DAY_S,
+    INFO,
+    LATCH,
+    LINGERS,
+    RULE,
+    Record,
+    Records,
+    look_at_each,
+    records,
+)
 from cellfleet.estimators.alarms.limits import LEAD_ACID_RULES, LITHIUM_RULES, limits_of
 from cellfleet.estimators.alarms.readings import CELL, PROBE
 from cellfleet.estimators.alarms.review import Looks
@@ -17,8 +28,8 @@ from cellfleet.estimators.contract import Estimates, Event, State
 from cellfleet.estimators.lead_acid import LeadAcidModel
 from cellfleet.estimators.models import CellModel
 from cellfleet.estimators.samples import Flags, Floats, Samples
+from cellfleet.estimators.self_discharge import LeakWatch
 from cellfleet.estimators.spec import MAX_CELLS, PackSpec
-from cellfleet.estimators.usage import UsageMonitor
 from cellfleet.estimators.validity import Verdicts, judge, plain
 
 _FEWEST_PROBES_FOLLOWED = 64
@@ -38,7 +49,7 @@ class AlarmMonitor:
     def __init__(self, model: CellModel, spec: PackSpec) -> None:
         self._model, self._spec, self._limits = model, spec, _limits_of(model, spec)
         self._rules = LITHIUM_RULES if self._limits.lithium else LEAD_ACID_RULES
-        self._leaks = UsageMonitor(model, spec)
+        self._leaks = LeakWatch(model, spec)
 
     def start(self) -> State:
         cells = self._spec.cells
@@ -79,12 +90,12 @@ class AlarmMonitor:
             time_s = float(screened.time_s[row])
             alarms = list(self._describe_watches(state, raw, screened, verdicts, row))
             if pack["review_due"][0]:
-                self._leaks.observe(state, raw, screened[reviewed : row + 1], history.rows(slice(0)))
+                self._leaks.observe(state, screened[reviewed : row + 1])
                 alarms += self._review(state, time_s, _beliefs_at(history, time_s, self._spec.cells))
                 reviewed = row + 1
             events += [alarm.event(time_s) for alarm in alarms]
         if reviewed < len(raw):
-            self._leaks.observe(state, raw, screened[reviewed:], history.rows(slice(0)))
+            self._leaks.observe(state, screened[reviewed:] if reviewed else screened)
         return events
 
     def replace_cells(self, state: State, cells: Flags) -> None:
@@ -124,7 +135,7 @@ class AlarmMonitor:
         pack["reviewed_s"], pack["logged_s"] = time_s, 0.0
         if isinstance(self._model, LeadAcidModel):
             pack["review_after_s"], pack["review_within_s"] = _LEAD_ACID_REVIEW_S, _LEAD_ACID_REVIEW_WITHIN_S
-            looks = review.weak_starts(beliefs, self._model.blocks(self._spec), self._spec.start_stop)
+            looks = review.weak_starts(beliefs, self._model.blocks(self._spec))
             return _judge(state, "may_not_start", time_s, looks)
         pack["review_after_s"] = min(1.5 * pack["review_after_s"], _LITHIUM_REVIEW_S)
         pack["review_within_s"] = _LITHIUM_REVIEW_WITHIN_S
@@ -145,7 +156,7 @@ def _compare_cells(state: State, time_s: float, beliefs: dict[str, Floats]) -> l
     weak = review.weak_cells(low, beliefs, excused)
     alarms += _judge(state, "weak_cell", time_s, weak)
     excused |= _is_open(state, "weak_cell") | (weak.levels > LINGERS)
-    return alarms + _judge(state, "imbalance", time_s, review.imbalance(low, rate, beliefs, excused))
+    return alarms + _judge(state, "imbalance", time_s, review.imbalance(low, rate, excused))
 
 
 def _average_offsets(state: State) -> tuple[Floats, float]:

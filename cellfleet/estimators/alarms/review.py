@@ -22,8 +22,9 @@ _OUTLIER_SPREADS = 5.0
 SMALL_CAPACITY = 0.08
 HIGH_RESISTANCE = 0.30
 LEAK_PER_MONTH = 0.03
-IMBALANCE_V, IMBALANCE_SOC = 0.050, 0.10
-LEAST_CRANK_V = 7.2  # for each 12 V
+IMBALANCE_V = 0.050
+NEEDED_V = 6.0
+_SURE_SDS = 1.645
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,8 +53,11 @@ def standing(badness: Floats, floor: float) -> Standing:
         return Standing(np.full(len(badness), np.nan), np.full(len(badness), np.nan), np.nan)
     median = float(ordered[(count - 1) // 2])
     # The fifth of a normal distribution that is furthest out starts at 0.84 sd.
-    spread = (ordered[count - 1 - max(1, count // 5)] - median) / 0.84
-    threshold = max(floor * (1.5 if count < _FEW_CELLS else 1.0), _OUTLIER_SPREADS * spread)
+    fifth = max(1, count // 5)
+    good, bad = ordered[min(fifth, (count - 1) // 2)], ordered[count - 1 - fifth]
+    # Where whole modules stand apart, a cell must stand out by more than they do.
+    usual = max(_OUTLIER_SPREADS * (bad - median) / 0.84, bad - good)
+    threshold = max(floor * (1.5 if count < _FEW_CELLS else 1.0), usual)
     return Standing(badness - median, (badness - median) / threshold, median)
 
 
@@ -126,55 +130,47 @@ def leaks(leads: Floats) -> Looks:
 
     def account(index: int) -> Account:
         message = f"Cell {index + 1} loses {100 * rate[index]:.0f} % of its charge a month more than the others."
-        return Account(message, [index + 1], {"soc_per_month": _round(rate[index]), "soc_per_month_sd": _round(sd[index])})
+        return Account(
+            message, [index + 1], {"soc_per_month": _round(rate[index]), "soc_per_month_sd": _round(sd[index])}
+        )
 
     return Looks(levels, severity, account)
 
 
-def imbalance(low: Standing, rate: float, beliefs: dict[str, Floats], excused: Flags) -> Looks:
-    """The spread of the cells that have no alarm of their own. On LFP's plateau only the SOC shows it."""
+def imbalance(low: Standing, rate: float, excused: Flags) -> Looks:
+    """The spread of the cells that have no alarm of their own."""
     offset_v = np.where(excused, np.nan, -low.excess)
-    soc, margin = np.where(excused, np.nan, beliefs["soc"]), 2 * beliefs["soc_sd"]
     spread_v = np.fmax.reduce(offset_v) - np.fmin.reduce(offset_v)
-    # Towards empty, unequal capacities spread the SOC, and balancing would not help.
-    charged = np.fmax.reduce(soc) > 0.9
-    spread_soc = np.fmax.reduce(soc - margin) - np.fmin.reduce(soc + margin) if charged else np.nan
-    by_voltage = spread_v / (IMBALANCE_V + 2 * _LOW_V_PER_RATE * rate)
-    severity = np.fmax([by_voltage], spread_soc / IMBALANCE_SOC)
+    severity = np.array([spread_v / (IMBALANCE_V + 2 * _LOW_V_PER_RATE * rate)])
     levels = _levels(severity)
     levels[(levels == WARNING) & (severity < 2)] = INFO
 
     def account(_: int) -> Account:
-        values, size = (offset_v, f"{1000 * spread_v:.0f} mV")
-        if severity[0] != by_voltage:
-            values, size = soc, f"at least {100 * spread_soc:.0f} % of charge"
-        ends = int(np.nanargmin(values)), int(np.nanargmax(values))
-        message = f"The cells are {size} apart: cell {ends[0] + 1} is the lowest and cell {ends[1] + 1} the highest."
-        furthest_first = sorted(ends, key=lambda end: -abs(values[end] - np.nanmedian(values)))
-        evidence: Facts = {"spread_v": _round(spread_v), "spread_soc": _round(spread_soc)}
-        return Account(message, [end + 1 for end in furthest_first], evidence)
+        lowest, highest = int(np.nanargmin(offset_v)) + 1, int(np.nanargmax(offset_v)) + 1
+        message = (
+            f"The cells are {1000 * spread_v:.0f} mV apart: cell {lowest} is the lowest and {highest} the highest."
+        )
+        furthest_first = sorted((lowest, highest), key=lambda cell: -abs(offset_v[cell - 1]))
+        return Account(message, furthest_first, {"spread_v": _round(spread_v)})
 
     return Looks(levels, severity, account)
 
 
-def weak_starts(beliefs: dict[str, Floats], blocks: int, is_starter: bool) -> Looks:
-    """A battery that is not known to crank an engine is not judged."""
-    voltage_v, sd_v = beliefs["crank_voltage_v"], beliefs["crank_voltage_sd_v"]
-    least_v = LEAST_CRANK_V * blocks
-    # Before its first crank is seen the prediction is wide, and must be bad even at its best.
-    cranked = beliefs["crank_evidence"] == Evidence.SUFFICIENT
-    margin_v = (np.where(cranked, voltage_v - sd_v, voltage_v + sd_v) - least_v) / blocks
-    severity = np.where(cranked | is_starter, 1 - margin_v, np.nan)
+def weak_starts(beliefs: dict[str, Floats], blocks: int) -> Looks:
+    """A battery that has never been seen to crank an engine is not judged."""
+    voltage_v, sd_v, needed_v = beliefs["crank_voltage_v"], beliefs["crank_voltage_sd_v"], NEEDED_V * blocks
+    margin_v = (voltage_v - _SURE_SDS * sd_v - needed_v) / blocks
+    severity = np.where(beliefs["crank_evidence"] == Evidence.SUFFICIENT, 1 - margin_v, np.nan)
 
     def account(index: int) -> Account:
         message = (
-            f"The battery may not start the engine: the next crank is expected to pull it down to "
-            f"{voltage_v[index]:.1f} ± {sd_v[index]:.1f} V, and it needs {least_v:.1f} V. "
+            "The battery may not start the engine: the next crank is expected to pull it down to "
+            f"{voltage_v[index]:.1f} ± {sd_v[index]:.1f} V, and it needs {needed_v:.1f} V. "
             f"It is {100 * beliefs['soc'][index]:.0f} % charged."
         )
         names = ("crank_voltage_v", "crank_voltage_sd_v", "cold_crank_voltage_v", "soc", "soh_r")
         evidence: Facts = {name: _round(beliefs[name][index]) for name in names}
-        return Account(message, [index + 1], evidence | {"needed_v": _round(least_v)})
+        return Account(message, [index + 1], evidence | {"needed_v": needed_v})
 
     return Looks(_levels(severity), severity, account)
 

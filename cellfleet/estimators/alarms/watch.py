@@ -2,10 +2,33 @@
 
 import math
 
-from cellfleet.estimators.alarms.latch import (CLEAR, CRITICAL, INFO, LINGERS, UNKNOWN, WARNING, Record, Records, layout, look)
+from cellfleet.estimators.alarms.latch import (
+    CLEAR,
+    CRITICAL,
+    INFO,
+    LINGERS,
+    UNKNOWN,
+    WARNING,
+    Record,
+    Records,
+    layout,
+    look,
+)
 from cellfleet.estimators.alarms.limits import Limits, Watch
-from cellfleet.estimators.alarms.readings import (BOILING_C, FAILED_S, SENSE_WIRE, VALID, Temperatures, Voltages,
-    comparison_weight, failed_time_s, follow_cells, is_open_wire, sum_up_temperatures, sum_up_voltages)
+from cellfleet.estimators.alarms.readings import (
+    BOILING_C,
+    FAILED_S,
+    SENSE_WIRE,
+    VALID,
+    Temperatures,
+    Voltages,
+    comparison_weight,
+    failed_time_s,
+    follow_cells,
+    is_open_wire,
+    sum_up_temperatures,
+    sum_up_voltages,
+)
 from cellfleet.estimators.compiled import kernel
 from cellfleet.estimators.samples import Floats
 from cellfleet.estimators.tracker import HISTORY_STEP_S

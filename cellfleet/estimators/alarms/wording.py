@@ -130,7 +130,9 @@ class Row:
         probe, hottest_c = self._hottest(VALID)
         usual_c = round(float(np.median(self.probe_c[self.of_temperature == VALID])), 1)
         message = f"Probe {probe} reads {hottest_c:.0f} °C, {hottest_c - usual_c:.0f} K above the others."
-        return Account(message, self._own_cell(probe), {"probe": probe, "temperature_c": hottest_c, "others_c": usual_c})
+        return Account(
+            message, self._own_cell(probe), {"probe": probe, "temperature_c": hottest_c, "others_c": usual_c}
+        )
 
     def _voltage_sensors(self) -> Account:
         cells = _numbers(self.cells["failed_s"] >= FAILED_S)
