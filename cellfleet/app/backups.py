@@ -57,7 +57,7 @@ def _statements(file: IO[bytes], path: Path) -> Iterator[bytes]:
     try:
         lines = BufferedReader(zstandard.ZstdDecompressor().stream_reader(file))  # type: ignore[type-var]
         if _HEAD not in lines.peek(100):
-            raise InputError(f"{path} is not a cellfleet backup")
+            raise InputError(f"{path} is cut short, or not a cellfleet backup")
         for line in lines:
             is_whole |= line == _TAIL
             if line not in (_TOO_NEW, b"CREATE SCHEMA public;\n") and not line.startswith(b"COMMENT ON SCHEMA"):

@@ -42,6 +42,8 @@ class Settings(BaseSettings):
 
     raw_retention_days: float | None = Field(None, gt=0, le=36_500)
     estimate_retention_days: float | None = Field(None, gt=0, le=36_500)
+    silent_after_days: float = Field(7, gt=0, le=36_500)
+    webhook_timeout_s: float = Field(10, gt=0, le=60)
     requests_per_s: float = Field(500, gt=0)
     frames_per_s: float = Field(200, gt=0)
 

@@ -19,7 +19,12 @@ from cellfleet.store.frames import Span
 from cellfleet.store.packs import Pack
 
 _MOST_MODELS_KEPT = 256
+_MOST_REPLAYED = 10_000
 _models_by_digest: dict[str, CellModel] = {}
+
+
+class RebuildingError(Exception):
+    """The pack has no usable checkpoint, as after an upgrade or a change of settings. A worker is on it."""
 
 
 @dataclass(slots=True)
@@ -85,8 +90,14 @@ def warm_up() -> None:
 
 def present(connection: Connection, pack: Pack) -> Run:
     """The run as far as the workers have come. It replays a few hundred samples at most."""
-    position_ms = queue.statuses(connection, [pack.id])[pack.id].position_ms
+    status = queue.statuses(connection, [pack.id])[pack.id]
+    position_ms = status.position_ms
     run = resume(connection, pack, position_ms + 1)
+    if run.stale_checkpoints and not status.frames_pending:
+        with connection.engine.begin() as own:  # the caller's transaction is about to be rolled back
+            queue.add(own, [(pack.id, position_ms, position_ms)])
+    if run.stale_checkpoints or (status.frames_pending and run.position_ms < 0 and status.samples > _MOST_REPLAYED):
+        raise RebuildingError(f"the state of pack {pack.id} is being rebuilt; ask again shortly")
     for span, stretch in stored.stretches(connection, pack, Span(pack.id, run.position_ms, position_ms)):
         run.feed(span, stretch)
     return run

@@ -10,6 +10,7 @@ from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import DBAPIError, OperationalError, SQLAlchemyError
 
 from cellfleet.ingest import alerting, runs, stored
+from cellfleet.ingest.evidence import EvidenceKeeper
 from cellfleet.ingest.heartbeat import Heartbeat, database_fault
 from cellfleet.ingest.runs import Run
 from cellfleet.ingest.turns import Turn
@@ -35,6 +36,7 @@ class Worker:
         self._runs: OrderedDict[str, tuple[UUID, Run]] = OrderedDict()
         self._cells_in_memory = 0
         self._single_turns = 0
+        self._evidence = EvidenceKeeper()
 
     def serve(self, stop: threading.Event) -> None:
         # From a thread, because the first batch of a new installation waits for the compiler.
@@ -68,6 +70,7 @@ class Worker:
                     return None
                 turns = self._estimate(connection, claims)
                 _write(connection, self._heartbeat.name, turns)
+                self._evidence.keep(connection, turns)
         except DBAPIError as error:
             if not claims or isinstance(error, OperationalError) or error.connection_invalidated:
                 raise

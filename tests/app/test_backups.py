@@ -24,9 +24,7 @@ def test_a_backup_restores_into_a_server_that_goes_on_where_the_old_one_was(back
         assert "not empty" in cellfleet("restore", file, "--data-dir", restored.data_dir, check=False).stderr
 
 
-@pytest.mark.parametrize(
-    ("keep", "cause"), [(slice(None, -200), "cut short|syntax"), (slice(5, None), "not a cellfleet")]
-)
+@pytest.mark.parametrize(("keep", "cause"), [(slice(None, -10_000), "cut short"), (slice(5, None), "not a cellfleet")])
 def test_nothing_of_a_damaged_backup_is_restored(backend, new_database, tmp_path, keep, cause):
     backend.send(backend.enrol(), days_of_use(9))
     file, empty = tmp_path / "fleet.sql.zst", new_database("template0")

@@ -130,6 +130,9 @@ def test_checkpoints_of_another_version_are_replaced_by_a_replay(backend, monkey
     send_one_by_one(backend, pack, earlier)
     monkeypatch.setattr(checkpoint, "STATE_VERSION", 99)
     backend.restart_worker()
+    assert backend.http.get(f"/v1/packs/{pack['id']}/quality").status_code == 503
+    backend.settle(pack)
+    backend.get(f"/v1/packs/{pack['id']}/quality")
     send_one_by_one(backend, pack, [last])
     assert derived_rows(backend, pack) == clean_run(backend, samples)
 

@@ -14,6 +14,7 @@ from starlette.exceptions import HTTPException
 
 from cellfleet.estimators.errors import InputError, describe
 from cellfleet.ingest.heartbeat import database_fault
+from cellfleet.ingest.runs import RebuildingError
 
 MEDIA_TYPE = "application/problem+json"
 _MOST_FAULTS_NAMED = 5
@@ -51,6 +52,8 @@ def _answer(_: Request, error: Exception) -> Response:
             return problem(422, describe(error))
         case InputError():
             return problem(422, str(error))
+        case RebuildingError():
+            return problem(503, str(error), {"Retry-After": "2"})
         case exc.DataError():
             return problem(422, f"a value cannot be stored: {database_fault(error)}")
         case exc.IntegrityError():
@@ -63,7 +66,7 @@ def _answer(_: Request, error: Exception) -> Response:
 
 
 def install(app: FastAPI) -> None:
-    expected = (HTTPException, RequestValidationError, ValidationError, InputError)
+    expected = (HTTPException, RequestValidationError, ValidationError, InputError, RebuildingError)
     for kind in (
         *expected,
         exc.DataError,
