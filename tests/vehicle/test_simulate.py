@@ -32,7 +32,7 @@ def test_a_start_stop_cars_cranks_arrive_beside_its_samples(server, cellfleet, t
     cranks = [parse_line(line) for line in (tmp_path / "cranks-001.captures.jsonl").read_bytes().splitlines()]
     pack = server.settle({"id": "cranks-001"})
     assert pack["start_stop"] and pack["samples_stored"] == len(read_log(tmp_path / "cranks-001.csv"))
-    assert len(server.get("/v1/packs/cranks-001/events", kind="crank")["items"]) == len(cranks) >= 3
+    assert len(server.get("/v1/packs/cranks-001/cranks")["items"]) == len(cranks) >= 3
 
 
 def test_a_second_start_goes_on_without_repeating_or_contradicting(server, cellfleet, tmp_path):
