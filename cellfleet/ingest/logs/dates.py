@@ -134,4 +134,4 @@ class Zone:
             if early_s[row] < self._previous_s - 60 and self._previous_s - early_s[row] <= 7200:
                 early_s[row] = late_s[row]
             self._previous_s = early_s[row]
-        return early_s
+        return np.asarray(early_s)

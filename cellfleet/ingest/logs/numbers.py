@@ -19,6 +19,10 @@ def tidy(text: pl.Series) -> pl.Series:
     return text.str.normalize("NFKC").str.to_lowercase().str.strip_chars(" \t'\"=\x1a")
 
 
+def matches(text: pl.Series, pattern: str) -> int:
+    return int(text.str.contains(pattern).sum())
+
+
 def _bare(text: pl.Series, unit: str | None = None) -> pl.Series:
     """Only the sign, the digits and their marks."""
     text = tidy(text).str.replace_all("[−–]", "-")
@@ -44,8 +48,8 @@ class Numbers:
         text = _bare(text)
         either = text.str.contains(_EITHER)
         clear = text.filter(~either)
-        commas = clear.str.contains(_COMMA_DECIMAL).sum() + volts.str.contains(",", literal=True).sum()
-        points = clear.str.contains(_POINT_DECIMAL).sum() + volts.str.contains(".", literal=True).sum()
+        commas = matches(clear, _COMMA_DECIMAL) + matches(volts, ",")
+        points = matches(clear, _POINT_DECIMAL) + matches(volts, r"\.")
         doubtful = text.filter(either)
         if max(commas, points) > 10 * min(commas, points):
             self.decimal = "comma" if commas > points else "point"

@@ -31,6 +31,7 @@ _DEFAULTS = LogOptions()
 _SORTED_IN_MEMORY_BYTES = 8_000_000
 _PARSING_SHARE = 0.3  # of the progress; the rest passes as the samples are taken
 _RESTART_ROWS = 10
+_JITTER_S = 10.0
 
 _logger = logging.getLogger(__name__)
 
@@ -87,6 +88,8 @@ class Log:
             if not self.summary.dated and self._parser.labels is None:
                 recent = np.concatenate([recent[-2 * _RESTART_ROWS :], rows])
                 _refuse_restart(recent, first)
+                if np.any(recent[1:, 0] < recent[:-1, 0] - _JITTER_S):
+                    self.summary.assume("its time goes backwards in places, and the rows are sorted by it (--time)")
             self._sorter.add(rows)
             self._progress(_PARSING_SHARE * done)
 
@@ -115,7 +118,7 @@ def _refuse_restart(rows: Floats, first: Floats) -> None:
     back = back[(back >= _RESTART_ROWS - 1) & (back + _RESTART_ROWS < len(rows))]
     for row in back[falls[back + _RESTART_ROWS] - falls[back - _RESTART_ROWS + 1] == 1]:
         before_s, after_s, later_s = rows[[row, row + 1, row + _RESTART_ROWS], 0]
-        near_start = abs(after_s - first[0]) <= 0.05 * (before_s - first[0]) or after_s == 0
+        near_start = abs(after_s - first[0]) <= 0.05 * (before_s - first[0]) or abs(after_s) <= 0.01 * before_s
         overlaps = first[0] < later_s <= before_s
         if near_start and overlaps and not np.array_equal(rows[row + 1], first, equal_nan=True):
             raise InputError(

@@ -9,7 +9,7 @@ from cellfleet.estimators.spec import MAX_CELLS
 from cellfleet.ingest.logs.columns import number_in
 from cellfleet.ingest.logs.layouts import GBT32960, LEAFSPY, UNKNOWN
 from cellfleet.ingest.logs.mapping import Mapping
-from cellfleet.ingest.logs.numbers import Numbers
+from cellfleet.ingest.logs.numbers import Numbers, matches
 from cellfleet.ingest.logs.options import LogOptions
 from cellfleet.ingest.logs.summary import LogSummary
 from cellfleet.ingest.logs.text import Block
@@ -18,6 +18,7 @@ from cellfleet.ingest.logs.units import UNITS, Quantity, unit_in_values
 LARGEST_READING = 1e9
 
 _LIST = r"^\s*\[|\d[~_|;]\s*-?\d|\d[, ]+-?\d[\d.]*[, ]+-?\d[\d.]*[, ]+-?\d|\.\d+[, ]+\d+\.|\d{4}[, ]\d{4}"
+_MAX_LISTED_VALUES = 5_000_000  # in a block; full lists come to a tenth of it
 _NO_PROBE = (254.0, 255.0, 511.0)  # the marks of a table whose temperatures are raw bytes
 
 
@@ -38,9 +39,8 @@ class Signal:
         self.quantity, self.columns = quantity, mapping.signals[quantity]
         self._mapping, self._options, self._summary = mapping, options, summary
         count = len(self.columns)
-        self.listed = count == 1 and (
-            first.fields[self.columns[0].key].str.contains(_LIST).sum() > first.fields[self.columns[0].key].count() / 2
-        )
+        lone = first.fields[self.columns[0].key] if count == 1 else pl.Series(dtype=pl.String)
+        self.listed = matches(lone, _LIST) > lone.count() / 2
         if self.listed:
             count = max(self._lists(first).list.len().fill_null(0))
         numbered = (
@@ -65,6 +65,8 @@ class Signal:
         """The block's fields, one column after another."""
         if not self.listed:
             return pl.concat([pl.Series(dtype=pl.String), *(block.fields[each.key] for each in self.columns)])
+        if len(block.fields) * self.width > _MAX_LISTED_VALUES:
+            raise InputError(f"most lists of {self.quantity} are far shorter than the longest, of {self.width}")
         lists = self._lists(block)
         longer = (lists.list.len() > self.width).arg_true()
         if len(longer):

@@ -18,6 +18,8 @@ HEAD_ROWS = 300
 
 _FIELDS_PER_BLOCK = 300_000
 _MAX_ROWS_PER_BLOCK = 50_000
+# A short row costs as much as a full one, so a wide header over empty rows could take for ever.
+_FIELDS_PER_CHARACTER, _FREE_FIELDS = 10, 5_000_000
 _SPACES = " "
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", _SPACES: "spaces"}
 _MARKS = (
@@ -60,8 +62,12 @@ class Table:
         columns, row = sorted(set(columns)), skipped_rows + 1
         longest = max(sum(map(len, fields)) for fields in self.head)
         rows = min(_MAX_ROWS_PER_BLOCK, _FIELDS_PER_BLOCK // max(columns[-1] + 1, longest // 6))
+        room = _FREE_FIELDS
         while batch := _take(rest, rows):
             fields = self._split(batch, rest, columns)
+            room += _FIELDS_PER_CHARACTER * sum(map(len, batch)) - len(fields) * (columns[-1] + 1)
+            if room < 0:
+                raise InputError(f"by row {row:,} it is almost all empty rows: remove them")
             yield Block(row, fields, lines.done)
             row += len(fields)
 
@@ -92,6 +98,9 @@ def readings_of(source: Source, encoding: str | None) -> Iterator[list[Table]]:
     """For each likely delimiter, the table under each likely encoding."""
     start = next(source.chunks(), (b"", 0.0))[0]
     encodings = ["utf-8"] if source.unpacked else [encoding] if encoding else _encodings(start)
+    sample = start[:4000].decode(encodings[0], "replace")
+    if len(re.findall(r"[\x01-\x08\x0e-\x19]", sample)) > 2 + len(sample) / 50:
+        raise InputError("it is neither text nor a workbook nor Parquet: export it as CSV")
     heads = {name: _take(iter(_Lines(source, name)), HEAD_ROWS) for name in encodings}
     for delimiter in [","] if source.unpacked else _DELIMITERS:
         if delimiter == "," or any(delimiter in line for line in heads[encodings[0]]):

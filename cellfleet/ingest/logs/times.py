@@ -11,7 +11,7 @@ from cellfleet.ingest.logs import columns as words
 from cellfleet.ingest.logs.columns import Column, find
 from cellfleet.ingest.logs.dates import LARGEST_S, Zone, find_order, local_seconds, split_dates
 from cellfleet.ingest.logs.layouts import UNKNOWN, Layout
-from cellfleet.ingest.logs.numbers import Numbers, tidy
+from cellfleet.ingest.logs.numbers import Numbers, matches, tidy
 from cellfleet.ingest.logs.options import LogOptions
 from cellfleet.ingest.logs.summary import LogSummary
 from cellfleet.ingest.logs.units import UNITS, unit_in_values
@@ -42,10 +42,11 @@ class Times:
         summary: LogSummary,
     ) -> None:
         self._column, self._numbers, self._summary = column, numbers, summary
+        self._time_unit = options.time_unit
         self._zone_given = options.timezone is not None
         self._zone_name = options.timezone or layout.timezone or "+00:00"
         self._zone = Zone(self._zone_name)
-        self._last_clock_s, self._midnights = np.nan, 0
+        self._last_clock_s, self._turns, self._turn_s = np.nan, 0, _DAY_S
         sample = first.drop_nulls()
         sample = sample.gather_every(max(1, len(sample) // _SAMPLE_ROWS))
         stated = options.time_unit or column.unit or unit_in_values(sample, "time")
@@ -60,6 +61,8 @@ class Times:
             self.dated = self.unit == "excel" or bool(np.nanmedian(values) * UNITS[self.unit].scale > _UNIX_RANGE_S[0])
         elif np.isfinite(_durations(sample)).sum() > split_dates(sample)["a"].count() / 2:
             self.unit, self._read, self.dated = "h:mm:ss", self._read_durations, False
+            if not matches(sample, r":.*:"):
+                self._settle_short_durations(sample)
         elif split_dates(sample)["a"].count():
             self._order = options.date_order or find_order(blocks())
             self.unit, self._read, self.dated = "date", self._read_dates, True
@@ -73,6 +76,19 @@ class Times:
         """Seconds, NaN where a row has no time."""
         time_s = self._read(text)
         return np.where(np.abs(time_s) < LARGEST_S, time_s, np.nan)
+
+    def _settle_short_durations(self, sample: pl.Series) -> None:
+        """A spreadsheet that saves 6:47:47.7 writes 47:47.7, but 12:05 may as well be five past noon."""
+        if self._time_unit == "h":
+            self.unit = "h:mm"
+        elif self._time_unit == "min" or matches(sample, "[.,]") or np.nanmax(_durations(sample)) >= 24 * 60:
+            self.unit, self._turn_s = "mm:ss", 3600.0
+            self._summary.assume(f"{self._column.label!r} has no hours: one is added whenever the minutes start again")
+        else:
+            raise InputError(
+                f"times like {sample[0][:40]!r} could start with hours or minutes: "
+                "say which with --time-unit h or --time-unit min"
+            )
 
     def _infer_unit(self, values: Floats, layout: Layout) -> str:
         usual, label = float(np.median(values)), self._column.label
@@ -97,14 +113,14 @@ class Times:
         return self._from_local(np.round(time_s, 3)) if self.unit == "excel" else time_s
 
     def _read_durations(self, text: pl.Series) -> Floats:
-        """A time of day falls back at midnight, which a duration never does."""
-        time_s = _durations(text)
+        """A time of day falls back at midnight, and minutes without their hours at each hour."""
+        time_s = _durations(text) * (60 if self.unit == "h:mm" else 1)
         known = np.flatnonzero(np.isfinite(time_s))
         if len(known):
             clock_s = np.concatenate(([self._last_clock_s], time_s[known]))
-            crossings = (np.diff(clock_s) < -_DAY_S * 0.75) & (clock_s[:-1] < _DAY_S)
-            time_s[known] += _DAY_S * (self._midnights + np.cumsum(crossings))
-            self._last_clock_s, self._midnights = clock_s[-1], self._midnights + int(crossings.sum())
+            crossings = (np.diff(clock_s) < -self._turn_s * 0.75) & (clock_s[:-1] < self._turn_s)
+            time_s[known] += self._turn_s * (self._turns + np.cumsum(crossings))
+            self._last_clock_s, self._turns = clock_s[-1], self._turns + int(crossings.sum())
         return time_s
 
     def _read_dates(self, text: pl.Series) -> Floats:

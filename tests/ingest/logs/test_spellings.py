@@ -182,12 +182,21 @@ def test_the_hour_that_repeats_when_summer_time_ends_stays_in_order(tmp_path):
     ("times", "seconds"),
     [
         (("23:59:59", "00:00:01"), [86399, 86401]),
+        (("59:59.5", "00:00.5"), [3599.5, 3600.5]),
         (("29:20:19.688", "129:00:00"), [105619.688, 464400]),
         (("0 days 00:00:01", "1d 02:00:00", "2.00:00:00,5"), [1, 93600, 172800.5]),
     ],
 )
 def test_durations_and_times_of_day_become_seconds(tmp_path, times, seconds):
     assert read(tmp_path, dated(*times, header="Time")).time_s.tolist() == seconds
+
+
+def test_a_time_that_may_start_with_hours_or_minutes_needs_a_flag(tmp_path):
+    content = dated("12:05", "12:06", header="Time")
+    with pytest.raises(InputError, match="--time-unit h or --time-unit min"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, time_unit="h").time_s.tolist() == [43500, 43560]
+    assert read(tmp_path, content, time_unit="min").time_s.tolist() == [725, 726]
 
 
 def test_a_workbook_may_hold_durations_as_such(tmp_path):
