@@ -6,7 +6,7 @@ import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_args
 
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import MQTTErrorCode
@@ -105,7 +105,7 @@ class Receiver:
         self._filters = [topics.telemetry_topic(fleet, "+") for fleet in fleets or ["+"]]
         if gateway or not fleets:
             self._filters += gbt32960.TOPIC_FILTERS
-        self._figures = Counter[str]()
+        self._figures = Counter({f"frames_{status}": 0 for status in get_args(topics.Status)})
         self._heartbeat = Heartbeat(engine, "receiver", self._figures)
 
     def serve(self, stop: threading.Event) -> None:

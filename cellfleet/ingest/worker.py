@@ -30,7 +30,7 @@ _log = logging.getLogger(__name__)
 class Worker:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._figures = Counter[str]()
+        self._figures = Counter(turns=0, rewinds=0, resumes=0, failures=0, cell_samples=0)
         self._heartbeat = Heartbeat(engine, "worker", self._figures)
         # Each run is good only while the pack's turn in the database is the one that made it.
         self._runs: OrderedDict[str, tuple[UUID, Run]] = OrderedDict()

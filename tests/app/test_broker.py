@@ -79,9 +79,10 @@ def test_a_vehicle_publishes_only_as_itself_and_reads_only_its_own_receipts(secu
             curious.subscribe(topic)
         curious.subscribe("$MQTT/#")
         secure.publish(other, b"the other's own")
-        curious.client.publish(other["mqtt"]["topic"], payload_of(EXAMPLE), 1).wait_for_publish(10)
         curious.client.publish(own["mqtt"]["topic"], b"its own", 1)
         assert curious.messages.get(timeout=30).topic == own["mqtt"]["receipts_topic"]
+        curious.client.publish(other["mqtt"]["topic"], payload_of(EXAMPLE), 1).wait_for_publish(10)
+    secure.publish(other, b"queued behind the forgery, had it passed")
     assert secure.settle(other)["samples_stored"] == 0
 
 

@@ -3,6 +3,7 @@
 import logging
 import re
 import secrets
+import shutil
 import signal
 import threading
 import time
@@ -29,6 +30,7 @@ from cellfleet.store import packs, services
 BACKEND_USER = "cellfleet.backend"
 GATEWAY_USER = "cellfleet.gateway"
 _POLL_S = 0.02
+_FULL_BYTES, _ROOM_BYTES = 16_000_000, 64_000_000
 
 _log = logging.getLogger(__name__)
 
@@ -53,6 +55,7 @@ class BrokerKeeper:
         self._figures = {"credentials_revision": -1.0}
         self._heartbeat = Heartbeat(engine, "broker", self._figures, settings.mqtt_port)
         self._written_revision, self._probe = -1, self._backend
+        self._is_full = False
 
     def serve(self, stop: threading.Event) -> None:
         with Supervisor(self._folder) as supervisor:
@@ -60,6 +63,10 @@ class BrokerKeeper:
             log_file = self._folder / "broker.log"
             child = supervisor.add(Child(self._settings.broker_engine, self._config.command(), log_file=log_file))
             while not stop.wait(_POLL_S):
+                if not self._has_room(child):
+                    self._heartbeat.leave()
+                    stop.wait(1)
+                    continue
                 supervisor.tend()
                 try:
                     self._follow_database(child)
@@ -70,6 +77,19 @@ class BrokerKeeper:
                     _log.warning("could not write the broker's settings: %s", error)
                     stop.wait(1)
         self._heartbeat.leave()
+
+    def _has_room(self, child: Child) -> bool:
+        """Stop the broker before its disk is full, so that vehicles keep their frames until there is room.
+
+        NATS does not recover from a failed write, and Mosquitto would acknowledge what it cannot save.
+        """
+        was_full = self._is_full
+        self._is_full = shutil.disk_usage(self._folder).free < (_ROOM_BYTES if was_full else _FULL_BYTES)
+        if self._is_full and not was_full and child.process:
+            _log.error("the disk is full; the broker is stopped until %d MB are free", _ROOM_BYTES // 10**6)
+            child.process.terminate()
+            self._figures["credentials_revision"] = -1
+        return not self._is_full
 
     def _follow_database(self, child: Child) -> None:
         if self._figures["credentials_revision"] != self._written_revision:

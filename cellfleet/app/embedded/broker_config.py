@@ -20,6 +20,8 @@ from cellfleet.ingest.frames import MAX_FRAME_BYTES
 
 # A little over a frame's limit, so that a frame just past it is set aside with a reason.
 _MAX_PACKET_BYTES = MAX_FRAME_BYTES + 300_000
+# By default NATS limits itself to a share of what was free at its start, and past that locks the receiver out.
+_UNLIMITED_BYTES = 2**50
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class Nats:
             "max_payload": _MAX_PACKET_BYTES,
             "max_pending": 512_000_000,
             "write_deadline": "60s",
-            "jetstream": {"store_dir": str(self.folder), "sync_interval": "always"},
+            "jetstream": {"store_dir": str(self.folder), "sync_interval": "always", "max_file_store": _UNLIMITED_BYTES},
             "mqtt": mqtt,
             "authorization": {"timeout": 10, "users": [_nats_user(user) for user in users]},
         }
