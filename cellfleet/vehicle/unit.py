@@ -138,14 +138,11 @@ class Unit:
 
     def wait(self, most_frames: int, patience_s: float = math.inf) -> bool:
         """Wait until few enough frames lack a receipt. False if none comes for `patience_s`."""
-        waiting, since_s = math.inf, time.monotonic()
-        with self._uplink.freed:
-            while (count := self._spool.count()) > most_frames:
-                if count < waiting:
-                    waiting, since_s = count, time.monotonic()
-                if time.monotonic() - since_s >= patience_s:
+        freed = self._uplink.freed
+        with freed:
+            while len(self._spool.oldest(most_frames + 1)) > most_frames:
+                if not freed.wait(min(patience_s, threading.TIMEOUT_MAX)):
                     return False
-                self._uplink.freed.wait(min(_RECHECK_S, patience_s))
         return True
 
     def close(self) -> None:

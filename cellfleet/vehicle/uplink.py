@@ -3,6 +3,7 @@
 The broker's own acknowledgement frees nothing: brokers acknowledge what they then drop.
 """
 
+import contextlib
 import logging
 import math
 import random
@@ -57,9 +58,10 @@ class Uplink:
             try:
                 self._connection.open()
                 self._converse(self._connection)
-            except (OSError, UnicodeError) as error:
+            except Exception as error:  # what is no broker can make the client raise anything
                 self._report(f"{self._broker.host}:{self._broker.port}: {error}")
-            self._connection.close()
+            with contextlib.suppress(OSError):
+                self._connection.close()
             # Jitter keeps a fleet from coming back all at once.
             self._stopping.wait(self._retry_s * random.uniform(0.5, 1))
             self._retry_s = min(2 * self._retry_s, _LONGEST_RETRY_S)
@@ -109,12 +111,12 @@ class Uplink:
         by_frame = {receipt.frame: receipt for receipt in receipts}
         with self.freed:
             for frame in self._spool.remove(by_frame):
+                self.freed.notify_all()
                 if by_frame[frame].status == "stored":
                     self.stored += 1
                 else:
                     self.set_aside += 1
                     log.warning("%s: the backend set a frame aside: %s", self._topic, by_frame[frame].reason)
-            self.freed.notify_all()
         if self.problem:
             log.info("%s: frames are arriving again", self._topic)
         self.problem, self._retry_s = None, _FIRST_RETRY_S

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.samples import Flags, Floats
 from cellfleet.vehicle.plant.cell_types import TABLE_FIRST_SOC, TABLE_STEP_SOC, CellType
 
@@ -96,19 +96,19 @@ class _Step(NamedTuple):
     thermal: float
 
 
-@kernel
+@helper
 def _sluggishness(temperature_c: float) -> float:
     return math.exp(_ACTIVATION_K * (1 / (temperature_c + _KELVIN) - 1 / (25 + _KELVIN)))
 
 
-@kernel
+@helper
 def _look_up(table: Floats, soc: float) -> float:
     place = min(max((soc - TABLE_FIRST_SOC) / TABLE_STEP_SOC, 0.0), len(table) - 1.001)
     below = int(place)
     return float(table[below] + (place - below) * (table[below + 1] - table[below]))
 
 
-@kernel
+@helper
 def _prepare_step(kind: CellType, length_s: float, ambient_c: float, temperature_c: float) -> _Step:
     diffused = length_s / (kind.diffusion_time_s * _sluggishness(temperature_c))
     return _Step(
@@ -124,7 +124,7 @@ def _prepare_step(kind: CellType, length_s: float, ambient_c: float, temperature
     )
 
 
-@kernel
+@helper
 def _step_cell(cell: Any, kind: CellType, step: _Step, rate_c: float) -> None:
     slow = _sluggishness(cell.temperature_c)
     days = step.length_s / 86400
@@ -159,7 +159,7 @@ def _step_cell(cell: Any, kind: CellType, step: _Step, rate_c: float) -> None:
     cell.soh_r += RESISTANCE_PER_FADE * fade
 
 
-@kernel
+@helper
 def _allowed_rate(cells: NDArray[Any], trial: NDArray[Any], kind: CellType, step: _Step, wanted_c: float) -> float:
     """As much of the wanted current as keeps the cell that is nearest its voltage limit within it."""
     sign = math.copysign(1.0, wanted_c)
@@ -182,7 +182,7 @@ def _allowed_rate(cells: NDArray[Any], trial: NDArray[Any], kind: CellType, step
     return safe_c
 
 
-@kernel
+@helper
 def _balance(cells: NDArray[Any], lowest_soc: float, length_s: float) -> None:
     """Bleed the fuller cells through their resistors, unseen by the pack's current sensor."""
     for index in range(len(cells)):
