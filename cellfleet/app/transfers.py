@@ -11,12 +11,20 @@ import httpx
 from cellfleet.app.enrolment import Enroller
 from cellfleet.estimators.errors import InputError
 from cellfleet.ingest.logs import LogOptions
+from cellfleet.ingest.mqtt import Broker
 
 _CHUNK_BYTES = 1 << 20
 _SENDING_SHARE = 0.3  # of the progress; the rest is the server's
 
 
 class Transfers(Enroller):
+    def __init__(self, url: str, ca_file: Path | None) -> None:
+        try:
+            host = httpx.URL(url).host
+        except httpx.InvalidURL as error:
+            raise InputError(f"the API's URL is not valid: {error}") from None
+        super().__init__(url, Broker(host, 0, ca_file=ca_file))  # no broker is used; this says whom to trust
+
     def upload(self, pack_id: str, path: Path, options: LogOptions, progress: Callable[[float], None]) -> Any:
         """Returns the route's result."""
         query = options.model_dump(mode="json", exclude_none=True)

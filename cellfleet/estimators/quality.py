@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from cellfleet.estimators.compiled import inlined, kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.contract import Estimates, Event, State
 from cellfleet.estimators.model_base import ModelBase
 from cellfleet.estimators.samples import Flags, Floats, Integers, Samples
@@ -123,7 +123,7 @@ def _count(verdicts: Codes, tallies: Integers) -> None:
         tallies[channel, SINCE_VALID] = since_valid
 
 
-@inlined
+@helper
 def _bin(value: float, edges: Floats) -> int:
     below = 0
     for index in range(len(edges)):
@@ -141,7 +141,7 @@ def _sort_into_bins(readings: Floats, verdicts: Codes, edges: Floats, counts: In
                 break
 
 
-@inlined
+@helper
 def _pass_time(time_s: float, tally: Floats, steps: Integers) -> float:
     """Returns the time since the row before, which is infinite for the first."""
     step_s = time_s - tally[Tally.LAST_S.value]
@@ -158,7 +158,7 @@ def _pass_time(time_s: float, tally: Floats, steps: Integers) -> float:
     return float(step_s)
 
 
-@inlined
+@helper
 def _mean_change_v(voltage_v: Floats, row: int, last_v: Floats) -> float:
     total_v, cells = 0.0, 0
     for cell in range(len(last_v)):
@@ -169,7 +169,7 @@ def _mean_change_v(voltage_v: Floats, row: int, last_v: Floats) -> float:
     return total_v / cells if cells else np.nan
 
 
-@inlined
+@helper
 def _add_step(moments: Floats, lag: int, change_a: float, change_v: float, least_a: float) -> None:
     if abs(change_a) > least_a and not np.isnan(change_v):
         for moment in range(moments.shape[1]):
@@ -180,7 +180,7 @@ def _add_step(moments: Floats, lag: int, change_a: float, change_v: float, least
         moments[lag, Moment.PRODUCT.value] += change_a * change_v
 
 
-@inlined
+@helper
 def _add_steady_row(tally: Floats, trend: float) -> None:
     tally[Tally.STEADY_ROWS.value] = _KEEP * tally[Tally.STEADY_ROWS.value] + 1
     tally[Tally.STEADY_AGREEMENT.value] = _KEEP * tally[Tally.STEADY_AGREEMENT.value] + trend

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import inlined, kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.model_base import ModelBase
 from cellfleet.estimators.samples import Floats, Samples
 from cellfleet.estimators.spec import PackSpec
@@ -99,7 +99,7 @@ def plain(values: Floats) -> Floats:
     return np.array(values, dtype=np.float64, order="C")
 
 
-@kernel
+@helper
 def _is_code(value: float, codes: Floats) -> bool:
     found = False
     for index in range(len(codes)):
@@ -107,7 +107,7 @@ def _is_code(value: float, codes: Floats) -> bool:
     return found
 
 
-@inlined
+@helper
 def _current_verdict(current_a: float, bounds: Limits) -> int:
     if np.isnan(current_a):
         return Verdict.MISSING.value
@@ -116,7 +116,7 @@ def _current_verdict(current_a: float, bounds: Limits) -> int:
     return Verdict.VALID.value if abs(current_a) <= bounds.largest_a else Verdict.IMPOSSIBLE.value
 
 
-@inlined
+@helper
 def _voltage_verdict(voltage_v: float, bounds: Limits) -> int:
     if bounds.lowest_v <= voltage_v <= bounds.highest_v:
         return Verdict.VALID.value
@@ -127,7 +127,7 @@ def _voltage_verdict(voltage_v: float, bounds: Limits) -> int:
     return Verdict.EXTREME.value if 0 < voltage_v <= bounds.extreme_v else Verdict.IMPOSSIBLE.value
 
 
-@inlined
+@helper
 def _temperature_verdict(temperature_c: float) -> int:
     if _COLDEST_C <= temperature_c < _HOTTEST_C and temperature_c != _TEMPERATURE_CODES[0]:
         return Verdict.VALID.value
@@ -138,7 +138,7 @@ def _temperature_verdict(temperature_c: float) -> int:
     return Verdict.EXTREME.value if 0 < temperature_c <= _FIRE_C else Verdict.IMPOSSIBLE.value
 
 
-@inlined
+@helper
 def _median_v(voltage_v: Floats, row: int, bounds: Limits) -> float:
     """The median of a row's plausible voltages, to a millivolt or so. Bisection needs no scratch space."""
     low_v, high_v = 0.0, bounds.extreme_v
@@ -151,7 +151,7 @@ def _median_v(voltage_v: Floats, row: int, bounds: Limits) -> float:
     return middle_v
 
 
-@kernel
+@helper
 def _mark_sense_wires(voltage_v: Floats, row: int, bounds: Limits, verdicts: Codes) -> None:
     """A loose wire between two cells moves voltage from one reading to the other, and keeps their sum."""
     usual_v = _median_v(voltage_v, row, bounds)
@@ -190,7 +190,7 @@ def _judge(
             _mark_sense_wires(voltage_v, row, bounds, of_voltage)
 
 
-@inlined
+@helper
 def _spread_temperature(probe_c: Floats, verdicts: Codes, row: int, cell_c: Floats) -> None:
     """Give each cell its own probe, or else the valid probes' mean without the hottest and the coldest."""
     count, reported, total_c, coldest_c, hottest_c = 0, 0, 0.0, np.inf, -np.inf
