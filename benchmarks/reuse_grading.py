@@ -1,0 +1,72 @@
+"""Grades of a simulated fleet of 1,000 cells against its truth: python -m benchmarks.reuse_grading [DAYS]
+
+The packs are enrolled already aged, with built-in models. One cell in ten has a fault.
+"""
+
+import sys
+from collections import Counter
+
+import numpy as np
+
+from cellfleet.estimators.models import builtin_model
+from cellfleet.estimators.reuse import evidence
+from cellfleet.estimators.reuse.evidence import ROW, Table
+from cellfleet.estimators.reuse.grading import FIT, GRADES, grade
+from cellfleet.estimators.reuse.policy import BUILTIN_POLICIES
+from cellfleet.estimators.spec import PackSpec
+from cellfleet.estimators.tracker import Tracker
+from cellfleet.estimators.usage import UsageMonitor
+from cellfleet.vehicle.plant import Climate, Fault, LithiumPack, PackDesign, Routine, Sensors, live
+
+PACKS, CELLS = 50, 20
+CHEMISTRIES = ("nmc", "nca", "nmc", "lfp", "nmc")
+FAULTS = (Fault("self-discharge", 3), Fault("high-resistance", 11))
+POLICY = BUILTIN_POLICIES["default"]
+
+
+def simulate(number: int, days: int) -> tuple[Table, np.ndarray]:
+    """One pack's evidence after some days of use, and its cells' true state."""
+    random, chemistry = np.random.default_rng(number), CHEMISTRIES[number % len(CHEMISTRIES)]
+    middle = random.uniform(0.74, 0.92)
+    sensors = Sensors(sample_s=10, spot_readings=bool(number % 2), current_offset_c=random.uniform(0, 0.003))
+    design = PackDesign(
+        chemistry, CELLS, soh_c=(middle - 0.05, middle + 0.05), sensors=sensors, climate=Climate(random.uniform(10, 28))
+    )
+    pack, routine = LithiumPack(design, number), Routine(trip_s=random.uniform(1800, 3600))
+    model, spec = builtin_model(chemistry), PackSpec(cells=CELLS, capacity_ah=design.capacity_ah)
+    tracker = Tracker(model, spec, {"usage": UsageMonitor(model, spec)})
+    state = tracker.start()
+    for day in live(pack, routine, days, FAULTS, number):
+        tracker.advance(state, day.samples, every_s=3600)
+    return evidence.gather(tracker.believe(state), state["usage"], design.capacity_ah), pack.cells
+
+
+def report(name: str, table: Table, soh_c: np.ndarray, faults: np.ndarray) -> None:
+    grades = grade(table, POLICY).grades
+    fit, good = grades == FIT, (soh_c >= POLICY.min_soh_c + 0.03) & (faults == "")
+    error = table[ROW["soh_c"]] - soh_c
+    print(f"{name}: {len(soh_c)} cells, {dict(Counter(GRADES[code] for code in grades))}")
+    print(f"  fit, but over 2 points under the limit: {np.sum(fit & (soh_c < POLICY.min_soh_c - 0.02))}", end="; ")
+    print(f"the lowest true SOH_C among the fit: {soh_c[fit].min(initial=np.inf):.1%}")
+    print(f"  sound and 3 points over it: {good.sum()}, of which {fit[good].mean():.1%} are fit")
+    print(f"  SOH_C error: mean {np.nanmean(error):+.1%}, rms {np.sqrt(np.nanmean(error**2)):.1%}", end=", ")
+    print(f"median stated sd {np.nanmedian(table[ROW['soh_c_sd']]):.1%}")
+    for fault in FAULTS:
+        spoiled = (faults == fault.kind) & (soh_c >= POLICY.min_soh_c + 0.03)
+        print(f"  {fault.kind}, with capacity to spare: {spoiled.sum()}, of which {fit[spoiled].sum()} are fit")
+
+
+def main(days: int) -> None:
+    tables, truths = zip(*(simulate(number, days) for number in range(PACKS)), strict=True)
+    table, soh_c = np.concatenate(tables, axis=1), np.concatenate(truths)["soh_c"]
+    kinds = {fault.cell: fault.kind for fault in FAULTS}
+    faults = np.tile([kinds.get(cell, "") for cell in range(1, CELLS + 1)], PACKS)
+    chemistries = np.repeat(np.resize(CHEMISTRIES, PACKS), CELLS)
+    report(f"All, after {days} days", table, soh_c, faults)
+    for chemistry in dict.fromkeys(CHEMISTRIES):
+        own = chemistries == chemistry
+        report(chemistry, table[:, own], soh_c[own], faults[own])
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 60)
