@@ -153,9 +153,8 @@ def speed() -> None:
             tracker.advance(state, frame)
         best_s[name] = min(best_s.get(name, np.inf), (time.process_time() - began_s) / len(frames))
     size_kb = sum(array.nbytes for array in state["alarms"].values()) / 1000
-    print(
-        f"alarms add {best_s['with'] / best_s['without'] - 1:.0%} to the tracker's {1e6 * best_s['without']:.0f} µs a frame"
-    )
+    added = best_s["with"] / best_s["without"] - 1
+    print(f"alarms add {added:.0%} to the tracker's {1e6 * best_s['without']:.0f} µs a frame")
     print(f"and {size_kb:.0f} kB of state for 96 cells")
 
 

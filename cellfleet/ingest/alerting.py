@@ -1,6 +1,7 @@
 """Keeps the alerts in step with the episodes that the estimates show, and announces what is news."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from sqlalchemy import Connection
 
@@ -31,17 +32,17 @@ def update_alerts(connection: Connection, turns: Sequence[Turn]) -> None:
         if known or changed[pack_id]:
             found = events.read(connection, Span(pack_id, -1, END_MS), _EVENTS, None)
             found.sort(key=lambda event: (event.time_s, event.kind != RESET_EVENT))
-            reconcile(connection, pack_id, episodes_of(found), known)
+            _reconcile(connection, pack_id, episodes_of(found), known)
 
 
-def reconcile(connection: Connection, pack_id: str, found: Sequence[Episode], known: Sequence[Known]) -> None:
+def _reconcile(connection: Connection, pack_id: str, found: Sequence[Episode], known: Sequence[Known]) -> None:
     """Make the known alerts say what was found. Those that were not found again are withdrawn."""
     places = pair(found, [alert.episode for alert in known])
     for episode, place in zip(found, places, strict=True):
         if place is None:
             _add(connection, pack_id, episode, known)
         else:
-            revise(connection, pack_id, known[place], episode)
+            _revise(connection, pack_id, known[place], episode)
     for place in sorted(set(range(len(known))).difference(places)):
         alert = known[place]
         if not alert.withdrawn:
@@ -57,7 +58,11 @@ def raise_alert(connection: Connection, pack_id: str, episode: Episode) -> None:
         _announce(connection, alert_id, "alert.closed")
 
 
-def revise(connection: Connection, pack_id: str, alert: Known, episode: Episode) -> None:
+def close(connection: Connection, pack_id: str, alert: Known, ended_s: float) -> None:
+    _revise(connection, pack_id, alert, replace(alert.episode, ended_s=max(ended_s, alert.episode.started_s)))
+
+
+def _revise(connection: Connection, pack_id: str, alert: Known, episode: Episode) -> None:
     before = alert.episode
     if episode == before and not alert.withdrawn:
         return

@@ -6,11 +6,11 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel, Field
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection
 
 from cellfleet.estimators.alarms.episodes import Episode
 from cellfleet.estimators.alarms.kinds import ADVICE, SEVERITIES, Finding, Kind, Severity
-from cellfleet.store.database import IN_SCOPE, Scope, json_text, run, to_ms
+from cellfleet.store.database import IN_SCOPE, Record, Scope, json_text, run, to_ms
 
 OPEN = "(ended_ms IS NULL AND NOT withdrawn)"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -69,12 +69,12 @@ class Filter:
 _SELECT = "SELECT alerts.*, fleet_id, vehicle FROM alerts JOIN packs ON packs.id = pack_id"
 
 
-def _finding(row: Row[Any]) -> dict[str, Any]:
+def _finding(row: Record) -> dict[str, Any]:
     plain = {name: getattr(row, name) for name in ("message", "cell", "cells", "evidence")}
     return plain | {"severity": SEVERITIES[row.severity - 1]}
 
 
-def _alert(row: Row[Any]) -> Alert:
+def _alert(row: Record) -> Alert:
     return Alert(
         id=row.id,
         pack=row.pack_id,
@@ -138,9 +138,7 @@ def open_counts(connection: Connection, pack_ids: Collection[str]) -> dict[str, 
     return counts
 
 
-def page_of_counts(
-    connection: Connection, scope: Scope, fleet_id: str | None, after: str, limit: int
-) -> list[Row[Any]]:
+def page_of_counts(connection: Connection, scope: Scope, fleet_id: str | None, after: str, limit: int) -> list[Record]:
     query = f"""
         {_COUNTS} AND {IN_SCOPE} AND pack_id > :after AND (CAST(:fleet AS text) IS NULL OR fleet_id = :fleet)
         GROUP BY pack_id ORDER BY pack_id LIMIT :limit

@@ -1,13 +1,13 @@
 """Webhooks, and the outbox of what is to be delivered to each."""
 
 import secrets
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection
 
 from cellfleet.store import alerts
 from cellfleet.store.alerts import Alert
-from cellfleet.store.database import Scope, json_text, run
+from cellfleet.store.database import Record, Scope, json_text, run
 
 Change: TypeAlias = Literal["alert.opened", "alert.escalated", "alert.closed", "alert.withdrawn"]
 
@@ -29,7 +29,7 @@ class Webhook(NamedTuple):
     public_only: bool
 
 
-def add(connection: Connection, webhook: Webhook) -> Row[Any]:
+def add(connection: Connection, webhook: Webhook) -> Record:
     query = f"""
         INSERT INTO webhooks (id, url, name, fleets, min_severity, secret, public_only)
         VALUES (:id, :url, :name, :fleets, :min_severity, :secret, :public_only) RETURNING {_SHOWN}
@@ -37,12 +37,12 @@ def add(connection: Connection, webhook: Webhook) -> Row[Any]:
     return run(connection, query, id=secrets.token_hex(6), **webhook._asdict()).one()
 
 
-def get(connection: Connection, scope: Scope, webhook_id: str) -> Row[Any] | None:
+def get(connection: Connection, scope: Scope, webhook_id: str) -> Record | None:
     query = f"SELECT {_SHOWN} FROM webhooks WHERE id = :id AND {_IN_SCOPE} FOR KEY SHARE"
     return run(connection, query, id=webhook_id, scope=scope).first()
 
 
-def page(connection: Connection, scope: Scope, after: str, limit: int) -> list[Row[Any]]:
+def page(connection: Connection, scope: Scope, after: str, limit: int) -> list[Record]:
     query = f"SELECT {_SHOWN} FROM webhooks WHERE id > :after AND {_IN_SCOPE} ORDER BY id LIMIT :limit"
     return list(run(connection, query, scope=scope, after=after, limit=limit))
 
@@ -72,7 +72,7 @@ _DELIVERY = """
 """
 
 
-def add_test(connection: Connection, webhook_id: str) -> Row[Any]:
+def add_test(connection: Connection, webhook_id: str) -> Record:
     query = f"""
         INSERT INTO deliveries (webhook_id, type, severity, body) VALUES (:id, 'test', {_TEST_LEVEL}, :body)
         RETURNING {_DELIVERY}
@@ -80,7 +80,7 @@ def add_test(connection: Connection, webhook_id: str) -> Row[Any]:
     return run(connection, query, id=webhook_id, body=json_text({"version": 1, "type": "test", "alert": None})).one()
 
 
-def deliveries(connection: Connection, webhook_id: str, before: int, limit: int) -> list[Row[Any]]:
+def deliveries(connection: Connection, webhook_id: str, before: int, limit: int) -> list[Record]:
     query = f"SELECT {_DELIVERY} FROM deliveries WHERE webhook_id = :id AND id < :before ORDER BY id DESC LIMIT :limit"
     return list(run(connection, query, id=webhook_id, before=before, limit=limit))
 
@@ -94,7 +94,7 @@ def make_due(connection: Connection, webhook_id: str) -> int:
     return run(connection, query, id=webhook_id).rowcount
 
 
-def lease_due(connection: Connection, lease_s: float) -> list[Row[Any]]:
+def lease_due(connection: Connection, lease_s: float) -> list[Record]:
     """Take the webhooks that have something due and that no sender holds."""
     query = """
         UPDATE webhooks SET leased_until = now() + make_interval(secs => :lease_s) WHERE id IN (
@@ -106,7 +106,7 @@ def lease_due(connection: Connection, lease_s: float) -> list[Row[Any]]:
     return list(run(connection, query, lease_s=lease_s))
 
 
-def next_due(connection: Connection, webhook_id: str, lease_s: float) -> Row[Any] | None:
+def next_due(connection: Connection, webhook_id: str, lease_s: float) -> Record | None:
     """The most urgent delivery, and a longer lease; or nothing, and the lease ends."""
     query = """
         SELECT id, message_id, type, body, attempts FROM deliveries WHERE webhook_id = :id AND due_at <= now()
@@ -129,6 +129,9 @@ def record_attempt(
     run(connection, query, id=delivery_id, status=http_status, error=error, retry_s=retry_s)
 
 
-def drop_old_deliveries(connection: Connection, days: int) -> None:
-    query = "DELETE FROM deliveries WHERE due_at IS NULL AND attempted_at < now() - make_interval(days => :days)"
-    run(connection, query, days=days)
+def drop_old_deliveries(connection: Connection, webhook_id: str, days: int) -> None:
+    query = """
+        DELETE FROM deliveries
+        WHERE webhook_id = :id AND due_at IS NULL AND attempted_at < now() - make_interval(days => :days)
+    """
+    run(connection, query, id=webhook_id, days=days)

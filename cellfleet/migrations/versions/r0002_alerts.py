@@ -31,6 +31,14 @@ CREATE INDEX ON alerts (id);
 CREATE INDEX ON alerts (started_ms, id);
 CREATE INDEX ON alerts (pack_id, severity) WHERE ended_ms IS NULL AND NOT withdrawn;
 
+-- What each lead-acid pack's type was last judged from.
+CREATE TABLE battery_checks (
+    pack_id text COLLATE "C" PRIMARY KEY REFERENCES packs ON DELETE CASCADE,
+    turn uuid NOT NULL,
+    classifiers text NOT NULL,
+    checked_at timestamptz NOT NULL DEFAULT now()
+);
+
 CREATE TABLE webhooks (
     id text COLLATE "C" PRIMARY KEY,
     url text NOT NULL,
