@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.samples import Floats, Integers
 
 # One element of a structured array, and the array.
@@ -61,7 +61,7 @@ _GROWTH = 1.5  # a fault that has grown by this much is described again
 _CHRONIC_REPEATS, _CHRONIC_S = 3, 7 * DAY_S
 
 
-@kernel
+@helper
 def look(latch: Record, rule: Record, time_s: float, level: int, size: float) -> bool:
     """Take one look. True, with `changed` set, if the alarm opened, grew or closed."""
     if level == UNKNOWN:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cellfleet.estimators.alarms.latch import Record, Records, layout
 from cellfleet.estimators.alarms.limits import Limits
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.compiled import helper
 from cellfleet.estimators.samples import Floats
 from cellfleet.estimators.validity import Codes, Verdict
 
@@ -47,23 +47,22 @@ class Temperatures(NamedTuple):
     mean_c: float
     coldest_c: float
     hottest_c: float  # of the valid
-    boiling: int  # probes that read 100 °C or more, and have not done so for long
+    boiling: int  # probes that read 100 °C or more, and are believed
     proven: int  # those of them that have also read something normal
     over_range: int  # probes that worked until just now, and send a high code
     racing: int
-    extreme: int
     failed: int
     never_worked: int
 
 
-@kernel
+@helper
 def failed_time_s(failed_s: float, verdict: int, step_s: float) -> float:
     if verdict == VALID:
         return 0.0
     return failed_s + (_MISSING_WEIGHT * step_s if verdict == MISSING else step_s)
 
 
-@kernel
+@helper
 def is_open_wire(voltage_v: Floats, verdicts: Codes, row: int, first: int, limits: Limits) -> bool:
     """A broken wire pins one of the two cells that share it, and leaves the other next to nothing."""
     if first < 0 or first + 1 >= voltage_v.shape[1]:
@@ -73,7 +72,16 @@ def is_open_wire(voltage_v: Floats, verdicts: Codes, row: int, first: int, limit
     return bool(pinned and 0 <= voltage_v[row, low] < limits.critical_low_v)
 
 
-@kernel
+@helper
+def _is_miswired(voltage_v: Floats, verdicts: Codes, row: int, cell: int, limits: Limits) -> bool:
+    return bool(
+        verdicts[row, cell] == SENSE_WIRE
+        or is_open_wire(voltage_v, verdicts, row, cell - 1, limits)
+        or is_open_wire(voltage_v, verdicts, row, cell, limits)
+    )
+
+
+@helper
 def sum_up_voltages(voltage_v: Floats, verdicts: Codes, row: int, limits: Limits) -> Voltages:
     valid, total_v, lowest_v, highest_v = 0, 0.0, math.inf, -math.inf
     pinned = collapsed = failing = suspects = 0
@@ -82,11 +90,9 @@ def sum_up_voltages(voltage_v: Floats, verdicts: Codes, row: int, limits: Limits
         if verdict == VALID:
             valid, total_v = valid + 1, total_v + value_v
             lowest_v, highest_v = min(lowest_v, value_v), max(highest_v, value_v)
-        elif verdict == SENSE_WIRE or verdict == EXTREME:  # noqa: SIM109
+        elif verdict in (SENSE_WIRE, EXTREME):
             failing += not limits.critical_low_v <= value_v <= limits.critical_high_v
-            wired = verdict == SENSE_WIRE
-            for first in range(cell - 1, cell + 1):
-                wired |= is_open_wire(voltage_v, verdicts, row, first, limits)
+            wired = _is_miswired(voltage_v, verdicts, row, cell, limits)
             suspects += wired
             pinned += not wired and value_v > limits.max_v
             collapsed += not wired and value_v < limits.min_v
@@ -95,9 +101,16 @@ def sum_up_voltages(voltage_v: Floats, verdicts: Codes, row: int, limits: Limits
     return Voltages(valid, mean_v, lowest_v, highest_v, pinned, collapsed, failing, suspects)
 
 
-@kernel
+@helper
 def follow_cells(
-    cells: Records, voltage_v: Floats, verdicts: Codes, row: int, mean_v: float, step_s: float, weight_s: float
+    cells: Records,
+    voltage_v: Floats,
+    verdicts: Codes,
+    row: int,
+    mean_v: float,
+    step_s: float,
+    weight_s: float,
+    limits: Limits,
 ) -> int:
     """Add each cell's offset from the mean to its sums. Returns how many voltage sensors have failed."""
     failed = 0
@@ -106,7 +119,7 @@ def follow_cells(
         value_v, verdict = voltage_v[row, index], verdicts[row, index]
         if verdict != VALID:
             # A loose wire has its own alarm, and an extreme reading is taken at its word.
-            if verdict != SENSE_WIRE and verdict != EXTREME:
+            if verdict != EXTREME and not _is_miswired(voltage_v, verdicts, row, index, limits):
                 cell.failed_s = failed_time_s(cell.failed_s, verdict, step_s)
         elif value_v == cell.last_v and abs(mean_v - cell.pack_v) > _FROZEN_V:
             cell.failed_s, cell.pack_v = cell.failed_s + step_s, math.inf  # frozen until it changes
@@ -120,7 +133,7 @@ def follow_cells(
     return failed
 
 
-@kernel
+@helper
 def comparison_weight(mean_v: float, rate: float, limits: Limits) -> float:
     """How much a row says about the cells' charge."""
     if not limits.gentle_from_v <= mean_v <= limits.gentle_to_v or np.isnan(rate):
@@ -128,43 +141,45 @@ def comparison_weight(mean_v: float, rate: float, limits: Limits) -> float:
     return 1 / (1 + (rate / _LIGHT_RATE) ** 2)
 
 
-@kernel
+@helper
+def _follow_probe(probe: Record, value_c: float, verdict: int, step_s: float, marked_s: float) -> None:
+    """`marked_s` is the time since the rise was last measured, or 0 if it is too soon."""
+    if verdict == MISSING and not probe.worked:
+        return  # it may never have been fitted
+    if marked_s > 0 and verdict != MISSING:
+        real_c = value_c if verdict in (VALID, EXTREME) else math.nan
+        probe.rises = probe.rises + 1 if real_c - probe.mark_c >= RUNAWAY_K_PER_S * marked_s else 0
+        probe.mark_c = real_c
+    probe.worked = max(probe.worked, verdict == VALID)
+    # Only a probe that has read something normal is believed for long when it reads a fire.
+    probe.failed_s = 0.0 if verdict == EXTREME and probe.worked else failed_time_s(probe.failed_s, verdict, step_s)
+
+
+@helper
 def sum_up_temperatures(
     probes: Records, probe_c: Floats, verdicts: Codes, row: int, step_s: float, marked_s: float, limits: Limits
 ) -> Temperatures:
-    """`marked_s` is the time since the probes' rise was last measured, or 0 if it is too soon."""
     valid, total_c, coldest_c, hottest_c = 0, 0.0, math.inf, -math.inf
-    boiling = proven = over_range = racing = extreme = failed = never_worked = 0
+    boiling = proven = over_range = racing = failed = never_worked = 0
     for index in range(max(probe_c.shape[1], len(probes))):
         # Merging pads rows with empty probes, so a probe that is left out is the same as a missing one.
         present = index < probe_c.shape[1]
-        value_c, verdict = (probe_c[row, index], int(verdicts[row, index])) if present else (math.nan, MISSING)
+        value_c, verdict = (probe_c[row, index], np.int64(verdicts[row, index])) if present else (math.nan, MISSING)
         if verdict == VALID:
             valid, total_c = valid + 1, total_c + value_c
             coldest_c, hottest_c = min(coldest_c, value_c), max(hottest_c, value_c)
-        extreme += verdict == EXTREME
         if index >= len(probes):
             boiling, proven = boiling + (verdict == EXTREME), proven + (verdict == EXTREME)
             continue
         probe: Record = probes[index]
-        if verdict == MISSING and not probe.worked:
-            failed, never_worked = failed + (probe.failed_s >= FAILED_S), never_worked + (probe.failed_s >= FAILED_S)
-            continue
-        trusted = probe.failed_s < FAILED_S
-        boiling += trusted and verdict == EXTREME
-        proven += trusted and verdict == EXTREME and probe.worked > 0
-        over_range += trusted and verdict == SENTINEL and value_c > BOILING_C and probe.worked > 0
-        if marked_s > 0 and verdict != MISSING:
-            real_c = value_c if verdict == VALID or verdict == EXTREME else math.nan  # noqa: SIM109
-            probe.rises = probe.rises + 1 if real_c - probe.mark_c >= RUNAWAY_K_PER_S * marked_s else 0
-            probe.mark_c = real_c
-        # One rise can be a sensor that fails. Two in a row are a climb.
-        racing += probe.rises >= 2 and value_c > limits.hot_c
-        probe.worked = max(probe.worked, verdict == VALID)
-        probe.failed_s = failed_time_s(probe.failed_s, verdict, step_s)
-        failed += probe.failed_s >= FAILED_S
-        never_worked += probe.failed_s >= FAILED_S and not probe.worked
+        _follow_probe(probe, value_c, verdict, step_s, marked_s)
+        if probe.failed_s >= FAILED_S:
+            failed, never_worked = failed + 1, never_worked + (not probe.worked)
+        elif verdict != MISSING:
+            boiling += verdict == EXTREME
+            proven += verdict == EXTREME and probe.worked > 0
+            over_range += verdict == SENTINEL and value_c > BOILING_C and probe.worked > 0
+            # One rise can be a sensor that fails. Two in a row are a climb.
+            racing += probe.rises >= 2 and value_c > limits.hot_c and verdict != SENTINEL
     mean_c = total_c / valid if valid else math.nan
-    return Temperatures(
-        valid, mean_c, coldest_c, hottest_c, boiling, proven, over_range, racing, extreme, failed, never_worked
-    )
+    return Temperatures(valid, mean_c, coldest_c, hottest_c, boiling, proven, over_range, racing, failed, never_worked)

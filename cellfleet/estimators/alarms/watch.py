@@ -29,7 +29,7 @@ from cellfleet.estimators.alarms.readings import (
     sum_up_temperatures,
     sum_up_voltages,
 )
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.samples import Floats
 from cellfleet.estimators.tracker import HISTORY_STEP_S
 from cellfleet.estimators.validity import Codes
@@ -55,26 +55,26 @@ _LINGERS_K = 4.0
 _FREEZING_RATE = 0.3  # the C-rate that a cell takes at 0 °C without plating. It halves every 10 K below.
 
 
-@kernel
+@helper
 def _grade(excess: float, warning: float, critical: float, lingers: float) -> int:
     if not math.isfinite(excess):
         return UNKNOWN
     return CRITICAL if excess > critical else WARNING if excess > warning else LINGERS if excess > lingers else CLEAR
 
 
-@kernel
+@helper
 def _runaway(volts: Voltages, heat: Temperatures, cells: int, limits: Limits) -> int:
     """Any one sensor can lie. Two kinds that agree, or a probe that is seen to climb, do not."""
     hot = heat.boiling > 0 or heat.hottest_c > limits.critical_hot_c
     burnt = heat.over_range > 0 and 0 < volts.pinned < cells
     if heat.racing or (limits.lithium and ((hot and volts.failing > 0) or burnt)):
         return CRITICAL
-    if hot or heat.extreme or volts.pinned:
+    if hot or volts.pinned:
         return LINGERS
     return CLEAR if heat.valid else UNKNOWN
 
 
-@kernel
+@helper
 def _over_voltage(volts: Voltages, limits: Limits) -> tuple[int, float]:
     if volts.pinned:
         # When every cell reads so, the logger is the likelier cause.
@@ -84,7 +84,7 @@ def _over_voltage(volts: Voltages, limits: Limits) -> tuple[int, float]:
     return _grade(over_v, warning_v, limits.critical_high_v - limits.max_v, warning_v / 2), over_v
 
 
-@kernel
+@helper
 def _under_voltage(volts: Voltages, limits: Limits) -> tuple[int, float]:
     under_v = limits.min_v - volts.lowest_v
     level = _grade(under_v, limits.min_v - limits.low_v, limits.min_v - limits.critical_low_v, 0.0)
@@ -92,16 +92,16 @@ def _under_voltage(volts: Voltages, limits: Limits) -> tuple[int, float]:
     return (max(level, WARNING), limits.min_v) if volts.collapsed else (level, under_v)
 
 
-@kernel
+@helper
 def _over_temperature(heat: Temperatures, limits: Limits) -> tuple[int, float]:
     over_k = (BOILING_C if heat.boiling else heat.hottest_c) - limits.hot_c
     level = _grade(over_k, 0.0, limits.critical_hot_c - limits.hot_c, -_LINGERS_K)
     if heat.boiling and not heat.proven and heat.hottest_c <= limits.critical_hot_c:
         level = WARNING
-    return max(level, LINGERS) if heat.extreme > heat.never_worked else level, over_k + _LINGERS_K
+    return level, over_k + _LINGERS_K
 
 
-@kernel
+@helper
 def _cold_charging(heat: Temperatures, rate: float, limits: Limits) -> tuple[int, float]:
     if not (limits.lithium and limits.rated and heat.valid) or math.isnan(rate):
         return UNKNOWN, 0.0
@@ -109,7 +109,7 @@ def _cold_charging(heat: Temperatures, rate: float, limits: Limits) -> tuple[int
     return _grade(excess, 1.0, math.inf, 0.7), excess
 
 
-@kernel
+@helper
 def _hot_spot(heat: Temperatures, limits: Limits) -> tuple[int, float]:
     if not limits.lithium or heat.valid < 3:
         return UNKNOWN, 0.0
@@ -118,7 +118,7 @@ def _hot_spot(heat: Temperatures, limits: Limits) -> tuple[int, float]:
     return _grade(above_k, HOT_SPOT_K, math.inf, HOT_SPOT_K - _LINGERS_K), above_k
 
 
-@kernel
+@helper
 def _wire(voltage_v: Floats, verdicts: Codes, row: int, first: int, limits: Limits) -> int:
     """How the wire between a cell and the next stands."""
     if is_open_wire(voltage_v, verdicts, row, first, limits):
@@ -136,7 +136,7 @@ def _wire(voltage_v: Floats, verdicts: Codes, row: int, first: int, limits: Limi
     return WARNING
 
 
-@kernel
+@helper
 def _pass_time(pack: Record, time_s: float) -> tuple[float, float]:
     """Returns what the row counts for, and the time since the probes' last mark if a new one is due."""
     step_s, marked_s = min(time_s - pack.time_s, _LONGEST_STEP_S), time_s - pack.marked_s
@@ -174,7 +174,7 @@ def scan(
         weight_s = step_s * comparison_weight(volts.mean_v, rate, limits)
         if weight_s:
             pack.weight_s, pack.rate_s = pack.weight_s + weight_s, pack.rate_s + weight_s * abs(rate)
-        failed = follow_cells(cells, voltage_v, of_voltage, row, volts.mean_v, step_s, weight_s)
+        failed = follow_cells(cells, voltage_v, of_voltage, row, volts.mean_v, step_s, weight_s, limits)
         pack.current_failed_s = failed_time_s(pack.current_failed_s, of_current[row, 0], step_s)
         looks = (  # in the order of `Watch`
             (_runaway(volts, heat, len(cells), limits), 1.0 + (heat.boiling > 0) + 2 * (volts.failing > 0)),

@@ -30,7 +30,7 @@ def test_a_faulty_cell_is_named_once_and_no_other(fault, kind):
 
 
 def test_a_low_cell_is_found_within_minutes_and_clears_after_balancing():
-    samples = parked(800, step_s=600)
+    samples = parked(1200, step_s=600)
     samples.voltage_v[:200, 3] -= 0.06
     (weak,) = episodes(samples)
     assert (weak.kind, weak.finding.cell) == ("weak_cell", 4)
@@ -54,7 +54,7 @@ def test_cells_that_fan_out_near_empty_are_not_weak():
 
 
 def test_a_wide_spread_is_one_imbalance_and_no_weak_cells():
-    samples = parked(600, 24, voltage_v=3.8 + np.linspace(-0.07, 0.08, 24))
+    samples = parked(600, 24, voltage_v=3.8 + np.r_[np.linspace(-0.07, 0.07, 23), 0.09])
     assert brief(episodes(samples)) == [("imbalance", "warning", 24)]
 
 
