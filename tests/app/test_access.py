@@ -1,6 +1,7 @@
 """Every route in the OpenAPI schema, with no key, too weak a role, and another fleet's key."""
 
 import re
+from collections import defaultdict
 
 import pytest
 from fastapi.testclient import TestClient
@@ -8,10 +9,11 @@ from fastapi.testclient import TestClient
 from cellfleet.app.api.application import create_app
 from cellfleet.app.api.auth import ROLES
 from cellfleet.store.database import run
+from tests.app.furnished import FLEET, MARK, furnish, parameters_of
 
 OPEN_ROUTES = {("get", "/healthz"), ("get", "/readyz")}
 # These compute an answer from the request, or touch only the caller's own session.
-VIEWERS_MAY_POST = ("/v1/session",)
+VIEWERS_MAY_POST = ("/v1/session", "/v1/packs/{id}/simulations", "/v1/models/{id}/simulations")
 
 
 def operations(backend):
@@ -47,6 +49,39 @@ def test_every_route_refuses_too_weak_a_role(backend):
         assert needed == "admin" or not path.startswith(("/v1/keys", "/v1/webhooks")), (method, path)
         for role in ROLES[: ROLES.index(needed)]:
             assert call(backend, method, path, keys[role]).status_code == 403, (method, path, role)
+
+
+def example_body(schema, operation):
+    content = operation.get("requestBody", {}).get("content", {}).get("application/json", {})
+    name = content.get("schema", {}).get("$ref", "").rpartition("/")[2]
+    return schema["components"]["schemas"].get(name, {}).get("examples", [{}])[0]
+
+
+def everything_stored(backend):
+    with backend.engine.connect() as connection:
+        tables = run(connection, "SELECT tablename FROM pg_tables WHERE schemaname = 'public'").scalars().all()
+        rows = (run(connection, f"SELECT CAST({table} AS text) FROM {table}").scalars() for table in tables)
+        return {row for table in rows for row in table if MARK in row}
+
+
+def test_another_fleets_key_sees_nothing_and_changes_nothing(backend):
+    things, schema = furnish(backend), backend.get("/openapi.json")
+    stranger, before = backend.key("admin", ["other"]), everything_stored(backend)
+    filters = {"series": 1, "pack": things["/v1/packs/"]["id"], "fleet": FLEET}
+    for method, path, operation in operations(backend):
+        known = parameters_of(path, things)
+        assert known or "{" not in path, f"the walk has nothing to put in {path}"
+        url, body = path.format_map(defaultdict(lambda: 1, known)), example_body(schema, operation)
+        if "cell_ids" in body:
+            body |= {"cell_ids": [things["/v1/cells/"]["cell_id"]]}
+        for query in ({"series": 1}, filters):
+            answer = backend.http.request(method, url, params=query, json=body, headers=stranger)
+            assert answer.status_code < 500
+            if answer.is_success:
+                assert MARK not in answer.text, (method, path)
+                # Policies are not any fleet's: all keys may read them.
+                assert not known or (method, path) == ("get", "/v1/reuse-policies/{name}"), (method, path)
+    assert everything_stored(backend) == before
 
 
 def test_a_key_cannot_make_a_wider_one(backend):

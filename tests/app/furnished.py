@@ -1,0 +1,51 @@
+"""A fleet that has one of everything, so that a walk over all routes can name real things."""
+
+import numpy as np
+
+from cellfleet.estimators.samples import Capture, Samples
+from tests.drives import days_of_use
+
+# Part of every name in the fleet, so that any leak of one shows.
+MARK = "qzx"
+FLEET = f"{MARK}-fleet"
+
+
+def furnish(backend):
+    """Returns, for the start of each path, the values of its parameters."""
+    own = backend.key("admin", [FLEET])
+    key_id = backend.get("/v1/keys")["items"][0]["id"]
+
+    def create(method, path, body):
+        answer = backend.http.request(method, path, json=body, headers=own)
+        assert answer.is_success, answer.text
+        return answer.json()
+
+    create("PUT", f"/v1/models/{MARK}-model", backend.get("/v1/models/nmc"))
+    pack = backend.enrol(id=f"{MARK}-pack", fleet=FLEET, model=f"{MARK}-model")
+    samples = days_of_use(2)
+    burning = Samples(samples.time_s[-1:] + 5, np.zeros((1, 1)), np.full((1, 3), 5.0), np.full((1, 3), 150.0))
+    backend.send(pack, samples, burning)
+    starter = backend.enrol(id=f"{MARK}-12v", fleet=FLEET, model="lead-acid", cells=1, case_width_mm=173)
+    current_a = np.repeat([0.0, -300.0], 500)
+    backend.send(starter, Capture(samples.time_s[0], 2000, current_a, 12.6 + 0.008 * current_a))
+    refused = backend.http.post(f"/v1/packs/{pack['id']}/telemetry", content=MARK).json()
+    backend.settle(pack)
+    cell_id = backend.get("/v1/reuse-candidates")["items"][0]["cell_id"]
+    create("POST", "/v1/reuse-decisions", {"cell_ids": [cell_id], "decision": "hold", "note": MARK})
+    # No job runs beside the in-process backend, so nothing is ever sent to this address.
+    webhook = create("POST", "/v1/webhooks", {"url": f"http://127.0.0.1:9/{MARK}", "fleets": [FLEET]})
+    return {
+        "/v1/packs/": {"id": pack["id"]},
+        "/v1/fleets/": {"id": FLEET, "case_width_mm": 173},
+        "/v1/models/": {"id": f"{MARK}-model"},
+        "/v1/cells/": {"cell_id": cell_id},
+        "/v1/alerts/": {"id": backend.get("/v1/alerts")["items"][0]["id"]},
+        "/v1/set-aside/": {"id": refused["set_aside"]},
+        "/v1/keys/": {"id": key_id},
+        "/v1/webhooks/": {"id": webhook["id"]},
+        "/v1/reuse-policies/": {"name": "default"},
+    }
+
+
+def parameters_of(path, things):
+    return next((values for start, values in things.items() if path.startswith(start)), {})
