@@ -89,7 +89,7 @@ def last_swap(time_s: Floats, pulses: Sequence[Pulse]) -> int:
     logs = np.log([pulse.corrected.array() for pulse in pulses])
     corrections = np.array([pulse.log_correction() for pulse in pulses])
     first = 0
-    for change in 1 + np.flatnonzero(np.abs(np.diff(logs, axis=0)).max(axis=1) > 3 * _REPEATABILITY):
+    for change in (1 + np.flatnonzero(np.abs(np.diff(logs, axis=0)).max(axis=1) > 3 * _REPEATABILITY)).tolist():
         before, after = slice(max(first, change - _COMPARED_BEFORE), change), range(change, change + _COMPARED_AFTER)
         if change - first < 2 or after.stop > len(pulses):
             continue
@@ -99,7 +99,7 @@ def last_swap(time_s: Floats, pulses: Sequence[Pulse]) -> int:
         usual = np.median(corrections[before], axis=0)
         sizes = jumps / np.sqrt([_variance(pulses[index], corrections[index] - usual) for index in after])
         if np.linalg.norm(sizes, axis=1).min() > _SWAP_IN_SD and sizes[0] @ sizes[-1] > 0:
-            first = int(change)
+            first = change
     return first
 
 

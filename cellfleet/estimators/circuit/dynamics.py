@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cellfleet.estimators.circuit.parameters import OVERCHARGE_SOC, Branch, CircuitParameters, Pair
-from cellfleet.estimators.compiled import inlined, kernel
+from cellfleet.estimators.compiled import helper, inlined, kernel
 from cellfleet.estimators.samples import Floats
 
 # Places in the packed parameters: of the circuit, of a pair, and of a branch.
@@ -55,7 +55,7 @@ def unpack(packed: Floats) -> CircuitParameters:
     )
 
 
-@kernel
+@helper
 def _pair_after(packed: Floats, pair: int, voltage_v: float, rate: float, soc: float, step_s: float) -> float:
     """A pair's voltage after a step at constant current."""
     branch = pair + (CHARGE if rate > 0 else DISCHARGE)
@@ -63,7 +63,7 @@ def _pair_after(packed: Floats, pair: int, voltage_v: float, rate: float, soc: f
     ohm_ah = packed[branch + OHM] * (1 + packed[branch + RISE] * math.exp(-room / packed[branch + WIDTH]))
     settled_v = packed[branch + BEND] * math.asinh(rate * ohm_ah / packed[branch + BEND])
     speed = (1 + abs(rate) / packed[pair + HALVING]) / packed[pair + TIME_CONSTANT]
-    return settled_v + (voltage_v - settled_v) * math.exp(-speed * step_s)
+    return float(settled_v + (voltage_v - settled_v) * math.exp(-speed * step_s))
 
 
 @inlined
@@ -71,7 +71,7 @@ def _terminal_v(packed: Floats, rate: float, soc: float, pairs_v: float) -> floa
     return float(packed[EMF_EMPTY] + packed[EMF_RISE] * soc + packed[SERIES] * rate + pairs_v)
 
 
-@kernel
+@helper
 def _step(
     packed: Floats, state: tuple[float, float, float], rate: float, step_s: float
 ) -> tuple[tuple[float, float, float], float]:
@@ -84,7 +84,7 @@ def _step(
     return (soc + moved, first_v, second_v), _terminal_v(packed, rate, soc + moved, first_v + second_v)
 
 
-@kernel
+@helper
 def _accepted_rate(
     packed: Floats, state: tuple[float, float, float], most: float, limit_v: float, step_s: float
 ) -> float:

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import inlined, kernel
+from cellfleet.estimators.compiled import helper, inlined, kernel
 from cellfleet.estimators.rest.curve import BINS_PER_DOUBLING, FIRST_BIN_S
 from cellfleet.estimators.samples import Floats
 
@@ -77,7 +77,7 @@ def _strongest_a(current_a: Floats, row: int) -> float:
     return strongest
 
 
-@kernel
+@helper
 def _row_mean(values: Floats, row: int) -> float:
     total, count = 0.0, 0.0
     for column in range(values.shape[1]):
@@ -135,7 +135,7 @@ def _mean_change_v(marks: Floats, voltage_v: Floats, row: int) -> float:
     return total_v / count if count else np.inf
 
 
-@kernel
+@helper
 def _add_row(progress: Floats, marks: Floats, bins: Bins, voltage_v: Floats, row: int, age_s: float) -> None:
     position = BINS_PER_DOUBLING * np.log2(max(age_s, FIRST_BIN_S) / FIRST_BIN_S)
     newest, previous = int(position), int(progress[NEWEST_BIN])
