@@ -75,7 +75,9 @@ def summary(name: str, rows: Floats) -> str:
         return f"{misses.mean():.1f} d, {np.median(misses / true[dated]):.0%}" if dated.any() else "no date"
 
     width = f"{np.median((latest - earliest)[dated] / true[dated]):.1f}" if dated.any() else ""
-    return f"| {name} | {true.mean():.0f} d | {error(likeliest)} | {error(line)} | {held.sum()} of {len(held)} | {width} |"
+    return (
+        f"| {name} | {true.mean():.0f} d | {error(likeliest)} | {error(line)} | {held.sum()} of {len(held)} | {width} |"
+    )
 
 
 def main(data: Path) -> None:

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.contract import State
 from cellfleet.estimators.lithium.model import LithiumModel, OcvCurve
 from cellfleet.estimators.models import CellModel
@@ -68,7 +68,7 @@ def _curve(ocv: OcvCurve) -> tuple[Floats, float]:
     return np.array([ocv.soc, ocv.voltage_v]), flattest
 
 
-@kernel
+@helper
 def _soc_at(curve: Floats, voltage_v: float) -> float:
     soc, curve_v = curve[0], curve[1]
     below, above = 0, len(soc) - 1
@@ -79,13 +79,13 @@ def _soc_at(curve: Floats, voltage_v: float) -> float:
     return float(soc[below] + share * (soc[above] - soc[below]))
 
 
-@kernel
+@helper
 def _soc_per_v(curve: Floats, voltage_v: float) -> float:
     reach = _soc_at(curve, voltage_v + _SLOPE_REACH_V) - _soc_at(curve, voltage_v - _SLOPE_REACH_V)
     return reach / (2 * _SLOPE_REACH_V)
 
 
-@kernel
+@helper
 def _median(values: Floats) -> float:
     """Of those that are present, or NaN if they are too few. Counting compiles far faster than sorting."""
     present = 0
@@ -102,7 +102,7 @@ def _median(values: Floats) -> float:
     return median
 
 
-@kernel
+@helper
 def _take_reading(sums: Floats, curve: Floats, flattest: float, voltage_v: Floats, elapsed_s: float) -> None:
     """Add one quiet row of cell voltages, `elapsed_s` after the one before."""
     months = elapsed_s / MONTH_S

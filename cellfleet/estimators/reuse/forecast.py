@@ -21,7 +21,7 @@ _FEWEST_POINTS = 3
 _BINS = 12
 _CONVERGED = 1.5  # estimates with a wider sd than this times the present one were still finding the capacity
 _UNSHARED = 0.5  # of an estimate's sd: the rest is the model's error, which moves the level but not the rate
-_RATE_CHANGE_SD = 0.4  # of the logarithm
+_RATE_CHANGE_SD = 0.5  # of the logarithm
 _BEND, _BEND_SD = 4.0, 6.0  # the rate grows by e with each 1 / bend of SOH_C lost
 _PATHS = 4000
 

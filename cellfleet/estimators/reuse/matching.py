@@ -100,13 +100,13 @@ def _wire(capacity_ah: Floats, series: int, parallel: int) -> Integers:
     for _ in range(_MOST_SWAPS):
         held_ah = capacity_ah[groups]
         sums_ah = held_ah.sum(axis=1)
-        weakest, strongest = sums_ah.argmin(), sums_ah.argmax()
-        moved_ah = held_ah[strongest][:, None] - held_ah[weakest]
-        gain_ah = np.minimum(moved_ah, np.ptp(sums_ah) - moved_ah)
-        give, take = np.unravel_index(gain_ah.argmax(), gain_ah.shape)
-        if gain_ah[give, take] <= 1e-6 * sums_ah[weakest]:
+        weakest = sums_ah.argmin()
+        moved_ah = held_ah[:, :, None] - held_ah[weakest]
+        gain_ah = np.minimum(moved_ah, (sums_ah - sums_ah[weakest])[:, None, None] - moved_ah)
+        other, give, take = np.unravel_index(gain_ah.argmax(), gain_ah.shape)
+        if gain_ah[other, give, take] <= 1e-6 * sums_ah[weakest]:
             break
-        groups[strongest, give], groups[weakest, take] = groups[weakest, take], groups[strongest, give]
+        groups[other, give], groups[weakest, take] = groups[weakest, take], groups[other, give]
     return groups
 
 
