@@ -33,7 +33,7 @@ def furnish(backend):
     cell_id = backend.get("/v1/reuse-candidates")["items"][0]["cell_id"]
     create("POST", "/v1/reuse-decisions", {"cell_ids": [cell_id], "decision": "hold", "note": MARK})
     # No job runs beside the in-process backend, so nothing is ever sent to this address.
-    webhook = create("POST", "/v1/webhooks", {"url": f"http://127.0.0.1:9/{MARK}", "fleets": [FLEET]})
+    webhook = backend.http.post("/v1/webhooks", json={"url": f"http://127.0.0.1:9/{MARK}", "fleets": [FLEET]}).json()
     return {
         "/v1/packs/": {"id": pack["id"]},
         "/v1/fleets/": {"id": FLEET, "case_width_mm": 173},

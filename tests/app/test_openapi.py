@@ -17,8 +17,8 @@ def test_generated_requests_cause_no_server_error(backend, mode):
     things = furnish(backend)
     schema = schemathesis.openapi.from_asgi("/openapi.json", backend.app)
     operations = [result.ok() for result in schema.get_all_operations()]
-    # These two answer 503 by design without a receiver, or would send a request to a generated address.
-    operations = [each for each in operations if each.path not in ("/readyz", "/v1/webhooks/{id}/test")]
+    # Without a receiver /readyz answers 503 by design. No job runs here, so generated webhooks are never called.
+    operations = [each for each in operations if each.path != "/readyz"]
     sent = []
     for operation in sorted(operations, key=lambda each: (each.method == "delete", -len(each.path))):
 
