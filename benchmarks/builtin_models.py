@@ -73,7 +73,10 @@ def generic(chemistry: LithiumChemistry, curve: lithium.model.OcvCurve, tables: 
 def rough_tables() -> Floats:
     cold = 1 / (GRID_C + 273.15) - 1 / 298.15
     return np.array(
-        [value * np.outer(np.exp(kelvin * cold), 1 + rise * np.exp(-GRID_SOC / 0.08)) for value, kelvin, rise in ROUGH_SURFACES]
+        [
+            value * np.outer(np.exp(kelvin * cold), 1 + rise * np.exp(-GRID_SOC / 0.08))
+            for value, kelvin, rise in ROUGH_SURFACES
+        ]
     )
 
 
@@ -126,7 +129,9 @@ def nmc111_curve_v() -> Floats:
     ):
         negative += size * np.tanh(steepness * (x - centre))
     positive = 10.04892207 - 4.24678547 - 3.04420906 * y
-    positive += 0.65637536 * np.tanh(4.02134095 * (y - 0.80063948)) - 0.3757068 * np.tanh(59.33067782 * (y - 0.99784492))
+    positive += 0.65637536 * np.tanh(4.02134095 * (y - 0.80063948)) - 0.3757068 * np.tanh(
+        59.33067782 * (y - 0.99784492)
+    )
     return _beyond_ends(soc, positive - negative)
 
 
@@ -152,7 +157,9 @@ def blend(chemistry: LithiumChemistry, curves_v: list[Floats], tables: Floats) -
 
 def build(data: Path) -> list[LithiumModel]:
     lab = {
-        chemistry: fit_cell(chemistry, [read_samples(file.path) for file in cell.files], cell.capacity_ah, rough_tables())
+        chemistry: fit_cell(
+            chemistry, [read_samples(file.path) for file in cell.files], cell.capacity_ah, rough_tables()
+        )
         for chemistry, cell in lab_cells(data).items()
     }
     nickel = smooth_tables(lab["nmc"], lab["nca"])

@@ -1,7 +1,16 @@
 """The Kalman filter's algebra, for every cell of a block. Covariances are packed lower triangles."""
 
 from cellfleet.estimators.compiled import inlined, kernel
-from cellfleet.estimators.lithium.layout import BRANCH, LITHIUM_LOSS, LOAD_ERROR, OCV_ERROR, OFFSET, SOC, SOC_GAIN, STATES
+from cellfleet.estimators.lithium.layout import (
+    BRANCH,
+    LITHIUM_LOSS,
+    LOAD_ERROR,
+    OCV_ERROR,
+    OFFSET,
+    SOC,
+    SOC_GAIN,
+    STATES,
+)
 from cellfleet.estimators.lithium.tables import Record
 
 

@@ -143,7 +143,8 @@ def _update(blocks: NDArray[Any], works: NDArray[Any], clock: Record, settings: 
 
 
 @kernel
-def absorb_ocv(blocks: NDArray[Any],
+def absorb_ocv(
+    blocks: NDArray[Any],
     constants: tuple[NDArray[Any], NDArray[Any]],
     ocv_v: Floats,
     ocv_sd_v: Floats,
