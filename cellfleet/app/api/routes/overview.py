@@ -1,0 +1,137 @@
+"""The fleet at a glance: which vehicles need attention, and why."""
+
+from datetime import datetime
+from itertools import groupby
+from operator import itemgetter
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from fastapi import APIRouter, Query
+from pydantic import BaseModel, Field
+
+from cellfleet.app.api import cell_states
+from cellfleet.app.api.auth import Viewer
+from cellfleet.app.api.common import Db, Id, Page, Paging, moment
+from cellfleet.app.reuse.inventory import Stock
+from cellfleet.app.reuse.shapes import KeptInventory, policy_named
+from cellfleet.estimators.alarms.kinds import SEVERITIES, Kind, Severity
+from cellfleet.estimators.reuse.grading import GRADES, Grade, grade
+from cellfleet.estimators.reuse.policy import Policy
+from cellfleet.estimators.spec import Chemistry
+from cellfleet.estimators.summary import pack_summary
+from cellfleet.store import latest, overview
+from cellfleet.store.latest import Latest
+from cellfleet.store.overview import STATUSES, Status
+
+router = APIRouter(prefix="/v1", tags=["packs"])
+
+Search = Annotated[
+    str, Query(max_length=200, pattern=r"^[^\x00]*$", description="Part of a vehicle, pack or fleet's id or name.")
+]
+
+
+class WorstAlert(BaseModel):
+    kind: Kind
+    severity: Severity
+    cell: int | None
+    message: str
+    acknowledged: bool
+
+
+class PackAtAGlance(BaseModel):
+    id: str
+    name: str | None
+    chemistry: Chemistry
+    cells: int
+    status: Status = Field(description="From its open alerts. A pack that cannot be estimated is a warning.")
+    open_alerts: int
+    worst_alert: WorstAlert | None
+    error: str | None
+    latest_at: datetime | None = None
+    estimated_by: Literal["backend", "vehicle"] | None = None
+    soc: float | None = Field(None, description="The pack's, as in its summary.")
+    soc_sd: float | None = None
+    soh_c: float | None = Field(None, description="The lowest that is known among its cells.")
+    soh_c_sd: float | None = None
+    soh_c_unknown: str | None = "there are no estimates yet"
+    grades: dict[Grade, int] | None = Field(description="Its cells, pre-screened for reuse by the default policy.")
+
+
+class Vehicle(BaseModel):
+    vehicle: str | None = Field(description="Null for a pack that names none.")
+    fleet: str
+    status: Status = Field(description="Its worst pack's.")
+    packs: list[PackAtAGlance]
+
+
+class Totals(BaseModel):
+    """Of all that the key and `fleet` reach, whatever the search and status."""
+
+    vehicles: int
+    packs: int
+    cells: int
+    by_status: dict[Status, int] = Field(description="Counts of vehicles.")
+
+
+class Overview(Page[Vehicle]):
+    totals: Totals
+
+
+@router.get("/overview")
+def fleet_overview(
+    caller: Viewer,
+    paging: Paging,
+    inventory: KeptInventory,
+    db: Db,
+    search: Search = "",
+    status: Status | None = None,
+    fleet: Annotated[Id | None, Query()] = None,
+) -> Overview:
+    """Vehicles with their packs, worst first: by status, and then by their lowest SOH_C."""
+    totals, rows = overview.read(db, caller.scope, fleet, status, search, paging.cursor, paging.fetch)
+    page = paging.page([list(own) for _, own in groupby(rows, itemgetter("place"))], lambda own: own[0]["place"])
+    pack_ids = [row["id"] for row in rows]
+    newest = latest.by_id(db, pack_ids)
+    grades = _count_grades(inventory.stock(db, caller.scope, pack_ids), policy_named(db, "default"))
+    return Overview(
+        items=[
+            Vehicle(
+                vehicle=own[0]["vehicle"],
+                fleet=own[0]["fleet_id"],
+                status=STATUSES[own[0]["standing"]],
+                packs=[_pack(row | {"grades": grades.get(row["id"])}, newest.get(row["id"])) for row in own],
+            )
+            for own in page.items
+        ],
+        next=page.next,
+        totals=Totals(
+            **{name: sum(row[name] for row in totals) for name in ("vehicles", "packs", "cells")},
+            by_status=dict.fromkeys(STATUSES, 0) | {STATUSES[row["standing"]]: row["vehicles"] for row in totals},
+        ),
+    )
+
+
+def _count_grades(stock: Stock, policy: Policy) -> dict[str, dict[Grade, int]]:
+    by_pack = np.split(grade(stock.table, policy).grades, stock.starts[1:-1])
+    return {
+        snapshot.pack_id: dict(zip(GRADES, np.bincount(codes, minlength=len(GRADES)).tolist(), strict=True))
+        for snapshot, codes in zip(stock.snapshots, by_pack, strict=False)
+    }
+
+
+def _pack(row: dict[str, Any], newest: Latest | None) -> PackAtAGlance:
+    worst = row | {"severity": SEVERITIES[row["severity"] - 1]} if row["open_alerts"] else None
+    judged = {"status": STATUSES[row["standing"]], "worst_alert": worst}
+    return PackAtAGlance.model_validate(row | judged | (_figures(newest) if newest else {}))
+
+
+def _figures(newest: Latest) -> dict[str, Any]:
+    summary, values = pack_summary(newest.values), cell_states.known(newest.values)
+    weakest = int(np.argmin(np.nan_to_num(values["soh_c"], nan=np.inf)))
+    figures = {name: np.array([summary[name]], float) for name in ("soc", "soc_sd")}
+    figures |= {name: values[name][[weakest]] for name in ("soh_c", "soh_c_sd", "soh_c_evidence")}
+    heads: dict[str, list[Any]] = {
+        "latest_at": [moment(newest.time_s)],
+        "estimated_by": [cell_states.estimated_by(newest.on_board)],
+    }
+    return cell_states.items(heads, figures, beliefs=True)[0]

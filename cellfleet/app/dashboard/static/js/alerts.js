@@ -1,0 +1,62 @@
+// Alerts as every page lists them, and acknowledging them.
+
+import { get, may, send, url } from "./api.js";
+import { $, html, render } from "./dom.js";
+import * as format from "./format.js";
+import { action, ask, refresh } from "./shell.js";
+import { badge, cellPath, packPath, when } from "./widgets.js";
+
+const SEVERITIES = ["critical", "warning", "info"];
+const MOST_IN_A_CARD = 5;
+const TITLES = { silent: "Silent vehicle", self_discharge: "Self-discharge", sense_wire: "Sense-wire fault" };
+
+export const alertTitle = (kind) => TITLES[kind] ?? format.words(kind);
+
+function place({ pack, cell, vehicle }, named) {
+  const cellLink = cell != null && html`<a href="${cellPath(pack, cell)}">cell ${cell}</a>`;
+  if (!named) return cellLink && html` · ${cellLink}`;
+  return html` · ${vehicle && !pack.startsWith(vehicle) && `${vehicle}, `}<a href="${packPath(pack)}">${pack}</a>${cellLink && html`, ${cellLink}`}`;
+}
+
+function entry(alert, named) {
+  const { id, severity, ended_at: ended, acknowledgement: seen } = alert;
+  const button = seen
+    ? html`<button class="small" data-do="unacknowledge" data-id="${id}">Undo</button>`
+    : html`<button class="small" data-do="acknowledge" data-id="${id}">Acknowledge</button>`;
+  return html`<li data-key="${id}">
+    <div class="lead"><p>${badge(severity)}</p></div>
+    <div>
+      <h3>${alertTitle(alert.kind)}${place(alert, named)}</h3>
+      <p>${format.sentence(alert.message)}</p>
+      ${!ended && html`<p class="muted">${format.sentence(alert.advice)}</p>`}
+      <small>Began ${when(alert.started_at)}${ended && html` · closed ${when(ended)}`}
+        ${seen && html` · acknowledged by <b>${seen.by}</b> ${when(seen.at)}${seen.note && html`: <q>${seen.note}</q>`}`}</small>
+    </div>
+    ${may("operator") && button}
+  </li>`;
+}
+
+export const alertList = (alerts, named) => html`<ul class="entries">${alerts.map((alert) => entry(alert, named))}</ul>`;
+
+/** A pack's open alerts, worst first. */
+export async function openAlerts(pack) {
+  const { items } = await get("/v1/alerts", { pack, open: true, limit: 1000 });
+  return items.sort((a, b) => SEVERITIES.indexOf(a.severity) - SEVERITIES.indexOf(b.severity));
+}
+
+export function showAlertsCard(pack, alerts) {
+  const cut = alerts.length > MOST_IN_A_CARD;
+  $("#alerts-card").hidden = !alerts.length;
+  $("#all-alerts").href = url("/alerts", { pack, show: cut ? "open" : "all" });
+  $("#all-alerts").textContent = cut ? `All ${alerts.length} open alerts` : "Earlier alerts";
+  render("#alerts", alertList(alerts.slice(0, MOST_IN_A_CARD), false));
+}
+
+const acknowledgement = (id) => `/v1/alerts/${id}/acknowledgement`;
+
+action("acknowledge", ({ id }) =>
+  ask("#acknowledge", {}, async (values) => {
+    await send("PUT", acknowledgement(id), values);
+    return "Acknowledged.";
+  }));
+action("unacknowledge", ({ id }) => send("DELETE", acknowledgement(id)).then(refresh));

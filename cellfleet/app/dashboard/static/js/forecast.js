@@ -1,0 +1,53 @@
+// When a cell will reach a chosen capacity, in words and as a plot.
+
+import { get } from "./api.js";
+import { axis, band, colour, draw, line, localTime, timeAxis } from "./charts.js";
+import { $, html, render } from "./dom.js";
+import * as format from "./format.js";
+import { CAPACITY, beliefTraces } from "./history.js";
+import { live } from "./shell.js";
+
+const PAST_POINTS = 200;
+
+function outlook({ soh, unknown, reached, at, earliest, latest, confidence }) {
+  const target = format.percent(soh);
+  if (reached) return `It has already reached ${target}.`;
+  if (unknown) return html`<span class="unknown">Unknown</span>: ${unknown}.${earliest && ` At worst it reaches ${target} in ${format.month(earliest)}.`}`;
+  if (!earliest) return `It is not expected to reach ${target} within 30 years.`;
+  const sure = `with ${format.percent(confidence)} confidence`;
+  if (!at) return html`It will not reach ${target} before <b>${format.month(earliest)}</b>, ${sure}.`;
+  const interval = latest ? `between ${format.month(earliest)} and ${format.month(latest)}` : `not before ${format.month(earliest)}`;
+  return html`It reaches ${target} around <b>${format.month(at)}</b>: ${interval}, ${sure}.`;
+}
+
+function drawForecast(element, past, { soh, curve }) {
+  const x = curve.map(({ time }) => localTime(time));
+  const [middle, low, high] = ["soh_c", "low", "high"].map((name) => curve.map((point) => 100 * point[name]));
+  const hovertemplate = "Forecast %{y:.1f} % (%{customdata[0]:.1f} to %{customdata[1]:.1f})<extra></extra>";
+  const dashed = { color: colour("info"), width: 1.6, dash: "dash" };
+  const [pastBand, pastLine] = beliefTraces(past, CAPACITY);
+  const traces = [
+    pastBand,
+    { ...pastLine, name: "Estimated", showlegend: true },
+    band(x, low, high, "info"),
+    line(x, middle, "info", { name: "Forecast", showlegend: true, line: dashed, hovertemplate, customdata: low.map((each, row) => [each, high[row]]) }),
+  ];
+  const limit = { type: "line", xref: "paper", x0: 0, x1: 1, y0: 100 * soh, y1: 100 * soh, line: { color: colour("critical"), width: 1, dash: "dot" } };
+  const top = Math.max(...high, ...pastLine.y) + 3;
+  return draw(element, traces, { xaxis: timeAxis({ hoverformat: "%-d %b %Y" }), yaxis: axis({ ticksuffix: " %", range: [100 * soh - 8, top] }), shapes: [limit] });
+}
+
+/** `cellId()` gives the physical cell, once that is known. Returns a function that loads the forecast at once. */
+export function showForecast(cellId) {
+  const reload = live(async () => {
+    if (cellId() == null) return;
+    const path = `/v1/cells/${cellId()}`;
+    const soh = $("#target").elements.soh.value;
+    const [forecast, past] = await Promise.all([get(`${path}/forecast`, { soh }), get(`${path}/history`, { points: PAST_POINTS })]);
+    render("#outlook", outlook(forecast));
+    $("#forecast").hidden = !forecast.curve.length;
+    if (forecast.curve.length) await drawForecast($("#forecast"), past.items, forecast);
+  }, 60);
+  $("#target").onchange = reload;
+  return reload;
+}

@@ -1,0 +1,59 @@
+// The physical cell at one position: its serial number, where it has been, and replacing it.
+
+import { get, may, send } from "./api.js";
+import { html, render } from "./dom.js";
+import * as format from "./format.js";
+import { PACK, packId } from "./pack_heading.js";
+import { action, ask, confirmFirst } from "./shell.js";
+import { facts, icon } from "./widgets.js";
+
+let known;
+
+const placement = ({ pack, cell, from, to, by, note }) => html`<li><div>
+  <p>${pack} · cell ${cell}</p>
+  <small>${from ? `From ${format.moment(from)}` : "From the start"}${to && ` to ${format.moment(to)}`}${by && `, recorded by ${by}`}${note && html`: <q>${note}</q>`}</small>
+</div></li>`;
+
+/** Show the cell that a position holds now, and return it with its grade. Undefined until it has been graded. */
+export async function showIdentity(position) {
+  const { items: [candidate] } = await get("/v1/reuse-candidates", { pack: packId, cell: position });
+  if (!candidate) return undefined;
+  known = await get(`/v1/cells/${candidate.cell_id}`);
+  const replaced = known.placements.some(({ from }) => from);
+  render("#identity", html`
+    ${facts([
+      ["Serial number", known.serial ?? html`<span class="muted">not recorded</span>`],
+      known.module != null && ["Module", known.module],
+      ["Full cycles seen", format.number(known.full_cycles)],
+      ["Energy-based health", format.finePercent(known.energy_health)],
+    ])}
+    ${replaced && html`<ul class="entries">${known.placements.map(placement)}</ul>`}
+    <p class="row">
+      <a class="button small" href="/v1/cells/${known.cell_id}/report">${icon("report")}Report</a>
+      <a class="button small" href="/v1/cells/${known.cell_id}/battery-pass" download="battery-pass-${known.cell_id}.json">${icon("download")}Battery Pass (partial)</a>
+      ${may("operator") && html`<button class="small" data-do="serial">Set the serial number</button>
+        <button class="small" data-do="replace">Record a replacement</button>
+        ${replaced && html`<button class="small danger" data-do="undo-replacement">Undo the replacement</button>`}`}
+    </p>`);
+  return known;
+}
+
+action("serial", () =>
+  ask("#serial", { values: known }, async (values) => {
+    await send("PATCH", `/v1/cells/${known.cell_id}`, values);
+    return "Saved.";
+  }));
+
+action("replace", () =>
+  ask("#replace", {}, async ({ time, serial, note }) => {
+    const [moved] = serial ? (await get("/v1/cells", { serial })).items : [];
+    const incoming = moved ? { cell_ids: [moved.cell_id] } : serial && { serials: [serial] };
+    await send("POST", `${PACK}/replacements`, { cells: [known.cell], time: time && new Date(time), note, ...incoming });
+    return "The replacement is recorded.";
+  }));
+
+action("undo-replacement", () =>
+  confirmFirst("Undo the newest replacement?", "The earlier cell takes this place again, and the history is recomputed.", async () => {
+    await send("DELETE", `${PACK}/replacements/${known.cell}`);
+    return "Undone.";
+  }));

@@ -1,0 +1,46 @@
+// The heading of every page about one pack: what it is, how it stands, and what to know before trusting it.
+
+import { openAlerts } from "./alerts.js";
+import { get, page } from "./api.js";
+import { $, html, render } from "./dom.js";
+import * as format from "./format.js";
+import { notice, packStatus, when } from "./widgets.js";
+
+// A few frames are always on their way through a live pack.
+const BACKLOG_FRAMES = 5;
+
+export const packId = page.pack;
+export const PACK = `/v1/packs/${packId}`;
+
+export function describe(pack) {
+  const rating = pack.capacity_ah == null ? "no rated capacity" : `${pack.capacity_ah} Ah`;
+  const cells = pack.chemistry === "lead-acid" && pack.cells === 1 ? [] : [format.count(pack.cells, "cell")];
+  const model = pack.model === pack.chemistry ? "built-in model" : `model ${pack.model}`;
+  return [format.chemistry(pack.chemistry), ...cells, rating, model].join(" · ");
+}
+
+export function packNotices(pack) {
+  if (pack.error) return notice("critical", `New frames are kept, but cannot be estimated: ${format.sentence(pack.error)}`);
+  return (
+    pack.frames_pending > BACKLOG_FRAMES &&
+    notice("info", `${format.count(pack.frames_pending, "frame")} waiting to be estimated. These figures will change.`)
+  );
+}
+
+export async function loadHeading() {
+  const [pack, alerts] = await Promise.all([get(PACK), openAlerts(packId)]);
+  const severity = alerts[0]?.severity ?? "info";
+  const quiet = pack.error ? "warning" : pack.latest_at ? "ok" : "no_data";
+  render("#pack-name", pack.name ?? pack.id);
+  render("#status", packStatus(severity === "info" ? quiet : severity));
+  render("#about", html`${describe(pack)} · fleet ${pack.fleet}${pack.latest_at && html` · last data ${when(pack.latest_at)}`}`);
+  render("#notices", packNotices(pack));
+  return { pack, alerts };
+}
+
+/** Show the page's figures, or in their place how to get some. */
+export function showIfEstimated(estimated) {
+  $("#estimated").hidden = !estimated;
+  $("#not-estimated").hidden = estimated;
+  return estimated;
+}

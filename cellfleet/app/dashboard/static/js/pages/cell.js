@@ -1,0 +1,81 @@
+import { openAlerts, showAlertsCard } from "../alerts.js";
+import { get, page } from "../api.js";
+import { html, render } from "../dom.js";
+import { showForecast } from "../forecast.js";
+import * as format from "../format.js";
+import { decide, decideButton, decisionOf, gradeBadge, reasonList } from "../grades.js";
+import { showHistory } from "../history.js";
+import { showIdentity } from "../identity.js";
+import { PACK, describe, packId, packNotices, showIfEstimated } from "../pack_heading.js";
+import { showRests } from "../rests.js";
+import { action, live } from "../shell.js";
+import { badge, figure, notice, tile, when } from "../widgets.js";
+
+const position = Number(page.cell);
+const CELL = `${PACK}/cells/${position}`;
+
+let candidate;
+
+function tiles(cell, pack) {
+  const power = format.power(cell.discharge_power_10s_w);
+  const newCell = pack.model === pack.chemistry ? "a generic new cell's" : "a new cell's";
+  const readings = [format.volts(cell.voltage_v), format.amps(cell.current_a), format.celsius(cell.temperature_c)];
+  return [
+    tile({
+      label: "Capacity",
+      value: figure(format.finePercent, cell.soh_c, cell.soh_c_sd),
+      share: cell.soh_c,
+      note: [cell.capacity_ah != null && html`${figure(format.ampHours, cell.capacity_ah, cell.capacity_sd_ah)} `, format.sentence(cell.soh_c_unknown)],
+    }),
+    tile({
+      label: "Resistance",
+      value: figure(format.milliohms, cell.resistance_ohm, cell.resistance_sd_ohm),
+      note: format.sentence(cell.soh_r_unknown) ?? html`${figure(format.percent, cell.soh_r, cell.soh_r_sd)} of ${newCell}`,
+    }),
+    tile({
+      label: "Charge",
+      value: figure(format.finePercent, cell.soc, cell.soc_sd),
+      share: cell.soc,
+      tone: "info",
+      note: readings.filter(Boolean).join(" · "),
+    }),
+    tile({
+      label: "Discharge power for 10 s",
+      value: figure(power, cell.discharge_power_10s_w, cell.discharge_power_10s_sd_w),
+      note: `Charge: ${format.power(cell.charge_power_10s_w)(cell.charge_power_10s_w) ?? "unknown"}`,
+    }),
+  ];
+}
+
+function showReuse() {
+  render("#grade", candidate && gradeBadge(candidate.grade));
+  if (!candidate) return render("#reuse", html`<p class="muted">It has not been graded yet.</p>`);
+  render("#reuse", html`${reasonList(candidate.reasons)}
+    ${candidate.tests.map((test) => notice("info", format.sentence(test)))}
+    <div class="row spread"><div>${decisionOf(candidate) ?? html`<span class="muted">Undecided</span>`}</div>
+      ${decideButton("this", candidate.decision ? "Change" : "Decide", "primary")}</div>`);
+}
+
+live(async () => {
+  const [pack, cell, packAlerts] = await Promise.all([get(PACK), get(CELL), openAlerts(packId)]);
+  const alerts = packAlerts.filter(({ cells }) => cells.includes(position));
+  const onBoard = cell?.estimated_by === "vehicle" && " · estimated on board";
+  render("#status", alerts.length > 0 && badge(alerts[0].severity));
+  render("#about", html`${describe(pack)}${cell && html` · last data ${when(cell.time)}`}${onBoard}`);
+  render("#notices", packNotices(pack));
+  showAlertsCard(packId, alerts);
+  if (showIfEstimated(cell != null)) render("#tiles", tiles(cell, pack));
+});
+
+const reloadForecast = showForecast(() => candidate?.cell_id);
+
+live(async () => {
+  const before = candidate;
+  candidate = await showIdentity(position);
+  showReuse();
+  if (candidate?.cell_id !== before?.cell_id) reloadForecast();
+}, 15);
+
+showHistory(CELL);
+showRests(position);
+action("decide", () => decide([candidate]));

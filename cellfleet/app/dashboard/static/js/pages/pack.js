@@ -1,0 +1,96 @@
+import { showAlertsCard } from "../alerts.js";
+import { get } from "../api.js";
+import { $, html, render } from "../dom.js";
+import * as format from "../format.js";
+import { heatMap, legend, rank } from "../heat_map.js";
+import { PACK, loadHeading, packId, showIfEstimated } from "../pack_heading.js";
+import { watchQuality } from "../quality.js";
+import { live } from "../shell.js";
+import { cellPath, facts, figure, table, tile } from "../widgets.js";
+
+const cellLink = (cell) => cell != null ? html`<a href="${cellPath(packId, cell)}">cell ${cell}</a>` : null;
+
+function tiles(summary, cells) {
+  const capacity = rank(cells, "capacity");
+  const resistance = rank(cells, "resistance");
+  const [weakest, stiffest] = [capacity.known[0], resistance.known[0]];
+  const energy = format.energy(summary.full_energy_wh ?? summary.energy_wh);
+  const capacitySd = weakest?.[capacity.field === "soh_c" ? "soh_c_sd" : "capacity_sd_ah"];
+  return [
+    tile({
+      label: "Charge",
+      value: figure(format.percent, summary.soc, summary.soc_sd),
+      share: summary.soc,
+      tone: "info",
+      note: cells[0].estimated_by === "vehicle" && "Estimated on board",
+    }),
+    tile({
+      label: "Usable energy",
+      value: figure(energy, summary.energy_wh, summary.energy_sd_wh),
+      note: [
+        summary.full_energy_wh != null && `${energy(summary.full_energy_wh)} when full.`,
+        !weakest && " Rests on an assumed capacity.",
+      ],
+    }),
+    tile({
+      label: "Lowest capacity",
+      value: figure(capacity.measure, weakest?.[capacity.field], capacitySd),
+      note: weakest ? `Cell ${weakest.cell}. The median is ${capacity.measure(capacity.median)}.` : format.sentence(cells[0].soh_c_unknown),
+      href: weakest && cellPath(packId, weakest.cell),
+    }),
+    tile({
+      label: "Highest resistance",
+      value: figure(format.milliohms, stiffest?.resistance_ohm, stiffest?.resistance_sd_ohm),
+      note: stiffest ? `Cell ${stiffest.cell}. The median is ${format.milliohms(resistance.median)}.` : format.sentence(cells[0].soh_r_unknown),
+      href: stiffest && cellPath(packId, stiffest.cell),
+    }),
+  ];
+}
+
+function limits(summary) {
+  const power = (way, seconds) => {
+    const watts = summary[`${way}_power_${seconds}s_w`];
+    return [`${format.capital(way)} for ${seconds} s`, figure(format.power(watts), watts, summary[`${way}_power_${seconds}s_sd_w`])];
+  };
+  return facts([
+    ...["discharge", "charge"].flatMap((way) => [2, 10, 30].map((seconds) => power(way, seconds))),
+    ["First to run empty", cellLink(summary.discharge_limiting_cell)],
+    ["First to fill", cellLink(summary.charge_limiting_cell)],
+    ["Spread of charge", format.finePercent(summary.soc_imbalance)],
+    ["Spread of voltage", format.millivolts(summary.voltage_imbalance_v)],
+  ]);
+}
+
+const COLUMNS = [
+  ["Cell", ({ cell }) => html`<a href="${cellPath(packId, cell)}">${cell}</a>`, "head"],
+  ["Capacity", (cell) => figure(format.finePercent, cell.soh_c, cell.soh_c_sd, cell.soh_c_unknown)],
+  ["In Ah", (cell) => figure(format.ampHours, cell.capacity_ah, null, cell.soh_c_unknown)],
+  ["Resistance", (cell) => figure(format.milliohms, cell.resistance_ohm, cell.resistance_sd_ohm, cell.soh_r_unknown)],
+  ["Charge", (cell) => figure(format.percent, cell.soc, cell.soc_sd)],
+  ["Voltage", (cell) => figure(format.volts, cell.voltage_v, null, "no valid reading")],
+  ["Temperature", (cell) => figure(format.celsius, cell.temperature_c, null, "no valid reading")],
+];
+
+function showCells(cells, alerts) {
+  const metric = $("#metric").elements.metric.value;
+  const scale = rank(cells, metric);
+  const flags = new Map(alerts.toReversed().flatMap((alert) => alert.cells.map((cell) => [cell, alert])));
+  const ranked = [...new Set([...scale.known, ...cells])];
+  render("#heat-meaning", `${scale.meaning}. Choose a cell for its history.`);
+  render("#heat", heatMap(packId, cells, scale, flags));
+  render("#legend", legend(scale, cells, flags));
+  render("#ranking-title", `Cells by ${metric}, ${scale.worse > 0 ? "highest" : "lowest"} first`);
+  render("#ranking", table(COLUMNS, ranked, { key: ({ cell }) => cell, look: "", tall: true }));
+}
+
+const reload = live(async () => {
+  const [{ alerts }, summary, { items: cells }] = await Promise.all([loadHeading(), get(`${PACK}/summary`), get(`${PACK}/cells`)]);
+  showAlertsCard(packId, alerts);
+  if (!showIfEstimated(cells.length > 0)) return;
+  render("#tiles", tiles(summary, cells));
+  render("#limits", limits(summary));
+  showCells(cells, alerts);
+});
+
+$("#metric").onchange = reload;
+watchQuality();

@@ -1,0 +1,101 @@
+import { Problem, may, url } from "../api.js";
+import { $, html, render } from "../dom.js";
+import * as format from "../format.js";
+import { onSubmit } from "../forms.js";
+import { PACK, loadHeading, packId } from "../pack_heading.js";
+import { watchQuality } from "../quality.js";
+import { live, refresh } from "../shell.js";
+import { upload } from "../upload.js";
+import { badge, empty, facts, notice, packPath, table } from "../widgets.js";
+
+const MOST_NAMES = 3;
+const VERDICTS = { valid: "Valid", missing: "Missing", sentinel: "Error code", impossible: "Impossible", sense_wire: "Sense wire", extreme: "Extreme" };
+
+function showQuality(report) {
+  const findings = report.findings.length;
+  render("#verdict", report.samples > 0 && (findings ? badge("warning", format.count(findings, "finding")) : badge("good", "Nothing found")));
+  if (!report.samples) return render("#quality", empty("No samples yet"));
+  const setAside = Object.values(report.set_aside).reduce((total, frames) => total + frames, 0);
+  const signals = ["current", "voltage", "temperature"].map((signal) =>
+    [format.capital(signal), (verdict) => format.number(report[signal][verdict])]);
+  render("#quality", [
+    facts([
+      ["Samples", format.number(report.samples)],
+      ["Usual step", format.duration(report.usual_step_s)],
+      ["Share of time logged", format.finePercent(report.coverage)],
+      ["Gaps of 15 min or more", `${format.number(report.gaps)}${report.gaps ? `, the longest ${format.duration(report.longest_gap_s)}` : ""}`],
+      ["Voltage sampled with current", { true: "Yes", false: "No" }[report.in_step]],
+      ["Cells with no reading", report.dead_cells.join(", ") || "None"],
+      ["Probes with no reading", report.dead_probes.join(", ") || "None"],
+      ["Frames set aside", setAside ? html`<a href="/ingest">${format.number(setAside)}</a>` : "None"],
+    ]),
+    table([["Readings", (verdict) => VERDICTS[verdict], "head"], ...signals], Object.keys(VERDICTS), { look: "" }),
+  ]);
+}
+
+function uploaded({ samples, set_aside_samples: setAside, set_aside_reason: why, first_at: first, last_at: last, log }) {
+  const names = (all) => (all.length > MOST_NAMES ? `${all[0]} … ${all.at(-1)} (${all.length})` : all.join(", "));
+  return [
+    samples > 0 && notice("good", html`<p>Stored ${format.count(samples, "sample")}, from ${format.moment(first)} to ${format.moment(last)}.
+      <a href="${packPath(packId)}">See the estimates</a></p>`),
+    setAside > 0 && notice("warning", `${format.count(setAside, "sample")} set aside: ${format.sentence(why)}`),
+    log.skipped.map(({ reason, count, first_row: row }) => notice("warning", `Skipped ${format.number(count)}, first at row ${row}: ${format.sentence(reason)}`)),
+    log.assumptions.map((assumption) => notice("info", format.sentence(assumption))),
+    facts([
+      ["Read as", `${log.format}, ${log.layout}`],
+      ...log.columns.map(({ role, names: all, unit }) => [format.words(role), `${names(all)}${unit ? ` in ${unit}` : ""}`]),
+      ["Positive current", log.positive],
+    ]),
+  ];
+}
+
+function showProgress(stage, share) {
+  $("#progress").hidden = false;
+  $("#progress-label").textContent = `${stage}: ${format.percent(share)}`;
+  $("#progress-bar").value = share;
+}
+
+/** The server names a setting by its command-line flag. Here it is a field of the form. */
+function inFormsWords(error) {
+  const fields = $("#upload").elements;
+  const detail = error.message.replace(/--([a-z-]+)/g, (flag, name) => {
+    const field = fields[name.replaceAll("-", "_")];
+    if (field) $("#mapping").open = true;
+    return field ? `“${field.labels[0].textContent}”` : flag;
+  });
+  return new Problem(error.status, detail);
+}
+
+async function sendLog({ file, ...options }) {
+  render("#uploaded", "");
+  showProgress("Sending", 0);
+  try {
+    render("#uploaded", uploaded(await upload(`${PACK}/logs`, file, options, showProgress)));
+  } catch (error) {
+    throw error instanceof Problem ? inFormsWords(error) : error;
+  } finally {
+    $("#progress").hidden = true;
+  }
+  await refresh();
+}
+
+const { what, cell } = $("#export").elements;
+
+what.onchange = () => {
+  cell.disabled = what.value.startsWith("telemetry");
+  cell.required = what.value === "bdf";
+  cell.placeholder = cell.required ? "" : "All";
+};
+
+onSubmit($("#export"), ({ what: choice, cell: number, from, to }) => {
+  if (from && to && from > to) throw new Problem(422, "the first day is later than the last");
+  const [kind, fileFormat] = choice.split(" ");
+  const instant = (day, clock) => day && new Date(`${day}T${clock}`).toISOString();
+  const range = { from: instant(from, "00:00"), to: instant(to, "23:59:59.999") };
+  const href = url(`${PACK}/exports/${kind}`, { format: fileFormat, cell: number, ...range });
+  Object.assign(document.createElement("a"), { href, download: "" }).click();
+});
+
+if (may("operator")) onSubmit($("#upload"), sendLog);
+live(loadHeading);
+watchQuality(showQuality);

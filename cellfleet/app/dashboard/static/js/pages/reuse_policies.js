@@ -1,0 +1,58 @@
+import { getAll, send, url } from "../api.js";
+import { $, html, render } from "../dom.js";
+import * as format from "../format.js";
+import { action, ask, confirmFirst, live } from "../shell.js";
+import { table } from "../widgets.js";
+
+// The form says what a policy holds, and the table repeats its labels.
+const fields = [...$("#policy form").elements];
+const limits = fields.filter(({ type }) => type === "number");
+const subjects = fields.filter(({ type }) => type === "checkbox").map(({ name }) => name);
+
+const editable = "editable" in $("#policies").dataset;
+const removal = (name) => ($("#policies").dataset.builtIn.split(" ").includes(name) ? "Reset" : "Delete");
+
+let policies = [];
+
+function limit(policy, { name, dataset }) {
+  if (policy[name] == null) return html`<span class="muted">not checked</span>`;
+  return Number((policy[name] * ("percent" in dataset ? 100 : 1)).toPrecision(10));
+}
+
+const buttons = ({ name }) => html`<div class="row">
+  <a class="button small" href="${url("/reuse", { policy: name })}">Grade by it</a>
+  ${editable && html`<button class="small" data-do="edit" data-name="${name}">Edit</button>
+    <button class="small danger" data-do="delete" data-name="${name}">${removal(name)}</button>`}
+</div>`;
+
+const ROWS = [
+  ["Description", ({ description }) => description],
+  ...limits.map((field) => [field.labels[0].textContent, (policy) => limit(policy, field)]),
+  ["Must be known", ({ must_be_known: known }) => format.capital([...new Set(["capacity", ...known])].join(", "))],
+  [html`<span class="spoken">Actions</span>`, buttons],
+];
+
+live(async () => {
+  policies = await getAll("/v1/reuse-policies");
+  const columns = policies.map((policy) => [policy.name, ([, show]) => show(policy), "brief"]);
+  render("#policies", table([["Limit", ([label]) => label, "head"], ...columns], ROWS, { look: "comparison" }));
+}, 30);
+
+action("edit", ({ name }) => {
+  const policy = policies.find((each) => each.name === name);
+  const values = { ...policy, ...Object.fromEntries(policy.must_be_known.map((subject) => [subject, true])) };
+  ask("#policy", { title: `Edit the ${name} policy`, values }, async (answers) => {
+    await send("PUT", `/v1/reuse-policies/${answers.name}`, {
+      ...Object.fromEntries(limits.map((field) => [field.name, answers[field.name]])),
+      description: answers.description ?? "",
+      must_be_known: subjects.filter((subject) => answers[subject]),
+    });
+    return `Saved the ${answers.name} policy.`;
+  });
+});
+
+action("delete", ({ name }) =>
+  confirmFirst(`${removal(name)} the ${name} policy?`, "Decisions that were made under it keep their evidence.", async () => {
+    await send("DELETE", `/v1/reuse-policies/${name}`);
+    return "Done.";
+  }));

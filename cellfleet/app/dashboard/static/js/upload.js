@@ -1,0 +1,23 @@
+// Sends a log, and follows it: first its bytes on their way, then the server's reading of them.
+
+import { Problem, bodyOf, page, url } from "./api.js";
+
+/** `report(stage, share)` hears of the progress. XMLHttpRequest, because fetch tells nothing of an upload's. */
+export async function upload(path, file, query, report) {
+  const request = new XMLHttpRequest();
+  const lastLine = () => request.responseText.split("\n").at(-2);
+  request.open("POST", url(path, query));
+  request.setRequestHeader("X-CSRF-Token", page.csrf);
+  request.setRequestHeader("Accept", "application/x-ndjson");
+  request.setRequestHeader("Content-Type", "application/octet-stream");
+  request.upload.onprogress = ({ loaded, total }) => report("Sending", loaded / total);
+  request.upload.onload = () => report("Reading", 0);
+  request.onprogress = () => request.status === 200 && report("Reading", bodyOf(200, lastLine())?.progress ?? 1);
+  await new Promise((resolve) => {
+    request.onloadend = resolve;
+    request.send(file);
+  });
+  const { result, error } = bodyOf(request.status, request.status === 200 ? lastLine() : request.responseText) ?? {};
+  if (!result) throw new Problem(422, error ?? "the connection broke off; uploading the log again is safe");
+  return result;
+}
