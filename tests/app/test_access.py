@@ -80,7 +80,7 @@ def test_another_fleets_key_sees_nothing_and_changes_nothing(backend):
             if answer.is_success:
                 assert MARK not in answer.text, (method, path)
                 # Policies are not any fleet's: all keys may read them.
-                assert not known or (method, path) == ("get", "/v1/reuse-policies/{name}"), (method, path)
+                assert "{" not in path or (method, path) == ("get", "/v1/reuse-policies/{name}"), (method, path)
     assert everything_stored(backend) == before
 
 

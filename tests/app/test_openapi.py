@@ -1,8 +1,11 @@
 """The API's description of itself, and generated requests against all of it."""
 
+import contextlib
+
 import pytest
 import schemathesis
 from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis.errors import Unsatisfiable
 from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
 
@@ -31,7 +34,8 @@ def test_generated_requests_cause_no_server_error(backend, mode):
             sent.append(case.path)
             case.call_and_validate(headers={"Authorization": f"Bearer {ADMIN_KEY}"}, checks=[not_a_server_error])
 
-        call()
+        with contextlib.suppress(Unsatisfiable):  # a route with no input cannot be given a wrong one
+            call()
     assert len(sent) > 2 * len(operations)
 
 
