@@ -73,12 +73,14 @@ def start_stop(
     return Drive(sensed[slow], captures, run.soc[slow])
 
 
-def bench_discharge(hours: float = 5.0, capacity_ah: float = CAPACITY_AH, health: float = 1.0) -> Samples:
-    """An hour at rest, a steady discharge from full to the cut-off, and two hours at rest."""
-    battery = Battery(capacity_ah, health=health)
+def bench_discharge(hours: float = 5.0, pauses: int = 0, temperature_c: float = 25.0) -> Samples:
+    """An hour at rest, a steady discharge from full to the cut-off with pauses of 30 min, and two hours at rest."""
+    battery, pause_at = Battery(CAPACITY_AH, temperature_c=temperature_c), list(np.linspace(0, 1, pauses + 2)[1:-1])
     battery.hold(0, 3600, step_s=600)
-    while battery.hold(-capacity_ah / hours, 24 * hours, step_s=12 * hours) > CUTOFF_V:
-        pass
+    while battery.hold(-CAPACITY_AH / hours, 24 * hours, step_s=6 * hours) > CUTOFF_V:
+        if pause_at and battery.soc < pause_at[-1]:
+            pause_at.pop()
+            battery.hold(0, 1800, step_s=6 * hours)
     battery.hold(0, 7200, step_s=60)
     return battery.log().samples
 

@@ -135,6 +135,7 @@ def bound(battery: Record, state: int, low: float, high: float) -> None:
 
 @kernel
 def keep_physical(battery: Record) -> None:
+    bound(battery, SURFACE_V, 0.0, math.inf)
     bound(battery, SOC, LOWEST_SOC, 1.0)
     mean = battery.mean
     mean[SURFACE_V] = max(mean[SURFACE_V], 0.0)

@@ -56,12 +56,12 @@ class DcrEntry(Checked):
     diffusion_ohm: float
 
 
-def dcr_table(model: LeadAcidModel, capacity_ah: float, blocks: int) -> list[DcrEntry]:
+def dcr_table(model: LeadAcidModel) -> list[DcrEntry]:
     """The DCR from rest, `TABLE_AGE_S` into a crank of `TABLE_RATE` times the capacity."""
     kind, entries = kind_of(model)[0], []
     for temperature_c, soh, soc in product(TABLE_TEMPERATURE_C, TABLE_SOH, TABLE_SOC):
         terms_v = pulse_terms_v(kind, soc, temperature_c, -TABLE_RATE, TABLE_AGE_S, soh**model.dcr.ageing_exponent)
-        ohmic, transfer, diffusion = (-blocks * term_v / (TABLE_RATE * capacity_ah) for term_v in terms_v)
+        ohmic, transfer, diffusion = (-term_v / TABLE_RATE * _ohm_per_ohm_ah(model) for term_v in terms_v)
         entries.append(
             DcrEntry(
                 soc=soc,
@@ -91,7 +91,7 @@ def modelled_ohm(model: LeadAcidModel, points: Sequence[DcrPoint]) -> Floats:
         )
         for point in points
     ]
-    return np.array(ohm_ah) * model.nominal_voltage_v / BLOCK_V / model.capacity_ah
+    return np.array(ohm_ah) * _ohm_per_ohm_ah(model)
 
 
 def calibrate(model: LeadAcidModel, points: Sequence[DcrPoint]) -> LeadAcidModel:
@@ -118,7 +118,7 @@ def calibrate(model: LeadAcidModel, points: Sequence[DcrPoint]) -> LeadAcidModel
         )
 
     def log_table(moves: Floats) -> Floats:
-        return np.log([entry.dcr_ohm for entry in dcr_table(trial(moves), 1.0, 1) if entry.soh == 1])
+        return np.log([entry.dcr_ohm for entry in dcr_table(trial(moves)) if entry.soh == 1])
 
     nudge = 0.01
     nudged = [log_table(found.moves + step) for step in nudge * np.eye(len(found.moves))]
@@ -127,6 +127,10 @@ def calibrate(model: LeadAcidModel, points: Sequence[DcrPoint]) -> LeadAcidModel
     level_error = min(float(np.sqrt(_SPREAD_WITHIN_TYPE**2 + residual**2 + left_open)), 1.0)
     dcr = trial(found.moves).dcr.model_copy(update={"error": level_error, "points": len(points)})
     return model.model_copy(update={"dcr": dcr})
+
+
+def _ohm_per_ohm_ah(model: LeadAcidModel) -> float:
+    return model.nominal_voltage_v / BLOCK_V / model.capacity_ah
 
 
 def _current_a(model: LeadAcidModel, point: DcrPoint) -> float:

@@ -1,16 +1,18 @@
 """The estimator for a pack of lead-acid batteries: the Python side of the compiled filter."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from cellfleet.estimators.battery_type.pulse import capture_parameters
 from cellfleet.estimators.contract import Estimates, Event, RestReading, State
 from cellfleet.estimators.lead_acid import belief
 from cellfleet.estimators.lead_acid.belief import BATTERY, PACK
-from cellfleet.estimators.lead_acid.counting import count_crank
 from cellfleet.estimators.lead_acid.cranks import (
+    CRANK,
     CRANK_RATE,
     FINDER,
     INRUSH_S,
@@ -19,27 +21,30 @@ from cellfleet.estimators.lead_acid.cranks import (
     new_finders,
     resistance_ohm,
 )
-from cellfleet.estimators.lead_acid.filter import follow
-from cellfleet.estimators.lead_acid.model import LeadAcidModel, builtin
+from cellfleet.estimators.lead_acid.filter import follow, use_captured_crank
+from cellfleet.estimators.lead_acid.model import LeadAcidModel
 from cellfleet.estimators.lead_acid.physics import REFERENCE_C, Record, Records, kind_of
 from cellfleet.estimators.lead_acid.report import FIELDS, REPORT, report
-from cellfleet.estimators.lead_acid.starter import TYPICAL_STARTER_OHM_AH, predict_crank, use_crank
+from cellfleet.estimators.lead_acid.starter import TYPICAL_STARTER_OHM_AH, predict_crank
 from cellfleet.estimators.lead_acid.voltage import use_rest
 from cellfleet.estimators.samples import Capture, Flags, Floats, Samples
 from cellfleet.estimators.spec import PackSpec
+from cellfleet.estimators.validity import screen
 
 AGEING_SD = 0.25  # of the log of the resistance, for a battery of unknown age
 CAPACITY_SD, UNRATED_SD = 0.15, 0.6  # of the log of the capacity
+
+_FRESH_S = 60.0
+_NO_STEP = "the capture shows no step from a light load to a crank"
 
 
 class LeadAcidEstimator:
     """Each cell of the pack is one battery of 12, 24 or 36 V."""
 
     def __init__(self, model: LeadAcidModel, spec: PackSpec) -> None:
-        self.model = builtin(spec.construction) if model is builtin() and spec.construction else model
-        self.cells, self.blocks = spec.cells, model.blocks(spec)
-        self.rating_ah = model.rating_ah(spec) or model.capacity_ah
-        self.packs = _pack_of(self.model, spec)
+        self.model, self.packs = _constants(model, spec)
+        self.cells, self.blocks, self.rating_ah = spec.cells, model.blocks(spec), self.model.capacity_ah
+        self._spec = spec
 
     def start(self, soc: float = belief.UNKNOWN_SOC, soc_sd: float = belief.UNKNOWN_SOC_SD) -> State:
         batteries = np.repeat(_unknown_battery(self.packs[0], self.model, soc, soc_sd), self.cells)
@@ -47,16 +52,13 @@ class LeadAcidEstimator:
 
     def advance(self, state: State, samples: Samples, report: Flags) -> Estimates:
         cranks = find_cranks(_records(state["cranks"], FINDER), samples, CRANK_RATE * self.rating_ah)
-        time_s = samples.time_s[report]
-        values = np.empty((len(time_s), self.cells, len(FIELDS)))
-        readings = (samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c)
-        follow(self.packs, batteries_of(state), *readings, cranks, report, _records(values, REPORT))
+        values = self._follow(state, samples, cranks, report)
         events = [
             Event("crank", float(samples.time_s[int(crank["row"])]), _describe(crank, "telemetry"))
             for crank in cranks
             if not crank["captured"]
         ]
-        return Estimates(time_s, _by_field(values), events)
+        return Estimates(samples.time_s[report], _by_field(values), events)
 
     def absorb_rest(self, state: State, reading: RestReading) -> None:
         for battery, ocv_v, sd_v in zip(batteries_of(state), reading.ocv_v, reading.ocv_sd_v, strict=True):
@@ -66,25 +68,47 @@ class LeadAcidEstimator:
     def absorb_capture(self, state: State, capture: Capture) -> list[Event]:
         if not 1 <= capture.cell <= self.cells:
             return []
-        battery: Record = batteries_of(state)[capture.cell - 1]
-        temperature_c = battery["temperature_c"] if capture.temperature_c is None else capture.temperature_c
-        data: dict[str, Any] = {
-            "cell": capture.cell,
-            "source": "capture",
-            "soc": belief.usable_soc(battery),
-            "temperature_c": float(temperature_c),
-        }
+        capture, battery = self._screened(capture), batteries_of(state)[capture.cell - 1]
+        data: dict[str, Any] = {"cell": capture.cell, "source": "capture"}
         if capture.purpose == "crank":
-            data |= {
-                "dcr_ohm": None,
-                "unused_because": "the capture shows no step from a light load to a crank",
-            }
-            for crank in measure_capture(capture, self.rating_ah):
-                crank["temperature_c"] = temperature_c
-                use_crank(self.packs[0], battery, crank)
-                count_crank(self.packs[0], battery, crank)
-                data |= _describe(crank, "capture")
+            cranks = measure_capture(capture, self.rating_ah)
+            data |= self._absorb_crank(state, capture, cranks[0]) if len(cranks) else {"unused_because": _NO_STEP}
+        soc, temperature_c = belief.usable_soc(battery), _temperature_c(capture, battery)
+        pulse = capture_parameters(capture, soc, self.blocks, temperature_c)
+        data |= {"soc": soc, "temperature_c": temperature_c, "pulse": pulse}
         return [Event(capture.purpose, capture.time_s, data)]
+
+    def _screened(self, capture: Capture) -> Capture:
+        points = len(capture.voltage_v)
+        temperature_c = np.full((points, 1), np.nan if capture.temperature_c is None else capture.temperature_c)
+        raw = Samples(
+            np.arange(points) / capture.rate_hz, capture.current_a[:, None], capture.voltage_v[:, None], temperature_c
+        )
+        valid = screen(raw, self.model, self._spec.model_copy(update={"cells": 1}))
+        return replace(
+            capture,
+            current_a=valid.current_a[:, 0],
+            voltage_v=valid.voltage_v[:, 0],
+            temperature_c=None if np.isnan(valid.temperature_c).all() else capture.temperature_c,
+        )
+
+    def _absorb_crank(self, state: State, capture: Capture, crank: Record) -> dict[str, Any]:
+        battery = batteries_of(state)[capture.cell - 1]
+        crank["temperature_c"] = _temperature_c(capture, battery)
+        if not capture.time_s - battery["time_s"] < _FRESH_S:
+            # A car that wakes with a crank has sent no sample since it was parked, so the lead-in serves as one.
+            own = np.where(np.arange(1, self.cells + 1) == capture.cell, 1.0, np.nan)[None]
+            readings = (own * crank[name] for name in ("before_a", "before_v", "temperature_c"))
+            lead_in = Samples(np.array([capture.time_s], float), *readings)
+            self._follow(state, lead_in, np.zeros(0, CRANK), np.zeros(1, bool))
+        use_captured_crank(self.packs[0], battery, crank)
+        return _describe(crank, "capture")
+
+    def _follow(self, state: State, samples: Samples, cranks: Records, report: Flags) -> Floats:
+        values = np.empty((np.count_nonzero(report), self.cells, len(FIELDS)))
+        readings = (samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c)
+        follow(self.packs, batteries_of(state), *readings, cranks, report, _records(values, REPORT))
+        return values
 
     def believe(self, state: State) -> dict[str, Floats]:
         values = np.empty((self.cells, len(FIELDS)))
@@ -107,6 +131,10 @@ def batteries_of(state: State) -> Records:
     return _records(state["batteries"], BATTERY)
 
 
+def _temperature_c(capture: Capture, battery: Record) -> float:
+    return float(battery["temperature_c"] if capture.temperature_c is None else capture.temperature_c)
+
+
 def _records(values: Floats, layout: np.dtype[np.void]) -> Records:
     return values.view(layout)[..., 0]
 
@@ -116,11 +144,12 @@ def _plain(records: Records) -> Floats:
 
 
 def _by_field(values: Floats) -> dict[str, Floats]:
-    return dict(zip(FIELDS, np.ascontiguousarray(np.moveaxis(values, -1, 0)), strict=True))
+    return dict(zip(FIELDS, values.transpose(-1, *range(values.ndim - 1)).copy(), strict=True))
 
 
 @lru_cache(maxsize=256)
-def _pack_of(model: LeadAcidModel, spec: PackSpec) -> Records:
+def _constants(model: LeadAcidModel, spec: PackSpec) -> tuple[LeadAcidModel, Records]:
+    model = model.for_battery(spec)
     rating_ah, blocks = model.rating_ah(spec), model.blocks(spec)
     pack = np.zeros(1, PACK)
     pack["kind"], pack["blocks"], pack["rated"] = kind_of(model), blocks, rating_ah is not None
@@ -131,7 +160,7 @@ def _pack_of(model: LeadAcidModel, spec: PackSpec) -> Records:
     pack["min_v"], pack["max_v"] = np.divide(model.voltage_limits_v(spec), blocks)
     pack["discharge_limit_rate"] = (spec.discharge_limit_a or np.inf) / rating_ah
     pack["charge_limit_rate"] = (spec.charge_limit_a or np.inf) / rating_ah
-    return pack
+    return model, pack
 
 
 def _unknown_battery(pack: Record, model: LeadAcidModel, soc: float, soc_sd: float) -> Records:
@@ -181,7 +210,7 @@ def _describe(crank: Record, source: str) -> dict[str, Any]:
         "soc_sd": crank["soc_sd"],
         "temperature_c": crank["temperature_c"],
     }
-    return {name: float(value) for name, value in numbers.items()} | {
+    return {name: float(value) if math.isfinite(value) else None for name, value in numbers.items()} | {
         "cell": int(crank["cell"]) + 1,
         "source": source,
         "inrush_seen": bool(crank["step_s"] <= INRUSH_S),

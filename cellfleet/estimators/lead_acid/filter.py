@@ -17,6 +17,7 @@ from cellfleet.estimators.lead_acid.counting import (
     PARKED_GAP_S,
     age,
     count,
+    count_crank,
     doubt_soc,
     follow_reach,
     join_under_load,
@@ -38,7 +39,7 @@ SWING_MEMORY_S = 20 * 86400.0  # the time in which a whole swing is forgotten
 
 @kernel
 def take_temperature(pack: Record, battery: Record, temperature_c: float) -> None:
-    """The tables err differently at another temperature. Steps of a degree keep probe noise from adding up."""
+    """The tables err differently at another temperature. Steps of a degree keep noise from adding up."""
     if math.isnan(temperature_c):
         return
     battery.temperature_c = min(max(temperature_c, -50.0), 90.0)
@@ -86,6 +87,15 @@ def note_swing(battery: Record, moved: float, step_s: float) -> None:
     battery.swing = max(battery.swing, battery.high_soc - battery.low_soc)
     if moved < 0 and battery.loss_v < -KNEE_V and usable_soc(battery) < DEEP_SOC:
         battery.deep_s = battery.time_s
+
+
+@kernel
+def use_captured_crank(pack: Record, battery: Record, crank: Record) -> None:
+    take_temperature(pack, battery, crank.temperature_c)
+    use_crank(pack, battery, crank)
+    if crank.used:
+        count_crank(pack, battery, crank)
+    clear_workspace(battery)
 
 
 @kernel

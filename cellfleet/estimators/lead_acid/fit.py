@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from cellfleet.estimators.circuit.identify import identify_circuit
 from cellfleet.estimators.compiled import kernel
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.fit_report import FitReport, FitTrace
@@ -28,6 +29,7 @@ from cellfleet.estimators.lead_acid.physics import (
 from cellfleet.estimators.lead_acid.reference import QUIET_RATE, Trace
 from cellfleet.estimators.lead_acid.search import free_parameters, moved, search
 from cellfleet.estimators.samples import Floats, Samples
+from cellfleet.estimators.spec import PackSpec
 
 _OCV_STEPS = 10
 _MOST_ROWS = 2000
@@ -58,12 +60,13 @@ def fit(logs: list[Samples], capacity_ah: float) -> tuple[LeadAcidModel, FitRepo
         (number, stretch) for number, log in enumerate(logs) for stretch in _trace(log, capacity_ah, blocks).stretches()
     ]
     measured = reference.measured_capacity([trace for _, trace in traces])
-    model = _typical("valve-regulated", capacity_ah, blocks)
+    spec = PackSpec(cells=1, capacity_ah=capacity_ah, nominal_voltage_v=cast(NominalVoltage, BLOCK_V * blocks))
+    model = builtin("valve-regulated").for_battery(spec)
     if measured:
         model = model.model_copy(update={"measured_capacity": measured[0], "capacity_hours": measured[1]})
     stretches, anchored = _find_soc(traces, model)
     rows = _choose_rows(stretches, model)
-    model = _fit_voltage(model, rows, anchored)
+    model = _with_circuit(_fit_voltage(model, rows, anchored), stretches, blocks)
     points = _cranks(stretches, capacity_ah, blocks)
     if points:
         model = calibrate(model, points)
@@ -95,20 +98,6 @@ def _trace(log: Samples, capacity_ah: float, blocks: int) -> Trace:
     return Trace(log.time_s, log.current_a[:, 0] / capacity_ah, log.voltage_v[:, 0] / blocks, temperature_c)
 
 
-def _typical(construction: Construction, capacity_ah: float, blocks: int) -> LeadAcidModel:
-    typical = builtin(construction)
-    return typical.model_copy(
-        update={
-            "generic": False,
-            "source": "Fitted by `cellfleet fit`.",
-            "capacity_ah": capacity_ah,
-            "nominal_voltage_v": cast(NominalVoltage, BLOCK_V * blocks),
-            "voltage_min_v": blocks * typical.voltage_min_v,
-            "voltage_max_v": blocks * typical.voltage_max_v,
-        }
-    )
-
-
 def _find_soc(traces: list[tuple[int, Trace]], model: LeadAcidModel) -> tuple[list[_Stretch], bool]:
     """The stretches whose SOC can be told, and whether it rests on a full or an empty battery."""
     capacity = model.measured_capacity
@@ -125,8 +114,8 @@ def _find_soc(traces: list[tuple[int, Trace]], model: LeadAcidModel) -> tuple[li
 
 
 @kernel
-def _fill_history(kind: Record, rows: Record, capacity: float) -> None:
-    lags, charged = np.zeros(LAGS), 0.3
+def _fill_history(kind: Record, rows: Record, capacity: float, charged: float) -> None:
+    lags = np.zeros(LAGS)
     for index in range(len(rows)):
         row, before = rows[index], rows[max(index - 1, 0)]
         step_s = row.time_s - before.time_s
@@ -153,7 +142,7 @@ def _choose_rows(stretches: list[_Stretch], model: LeadAcidModel) -> Record:
         rows["log"], rows["soc"] = stretch.log, stretch.soc
         for name in ("time_s", "rate", "voltage_v", "temperature_c"):
             rows[name] = getattr(stretch.trace, name)
-        _fill_history(kind[0], rows, model.measured_capacity)
+        _fill_history(kind[0], rows, model.measured_capacity, 0.0 if stretch.trace.opens_settled() else 0.3)
         parts.append(rows[(rows["charged"] < 1) & (rows["rate"] > -CRANK_RATE) & (rows["weight"] > 0)])
     rows = np.concatenate(parts)
     drawn = sum(-np.minimum(np.diff(stretch.soc), 0).sum() for stretch in stretches)
@@ -214,9 +203,10 @@ def _fit_voltage(typical: LeadAcidModel, rows: Record, anchored: bool) -> LeadAc
     construction: Construction = "flooded" if flooded else "valve-regulated"
     return model.model_copy(
         update={
+            "source": "Fitted by `cellfleet fit`.",
             "construction": construction,
             "dcr": builtin(construction).dcr,
-            "ocv_error_v": math.hypot(0.03, rmse_v) if anchored else typical.ocv_error_v,
+            "ocv_error_v": math.hypot(0.03 if _shows_ocv(rows) else 0.04, rmse_v) if anchored else typical.ocv_error_v,
             "load": model.load.model_copy(update={"error": min(0.2 + 2 * rmse_v, typical.load.error)}),
         }
     )
@@ -227,8 +217,7 @@ def _cranks(stretches: list[_Stretch], capacity_ah: float, blocks: int) -> list[
     points = []
     for stretch in stretches:
         trace = stretch.trace
-        readings = (capacity_ah * trace.rate, blocks * trace.voltage_v, trace.temperature_c)
-        samples = Samples(trace.time_s, *(column.reshape(-1, 1) for column in readings))
+        samples = _samples(trace, capacity_ah, blocks)
         for crank in find_cranks(new_finders(1), samples, CRANK_RATE * capacity_ah):
             row, ohm = int(crank["row"]), float(resistance_ohm(crank))
             if 0.02 < ohm * capacity_ah / blocks < 5 and crank["before_v"] < 13.05 * blocks:
@@ -245,15 +234,31 @@ def _cranks(stretches: list[_Stretch], capacity_ah: float, blocks: int) -> list[
     return points[:: len(points) // MAX_POINTS + 1]
 
 
+def _with_circuit(model: LeadAcidModel, stretches: list[_Stretch], blocks: int) -> LeadAcidModel:
+    logs = [_samples(stretch.trace, model.capacity_ah, blocks) for stretch in stretches]
+    capacity_ah = model.capacity_ah * model.measured_capacity
+    circuit = identify_circuit(logs, [stretch.soc for stretch in stretches], capacity_ah, blocks)
+    return model.model_copy(update={"circuit": circuit})
+
+
+def _samples(trace: Trace, capacity_ah: float, blocks: int) -> Samples:
+    readings = (capacity_ah * trace.rate, blocks * trace.voltage_v, trace.temperature_c)
+    return Samples(trace.time_s, *(column.reshape(-1, 1) for column in readings))
+
+
+def _shows_ocv(rows: Record) -> bool:
+    """Whether a rest in mid-discharge tells the OCV from the losses under load."""
+    resting = (np.abs(rows["rate"]) < QUIET_RATE) & (rows["charged"] < 0.1) & (rows["soc"] > 0.25)
+    return bool(rows["weight"][resting].sum() > 0.5)
+
+
 def _undetermined(model: LeadAcidModel, rows: Record, anchored: bool, measured: bool) -> list[str]:
     low, high = np.clip((rows["soc"].min(), rows["soc"].max()), 0, 1)
-    loads = -rows["rate"][rows["rate"] < -QUIET_RATE]
     sentences = {
         "The battery was never full or empty, so the SOC scale rests on a typical OCV curve.": not anchored,
         "No discharge ran from full to the cut-off, so the capacity is taken as given.": not measured,
         f"The logs cover {low:.0%} to {high:.0%} SOC; the OCV beyond is extrapolated.": high - low < 0.8,
-        "The logs hold one load only, so its effect at other currents is typical.": loads.max() < 2 * np.median(loads)
-        and np.percentile(loads, 10) > 0.5 * np.median(loads),
+        "No discharge pauses for a rest, so the OCV is told only roughly from the losses.": not _shows_ocv(rows),
         "The logs span under 15 K, so the effect of temperature is typical.": np.ptp(rows["temperature_c"]) < 15,
         "The logs hold no cranks, so the DCR table is typical: see `cellfleet dcr calibrate`.": not model.dcr.points,
         "The effect of ageing on the DCR is typical: the logs are taken to be of a new battery.": model.dcr.points,

@@ -10,6 +10,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import Field, field_validator
 
+from cellfleet.estimators.circuit import TYPICAL_CIRCUIT, CircuitParameters
 from cellfleet.estimators.model_base import ModelBase
 from cellfleet.estimators.spec import Checked, PackSpec
 
@@ -67,6 +68,7 @@ class LeadAcidModel(ModelBase):
     ocv_error_v: float = Field(ge=0.005, le=1, description="Sd of the OCV between batteries of this type.")
     load: LoadModel
     dcr: DcrModel
+    circuit: CircuitParameters = Field(TYPICAL_CIRCUIT, description="For simulation; the estimator does not use it.")
 
     @field_validator("ocv_v")
     @classmethod
@@ -84,6 +86,20 @@ class LeadAcidModel(ModelBase):
         return (
             spec.voltage_min_v or scale * self.voltage_min_v,
             spec.voltage_max_v or scale * self.voltage_max_v,
+        )
+
+    def for_battery(self, spec: PackSpec) -> "LeadAcidModel":
+        """The same model for a battery of this size and voltage. The built-in one follows its construction too."""
+        model = builtin(spec.construction) if spec.construction and self == builtin() else self
+        low_v, high_v = self.voltage_limits_v(spec)
+        return model.model_copy(
+            update={
+                "capacity_ah": spec.capacity_ah or self.capacity_ah,
+                "generic": self.rating_ah(spec) is None,
+                "nominal_voltage_v": BLOCK_V * self.blocks(spec),
+                "voltage_min_v": low_v,
+                "voltage_max_v": high_v,
+            }
         )
 
 

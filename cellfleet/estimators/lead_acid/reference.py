@@ -12,7 +12,7 @@ from cellfleet.estimators.samples import Flags, Floats, Integers
 QUIET_RATE = 0.01
 _EMPTY_V, _EMPTY_RATE = 10.85, 0.6  # a heavier load reaches the cut-off long before the battery is empty
 _FULL_V, _TAIL_RATE, _TAIL_S = 13.4, 0.02, 900.0
-_RESTING_FULL_V = 12.9
+_RESTING_FULL_V, _CHARGED_V = 12.9, 13.05
 _PLAUSIBLE_CAPACITY = (0.5, 1.6)
 
 
@@ -34,6 +34,12 @@ class Trace:
     def counted(self) -> Floats:
         step_s = self.step_s
         return np.cumsum(np.where(step_s <= GAP_S, step_s, 0) * np.roll(self.rate, 1)) / HOUR_S
+
+    def opens_settled(self) -> bool:
+        """Whether it begins with half an hour at rest in which the voltage hardly moves."""
+        rows = int(np.searchsorted(self.time_s, self.time_s[0] + HOUR_S / 2)) + 1
+        resting = rows < len(self.rate) and np.all(np.abs(self.rate[:rows]) < QUIET_RATE)
+        return bool(resting and np.ptp(self.voltage_v[:rows]) < 0.004 and self.voltage_v[0] < _CHARGED_V)
 
     def stretches(self) -> list["Trace"]:
         """Split at gaps, other than those in which the battery plainly stood still."""

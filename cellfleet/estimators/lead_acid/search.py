@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from cellfleet.estimators.lead_acid.model import Losses
 from cellfleet.estimators.samples import Floats
@@ -35,6 +34,8 @@ class Found:
 
 def search(misfit: Callable[[Floats], Floats], count: int) -> Found:
     """The most probable moves, given errors that `misfit` scales by their standard deviations."""
+    from scipy.optimize import least_squares  # slow to import, and the API and most commands never search
+
     answer = least_squares(
         lambda moves: np.concatenate((misfit(moves), moves)),
         np.zeros(count),

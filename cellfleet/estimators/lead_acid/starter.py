@@ -74,7 +74,7 @@ def predict_crank(pack: Record, battery: Record, temperature_c: float) -> tuple[
     if starter.cranks:
         per_k = 0.003 + 0.015 * pack.kind.dcr.error
         doubt = (per_k * (temperature_c - starter.temperature_c)) ** 2 + 0.03**2
-        doubt += 0.05**2 * max(battery.time_s - starter.time_s, 0.0) / MONTH_S
+        doubt += 0.05**2 * abs(battery.time_s - starter.time_s) / MONTH_S
         doubt += 0.0 if starter.peak_seen else 0.35**2
     else:
         doubt = battery.covariance[CRANK_SCALE, CRANK_SCALE] + 0.35**2
@@ -133,6 +133,8 @@ def use_crank(pack: Record, battery: Record, crank: Record) -> None:
     expected_v = step_rate * new_ohm_ah * math.exp(battery.mean[CRANK_SCALE]) + surface_v
     crank.expected_ohm = new_ohm_ah * pack.blocks / pack.rating_ah
     crank.predicted_v = pack.blocks * lowest_v(pack, battery, soc, crank.temperature_c)
+    if not battery.starter.cranks:
+        crank.predicted_v = math.nan
     crank.used = drop_v > 0 and abs(math.log(drop_v / expected_v)) < PLAUSIBLE_LOG_RATIO
     if crank.used:
         clear_workspace(battery)

@@ -1,0 +1,83 @@
+"""`cellfleet dcr`: the table of a lead-acid battery's cranking resistance."""
+
+import csv
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from pydantic import ValidationError
+
+from cellfleet.app.commands._models import ModelFlag, load_model, with_pack_settings
+from cellfleet.estimators.errors import InputError, describe
+from cellfleet.estimators.lead_acid import LeadAcidModel
+from cellfleet.estimators.lead_acid.dcr import DcrEntry, DcrPoint, calibrate, dcr_table, modelled_ohm
+from cellfleet.estimators.spec import PackSettings, PackSpec
+
+MAX_POINTS_BYTES = 1_000_000
+
+command = typer.Typer(help="Show or calibrate a lead-acid battery's cranking resistance (DCR).", no_args_is_help=True)
+
+
+@command.command("table")
+@with_pack_settings
+def show_table(settings: PackSettings, model: ModelFlag = "lead-acid") -> None:
+    """Print the DCR over SOC, ageing and temperature, with its three terms, as CSV."""
+    battery = _battery(model, settings)
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(DcrEntry.model_fields)
+    writer.writerows([f"{value:.4g}" for _, value in entry] for entry in dcr_table(battery))
+
+
+@command.command("calibrate")
+@with_pack_settings
+def calibrate_table(
+    points: Annotated[
+        Path,
+        typer.Argument(help="CSV of soc and dcr_ohm, and if known temperature_c, soh, current_a, before_a, after_s."),
+    ],
+    out: Annotated[Path, typer.Option(help="The model file to write.")],
+    settings: PackSettings,
+    model: ModelFlag = "lead-acid",
+) -> None:
+    """Fit the table to a few measurements. Five are enough: full, half, nearly empty, cold and old."""
+    if out.resolve() == points.resolve():
+        raise InputError(f"{out} holds the points and would be overwritten: choose another --out")
+    measured = _read_points(points)
+    battery = calibrate(_battery(model, settings), measured)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_text(battery.model_dump_json(exclude_none=True) + "\n", encoding="utf-8")
+    print(" SOC   SOH    °C  measured, mΩ  model, mΩ")
+    for point, ohm in zip(measured, modelled_ohm(battery, measured), strict=True):
+        conditions = f"{point.soc:4.0%}  {point.soh:4.0%}  {point.temperature_c:4.0f}"
+        print(f"{conditions}  {1000 * point.dcr_ohm:12.2f}  {1000 * ohm:9.2f}")
+    print(f"Wrote {out}. For a new battery of this type the table is good to {battery.dcr.error:.0%} (one sd).")
+
+
+def _battery(name_or_path: str, settings: PackSettings) -> LeadAcidModel:
+    model = load_model(name_or_path)
+    if not isinstance(model, LeadAcidModel):
+        raise InputError(f"{name_or_path} is not a lead-acid model")
+    battery = model.for_battery(PackSpec(cells=1, **dict(settings)))
+    if battery.generic:
+        raise InputError("the built-in model needs the battery's size: give --capacity-ah")
+    return battery
+
+
+def _read_points(path: Path) -> list[DcrPoint]:
+    with path.open("rb") as file:
+        content = file.read(MAX_POINTS_BYTES + 1)
+    if len(content) > MAX_POINTS_BYTES:
+        raise InputError(f"{path}: a file of points may take at most {MAX_POINTS_BYTES:,} bytes")
+    text = content.decode("utf-8-sig", errors="replace")
+    # Spreadsheets that write a decimal comma separate fields by semicolons.
+    lines = (text.replace(",", ".").replace(";", ",") if ";" in text else text).splitlines()
+    rows, points = csv.DictReader(lines, restkey="a field without a header", restval=""), []
+    try:
+        for row in rows:
+            points.append(DcrPoint.model_validate({name.strip(): text for name, text in row.items() if text}))
+    except ValidationError as error:
+        raise InputError(f"{path}, line {rows.line_num}: {describe(error)}") from None
+    except csv.Error as error:
+        raise InputError(f"{path} is not CSV: {error}") from None
+    return points
