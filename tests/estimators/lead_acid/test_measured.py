@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from benchmarks.lead_acid import discharge_errors, read_battery
+from cellfleet.estimators.contract import Evidence
+from cellfleet.estimators.lead_acid.fit import fit
+from cellfleet.estimators.lead_acid.report import FIELDS
+from tests.estimators.lead_acid.scripts import cranks_of, last, run
+
+
+@pytest.mark.parametrize(("joined", "goal"), [(0.0, 0.03), (0.3, 0.04)])
+def test_a_fit_to_the_first_cycle_follows_the_later_discharges(data_dir, joined, goal):
+    log, (_, *later) = read_battery(data_dir, "bboxx_17ah_a")
+    model, _ = fit([log[log.time_s < later[0][0]]], 19.74)
+    for span in later:
+        error, sd = discharge_errors(log, span, joined, model)
+        assert np.sqrt(np.mean(error**2)) < goal
+        assert np.mean(np.abs(error) < 2 * sd) > 0.9
+
+
+@pytest.mark.parametrize(("name", "rating_ah", "true_ah"), [("bboxx_17ah_a", 17, 19.5), ("ub121000_100ah", 100, 92.3)])
+@pytest.mark.parametrize("rated", [True, False])
+def test_the_built_in_model_finds_the_capacity(data_dir, name, rating_ah, true_ah, rated):
+    estimates = run(read_battery(data_dir, name)[0], capacity_ah=rating_ah if rated else None)
+    assert all(np.isfinite(estimates.values[field]).all() for field in FIELDS)
+    assert last(estimates, "capacity_ah") == pytest.approx(true_ah, rel=0.06)
+    assert abs(last(estimates, "capacity_ah") - true_ah) < 2 * last(estimates, "capacity_sd_ah")
+    assert not cranks_of(estimates)
+
+
+def test_a_battery_that_never_rests_or_cranks_gets_no_health_figure(data_dir):
+    values = run(read_battery(data_dir, "leaf_aux_12v")[0], capacity_ah=None).values
+    assert all(np.isfinite(values[field]).all() for field in FIELDS)
+    assert set(values["soh_c_evidence"].flat) == {Evidence.SMALL_SOC_SWING}
+    assert set(values["soh_r_evidence"].flat) == {Evidence.NO_CRANKS}
+    assert np.median(values["soc_sd"]) > 0.05
