@@ -35,7 +35,9 @@ def read_battery(data_dir: Path, name: str) -> tuple[Samples, list[Span]]:
     return read_log(data_dir / f"lead_acid/{name}.csv.gz"), [(float(r["start_s"]), float(r["end_s"])) for r in rows]
 
 
-def discharge_errors(log: Samples, span: Span, joined: float, model: LeadAcidModel, **settings) -> tuple[Floats, Floats]:
+def discharge_errors(
+    log: Samples, span: Span, joined: float, model: LeadAcidModel, **settings
+) -> tuple[Floats, Floats]:
     """SOC errors and sds, for a start an hour before the discharge or `joined` of the way through it."""
     start_s, end_s = span
     first_s = start_s + joined * (end_s - start_s) if joined else start_s - HOUR_S
@@ -72,7 +74,7 @@ def measured() -> None:
             print(f"  joined at {joined:.0%}: SOC RMSE {rmse:.1f}, {covered(*np.concatenate(runs, axis=1))}")
         tracker = Tracker(model, PackSpec(cells=1, capacity_ah=rating_ah))
         values = tracker.advance(tracker.start(), log).values
-        print(f"  capacity after the whole log {values['capacity_ah'][-1, 0]:.1f} ± {values['capacity_sd_ah'][-1, 0]:.1f} Ah")
+        print(f"  final capacity {values['capacity_ah'][-1, 0]:.1f} ± {values['capacity_sd_ah'][-1, 0]:.1f} Ah")
 
 
 def follow_drive(label: str, model: LeadAcidModel, drive: Drive, start_error: float) -> None:
@@ -130,7 +132,8 @@ def car() -> None:
         cold_v, cold_sd_v = tracker.estimator.crank_voltage_v(state["cells"], 1, -18)
         battery.temperature_c = -18
         print(
-            f"SOH {soh_c:.0%}, offset {offset_a:+} A: SOC RMSE {100 * rms(error):.1f}, {covered(error, values['soc_sd'])}; "
+            f"SOH {soh_c:.0%}, offset {offset_a:+} A: SOC RMSE {100 * rms(error):.1f}, "
+            f"{covered(error, values['soc_sd'])}; "
             f"SOH_C {values['soh_c'][-1, 0]:.2f} ± {values['soh_c_sd'][-1, 0]:.2f}; dip RMSE {rms(dips_v):.2f} V; "
             f"at -18 °C {cold_v:.1f} ± {cold_sd_v:.1f} V, true {battery.drive(10).captures[0].voltage_v.min():.1f} V"
         )

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.lead_acid.physics import KIND, LAGS, Record, floats, settled_v, span_v
 
 # The states of the filter.
@@ -27,6 +27,7 @@ LOWEST_SOC = -0.2
 LARGEST_LOG_SCALE = 3.5
 OUTLIER_SD = 3.0
 TEACHING_SWING = 0.2
+UNREAD_TEMPERATURE_SD = 0.2  # of the log of a resistance: what some 15 K does to it
 
 # The constants of one pack. Voltages are per 12 V block.
 PACK = np.dtype(
@@ -46,7 +47,7 @@ BATTERY = np.dtype(
         ("lags", np.float64, (LAGS,)),
         *floats("time_s", "rate", "rate_s", "voltage_s", "loss_v", "temperature_c", "scales_at_c"),
         *floats("first_s", "captured_until_s", "counted", "drawn", "reach", "still_s"),
-        *floats("error_v", "surface_doubt_v", "unseen", "surprise"),
+        *floats("error_v", "surface_doubt_v", "unseen", "surprise", "temperature_known"),
         *floats("surface_before_v", "high_soc", "low_soc", "swing", "load_steps", "deep_s"),
         ("window", floats("seconds", "charge", "low_rate", "high_rate", "first_v", "low_v", "high_v")),
         ("rest", floats("started_s", "weight")),
@@ -58,7 +59,7 @@ BATTERY = np.dtype(
 )
 
 
-@kernel
+@helper
 def open_circuit_v(pack: Record, battery: Record, soc: float, temperature_c: float) -> float:
     """The model's OCV, with what has been learned of this battery's own."""
     own_v = soc * battery.mean[FULL_V] + (1 - soc) * battery.mean[EMPTY_V]
@@ -71,13 +72,13 @@ def usable_soc(battery: Record) -> float:
     return float(min(max(1 - (1 - battery.mean[SOC]) / battery.reach, 0.0), 1.0))
 
 
-@kernel
+@helper
 def clear_workspace(battery: Record) -> None:
     for state in range(STATES):
         battery.slopes[state] = battery.spread[state] = 0.0
 
 
-@kernel
+@helper
 def set_ocv_slopes(pack: Record, battery: Record) -> None:
     """Begin a measurement of the OCV.
 
@@ -90,7 +91,7 @@ def set_ocv_slopes(pack: Record, battery: Record) -> None:
     battery.slopes[FULL_V], battery.slopes[EMPTY_V] = soc, 1 - soc
 
 
-@kernel
+@helper
 def project(battery: Record) -> float:
     """The variance of the measurement that `slopes` describes, without its noise. Sets `spread`."""
     variance = 0.0
@@ -103,14 +104,14 @@ def project(battery: Record) -> float:
     return variance
 
 
-@kernel
+@helper
 def is_held_back(battery: Record, state: int) -> bool:
     """Shallow cycles never teach the capacity: thousands of them would turn a slight bias into a sure answer."""
     shallow = battery.high_soc - battery.low_soc < TEACHING_SWING
     return bool(state == CAPACITY and shallow and battery.covariance[state, state] < 0.25**2)
 
 
-@kernel
+@helper
 def observe(battery: Record, innovation: float, noise: float) -> None:
     """The Kalman update. A reading far outside the prediction counts as a noisier one."""
     total = max(project(battery) + noise, (innovation / OUTLIER_SD) ** 2)
@@ -123,7 +124,7 @@ def observe(battery: Record, innovation: float, noise: float) -> None:
                 battery.covariance[row, column] -= battery.spread[row] * battery.spread[column] / total
 
 
-@kernel
+@helper
 def bound(battery: Record, state: int, low: float, high: float) -> None:
     """Bring a state back between hard limits, and with it the states whose errors go with its own."""
     excess = battery.mean[state] - min(max(battery.mean[state], low), high)
@@ -133,7 +134,7 @@ def bound(battery: Record, state: int, low: float, high: float) -> None:
                 battery.mean[other] -= excess * battery.covariance[other, state] / battery.covariance[state, state]
 
 
-@kernel
+@helper
 def keep_physical(battery: Record) -> None:
     bound(battery, SURFACE_V, 0.0, math.inf)
     bound(battery, SOC, LOWEST_SOC, 1.0)
@@ -145,7 +146,7 @@ def keep_physical(battery: Record) -> None:
         mean[state] = min(max(mean[state], -0.45), 0.45)
 
 
-@kernel
+@helper
 def confine(battery: Record, state: int, low: float, high: float) -> None:
     """Use evidence that a state lies in a range. Repeating the same evidence adds nothing."""
     mean, variance = battery.mean[state], battery.covariance[state, state]
@@ -160,7 +161,7 @@ def confine(battery: Record, state: int, low: float, high: float) -> None:
     bound(battery, state, low, high)
 
 
-@kernel
+@helper
 def fade(battery: Record, state: int, kept: float, settled_variance: float) -> None:
     """Keep a share of a state, and let its variance tend to `settled_variance`."""
     battery.mean[state] *= kept
@@ -170,13 +171,13 @@ def fade(battery: Record, state: int, kept: float, settled_variance: float) -> N
     battery.covariance[state, state] += (1 - kept * kept) * settled_variance
 
 
-@kernel
+@helper
 def wander(battery: Record, state: int, variance: float, largest_sd: float) -> None:
     """Let a state change unseen, but never grow less certain than it was before any data."""
     room = max(largest_sd**2 - battery.covariance[state, state], 0.0)
     battery.covariance[state, state] += min(variance, room)
 
 
-@kernel
+@helper
 def deviation(battery: Record, state: int) -> float:
     return math.sqrt(battery.covariance[state, state])

@@ -2,7 +2,7 @@
 
 import math
 
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.compiled import helper
 from cellfleet.estimators.lead_acid.belief import (
     CAPACITY,
     CRANK_SCALE,
@@ -40,7 +40,7 @@ LONG_DISCHARGE = 0.05  # of the capacity
 LIGHTEST_LOAD, HEAVIEST_LOAD = 0.015, 1.2  # rates between a parked car's and a crank's
 
 
-@kernel
+@helper
 def count(battery: Record, next_rate: float, step_s: float) -> float:
     """Add the charge of the last current, held over the step. Returns the change of SOC."""
     mean, covariance = battery.mean, battery.covariance
@@ -63,7 +63,7 @@ def count(battery: Record, next_rate: float, step_s: float) -> float:
     return float(moved)
 
 
-@kernel
+@helper
 def follow_reach(pack: Record, battery: Record, moved: float) -> None:
     """Peukert's law: a gentle discharge gets further than the rated one, and a heavy one less far."""
     rate = (battery.mean[OFFSET] - battery.rate) / math.exp(battery.mean[CAPACITY])
@@ -75,7 +75,7 @@ def follow_reach(pack: Record, battery: Record, moved: float) -> None:
         battery.reach += (1 - math.exp(moved / LONG_DISCHARGE)) * (reach - battery.reach)
 
 
-@kernel
+@helper
 def relax(pack: Record, battery: Record, moved: float, step_s: float) -> None:
     """Let the pores, the surface charge and the model's error follow the step."""
     rate = (battery.rate - battery.mean[OFFSET]) / math.exp(battery.mean[CAPACITY])
@@ -90,7 +90,7 @@ def relax(pack: Record, battery: Record, moved: float, step_s: float) -> None:
     fade(battery, SURFACE_V, kept, battery.surface_doubt_v**2 + 0.003**2)
 
 
-@kernel
+@helper
 def age(pack: Record, battery: Record, moved: float, step_s: float) -> None:
     """Health and the sensor change slowly, and the tables err differently at another SOC."""
     months, travel = step_s / MONTH_S, abs(moved)
@@ -102,7 +102,7 @@ def age(pack: Record, battery: Record, moved: float, step_s: float) -> None:
         wander(battery, state, 0.02**2 * months + 0.005**2 * travel, 0.2)
 
 
-@kernel
+@helper
 def count_crank(pack: Record, battery: Record, crank: Record) -> None:
     """Count a captured crank's charge, which slow samples miss or overrate."""
     held = battery.rate
@@ -111,7 +111,7 @@ def count_crank(pack: Record, battery: Record, crank: Record) -> None:
     battery.rate, battery.captured_until_s = held, crank.started_s + crank.duration_s
 
 
-@kernel
+@helper
 def doubt_soc(battery: Record, variance: float) -> None:
     """Allow for charge that moved unseen. Counted charge is then no longer evidence of the capacity."""
     share, soc = min(variance / UNKNOWN_SOC_SD**2, 1.0), battery.mean[SOC]
@@ -123,7 +123,7 @@ def doubt_soc(battery: Record, variance: float) -> None:
         battery.high_soc = battery.low_soc = battery.counted
 
 
-@kernel
+@helper
 def lose_track(pack: Record, battery: Record, step_s: float, unseen_s: float) -> None:
     """Pass a time without current readings. It may have hidden a drive, a flat battery or a charger.
 
@@ -138,7 +138,7 @@ def lose_track(pack: Record, battery: Record, step_s: float, unseen_s: float) ->
     battery.window.seconds = battery.still_s = 0.0
 
 
-@kernel
+@helper
 def join_under_load(pack: Record, battery: Record, rate: float) -> None:
     """Guess the pores' state from the first current seen: the lighter a load, the longer it tends to last."""
     rate /= math.exp(battery.mean[CAPACITY])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.lead_acid.physics import Record, Records, floats
 from cellfleet.estimators.samples import Capture, Floats, Samples
 
@@ -45,14 +45,14 @@ def new_finders(cells: int) -> Records:
     return finders
 
 
-@kernel
+@helper
 def _begin(finder: Record, time_s: float, step_s: float) -> None:
     finder.cranking, finder.started_s, finder.step_s = 1.0, time_s - step_s / 2, step_s
     finder.lowest_v, finder.peak_a, finder.charge_as = math.inf, 0.0, 0.0
     finder.readings = finder.weight = finder.current_a = finder.voltage_v = finder.age_s = 0.0
 
 
-@kernel
+@helper
 def _gather(finder: Record, time_s: float, current_a: float, voltage_v: float) -> None:
     finder.lowest_v, finder.peak_a = min(finder.lowest_v, voltage_v), min(finder.peak_a, current_a)
     age_s = time_s - finder.started_s
@@ -67,7 +67,7 @@ def _gather(finder: Record, time_s: float, current_a: float, voltage_v: float) -
         finder.age_s += share * (age_s - finder.age_s)
 
 
-@kernel
+@helper
 def _finish(finder: Record, crank: Record, time_s: float) -> None:
     crank.started_s, crank.step_s, crank.readings = finder.started_s, finder.step_s, finder.readings
     crank.before_a, crank.before_v = finder.before_a, finder.before_v
@@ -90,8 +90,8 @@ def _scan(
             step_s, finder.time_s = time_s[row] - finder.time_s, time_s[row]
             stepped = current < min(finder.before_a, 0.0) - least_a
             engine_off = -0.6 * least_a < finder.before_a < 0.1 * least_a
-            if step_s > SLOWEST_STEP_S or time_s[row] - finder.started_s > LONGEST_S:
-                finder.cranking = 0.0
+            if finder.cranking and (step_s > SLOWEST_STEP_S or time_s[row] - finder.started_s > LONGEST_S):
+                finder.cranking, step_s = 0.0, math.inf  # this reading becomes the baseline
             if not finder.cranking and stepped and engine_off and step_s <= SLOWEST_STEP_S:
                 _begin(finder, time_s[row], step_s)
             if finder.cranking:

@@ -73,7 +73,8 @@ class LeadAcidEstimator:
         if capture.purpose == "crank":
             cranks = measure_capture(capture, self.rating_ah)
             data |= self._absorb_crank(state, capture, cranks[0]) if len(cranks) else {"unused_because": _NO_STEP}
-        soc, temperature_c = belief.usable_soc(battery), _temperature_c(capture, battery)
+        soc = belief.usable_soc(battery)
+        temperature_c = float(battery["temperature_c"] if capture.temperature_c is None else capture.temperature_c)
         pulse = capture_parameters(capture, soc, self.blocks, temperature_c)
         data |= {"soc": soc, "temperature_c": temperature_c, "pulse": pulse}
         return [Event(capture.purpose, capture.time_s, data)]
@@ -94,7 +95,7 @@ class LeadAcidEstimator:
 
     def _absorb_crank(self, state: State, capture: Capture, crank: Record) -> dict[str, Any]:
         battery = batteries_of(state)[capture.cell - 1]
-        crank["temperature_c"] = _temperature_c(capture, battery)
+        crank["temperature_c"] = np.nan if capture.temperature_c is None else capture.temperature_c
         if not capture.time_s - battery["time_s"] < _FRESH_S:
             # A car that wakes with a crank has sent no sample since it was parked, so the lead-in serves as one.
             own = np.where(np.arange(1, self.cells + 1) == capture.cell, 1.0, np.nan)[None]
@@ -129,10 +130,6 @@ class LeadAcidEstimator:
 def batteries_of(state: State) -> Records:
     """The state's batteries as records. Changing them changes the state."""
     return _records(state["batteries"], BATTERY)
-
-
-def _temperature_c(capture: Capture, battery: Record) -> float:
-    return float(battery["temperature_c"] if capture.temperature_c is None else capture.temperature_c)
 
 
 def _records(values: Floats, layout: np.dtype[np.void]) -> Records:

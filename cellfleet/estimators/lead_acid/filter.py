@@ -2,7 +2,7 @@
 
 import math
 
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.lead_acid.belief import (
     CRANK_SCALE,
     LOAD_SCALE,
@@ -37,12 +37,13 @@ SAME_CRANK_S = 1.0
 SWING_MEMORY_S = 20 * 86400.0  # the time in which a whole swing is forgotten
 
 
-@kernel
+@helper
 def take_temperature(pack: Record, battery: Record, temperature_c: float) -> None:
     """The tables err differently at another temperature. Steps of a degree keep noise from adding up."""
     if math.isnan(temperature_c):
         return
     battery.temperature_c = min(max(temperature_c, -50.0), 90.0)
+    battery.temperature_known = 1.0
     change_k = abs(battery.temperature_c - battery.scales_at_c)
     if change_k > 1:
         wander(battery, CRANK_SCALE, (0.01 + 0.08 * pack.kind.dcr.error) ** 2 * change_k, 1.0)
@@ -50,7 +51,7 @@ def take_temperature(pack: Record, battery: Record, temperature_c: float) -> Non
         battery.scales_at_c = battery.temperature_c
 
 
-@kernel
+@helper
 def pass_time(pack: Record, battery: Record, time_s: float, reading: float) -> None:
     step_s = time_s - battery.time_s
     first = math.isnan(step_s)
@@ -77,7 +78,7 @@ def pass_time(pack: Record, battery: Record, time_s: float, reading: float) -> N
     note_swing(battery, moved, step_s)
 
 
-@kernel
+@helper
 def note_swing(battery: Record, moved: float, step_s: float) -> None:
     """Keep the recent and the widest range of counted charge, and when the battery was last nearly empty."""
     battery.counted += moved
@@ -124,7 +125,6 @@ def follow(
             if next_crank < len(cranks) and cranks[next_crank]["row"] == row and cranks[next_crank]["cell"] == cell:
                 crank: Record = cranks[next_crank]
                 next_crank += 1
-                crank.temperature_c = battery.temperature_c
                 crank.captured = crank.started_s < battery.captured_until_s + SAME_CRANK_S
                 if not crank.captured:
                     use_crank(pack, battery, crank)

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.lead_acid.model import LAG_TIMES_S, MAX_OCV_POINTS, LeadAcidModel
 
 Record: TypeAlias = Any  # one element of a structured array, whose fields numba reads as attributes
@@ -33,6 +33,8 @@ REACTION_ACTIVATION_K = 3500.0
 DIFFUSION_ACTIVATION_K = 2200.0
 BRUGGEMAN = 1.5
 _NEARLY_GONE = 0.03
+_LARGEST_LAG = 1.0
+_LARGEST_LOSS_V = 8.0
 
 # A battery on charge lacks about this many hours of its present current, at this overvoltage.
 ACCEPTANCE_H = 1.2
@@ -78,7 +80,7 @@ def kind_of(model: LeadAcidModel) -> Records:
     return kind
 
 
-@kernel
+@helper
 def settled_v(kind: Record, soc: float, temperature_c: float) -> float:
     """The OCV, continued in a straight line past empty and full."""
     position = soc * kind.ocv_steps
@@ -87,32 +89,32 @@ def settled_v(kind: Record, soc: float, temperature_c: float) -> float:
     return float(low_v + (position - step) * (high_v - low_v) + kind.ocv_v_per_k * (temperature_c - REFERENCE_C))
 
 
-@kernel
+@helper
 def span_v(kind: Record) -> float:
     return float(kind.ocv_v[int(kind.ocv_steps)] - kind.ocv_v[0])
 
 
-@kernel
+@helper
 def slowing(activation_k: float, temperature_c: float) -> float:
     """Arrhenius: how many times slower a process runs than at 25 °C."""
     return math.exp(activation_k * (1 / (temperature_c + KELVIN) - 1 / (REFERENCE_C + KELVIN)))
 
 
-@kernel
+@helper
 def share_left(use: float, soc: float) -> float:
     """What is left of acid or pores. It nears zero smoothly, so that logarithms stay finite."""
     share = 1 - use * (1 - soc)
     return 0.5 * (share + math.sqrt(share * share + _NEARLY_GONE**2))
 
 
-@kernel
+@helper
 def conductivity(acid: float) -> float:
     """Of sulphuric acid, over that at full strength (the correlation of Gu, Wang and Liaw, 1997)."""
     mol_l = FULL_ACID_MOL_L * acid
     return acid * math.exp(0.134 * (FULL_ACID_MOL_L - mol_l) + 0.0161 * (FULL_ACID_MOL_L**2 - mol_l**2))
 
 
-@kernel
+@helper
 def ohmic_and_transfer_v(
     losses: Record, soc: float, temperature_c: float, rate: float, area: float
 ) -> tuple[float, float]:
@@ -128,7 +130,7 @@ def ohmic_and_transfer_v(
     return rate * (metal_ohm_ah + acid_ohm_ah), transfer_v
 
 
-@kernel
+@helper
 def diffusion_v(kind: Record, acid_use: float, soc: float, pore_soc: float, temperature_c: float) -> float:
     """The Nernst shift because the acid in the pores differs from that between the plates."""
     dilution = share_left(acid_use, pore_soc) / share_left(acid_use, soc)
@@ -137,19 +139,20 @@ def diffusion_v(kind: Record, acid_use: float, soc: float, pore_soc: float, temp
     return float(span_v(kind) * (pore_soc - soc) + logarithmic_v)
 
 
-@kernel
+@helper
 def load_v(kind: Record, soc: float, lag: float, temperature_c: float, rate: float) -> float:
     """Terminal voltage less OCV under an ordinary load, when the pores are `lag` of SOC from the mean."""
     ohmic_v, transfer_v = ohmic_and_transfer_v(kind.load, soc + lag, temperature_c, rate, 1.0)
-    return ohmic_v + transfer_v + diffusion_v(kind, kind.load.acid_use, soc, soc + lag, temperature_c)
+    loss_v = ohmic_v + transfer_v + diffusion_v(kind, kind.load.acid_use, soc, soc + lag, temperature_c)
+    return min(max(loss_v, -_LARGEST_LOSS_V), _LARGEST_LOSS_V)
 
 
-@kernel
+@helper
 def follow_lags(kind: Record, lags: Record, rate: float, temperature_c: float, step_s: float) -> None:
     """Move the acid in the pores towards where a steady `rate` would hold it."""
     cold = slowing(0.5 * kind.load.cold_gain * DIFFUSION_ACTIVATION_K, temperature_c)
     for index in range(LAGS):
-        settled = cold * kind.load.lags_h[index] * rate
+        settled = min(max(cold * kind.load.lags_h[index] * rate, -_LARGEST_LAG), _LARGEST_LAG)
         lags[index] = settled + (lags[index] - settled) * math.exp(-step_s / LAG_TIMES_S[index])
 
 
@@ -170,7 +173,7 @@ def pulse_terms_v(
     )
 
 
-@kernel
+@helper
 def pulse_v(kind: Record, soc: float, temperature_c: float, rate: float, age_s: float, area: float) -> float:
     ohmic_v, transfer_v, nernst_v = pulse_terms_v(kind, soc, temperature_c, rate, age_s, area)
     return ohmic_v + transfer_v + nernst_v

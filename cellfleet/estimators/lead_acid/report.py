@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.contract import CORE_FIELDS, Evidence
 from cellfleet.estimators.lead_acid.belief import (
     CAPACITY,
@@ -12,6 +12,8 @@ from cellfleet.estimators.lead_acid.belief import (
     LOAD_SCALE,
     OFFSET,
     SOC,
+    UNKNOWN_SOC_SD,
+    UNREAD_TEMPERATURE_SD,
     clear_workspace,
     deviation,
     open_circuit_v,
@@ -38,6 +40,7 @@ REFERENCE_SOC = 0.8
 LEAST_SWING = 0.3
 WIDEST_CAPACITY_SD = 0.15
 LEAST_LOAD_STEPS = 2
+WIDEST_LOAD_SD = 0.25
 _ENERGY_POINTS = 8
 
 _LIMITS = [
@@ -58,14 +61,14 @@ SUFFICIENT, SMALL_SOC_SWING = float(Evidence.SUFFICIENT), float(Evidence.SMALL_S
 NO_RATING, NO_CRANKS = float(Evidence.NO_RATING), float(Evidence.NO_CRANKS)
 
 
-@kernel
+@helper
 def _depth_unknown(battery: Record) -> float:
     """0 just after a deep discharge, and 1 if there was none in the last half year."""
     months = (battery.time_s - battery.deep_s) / MONTH_S
     return float(months / 6) if months < 6 else 1.0
 
 
-@kernel
+@helper
 def _report_capacity(pack: Record, battery: Record, out: Record) -> None:
     # Voltage against charge measures the acid. Plates can fail first, which only a deep discharge shows.
     out.soh_c = math.exp(battery.mean[CAPACITY])
@@ -81,11 +84,11 @@ def _report_capacity(pack: Record, battery: Record, out: Record) -> None:
         out.soh_c_evidence = SUFFICIENT if pack.rated else NO_RATING
 
 
-@kernel
+@helper
 def _health_by_dcr(pack: Record, soh_r: float) -> float:
     """Read the table backwards: the SOH_C at which the DCR is `soh_r` times a new battery's."""
     wanted_ohm_ah = soh_r * table_ohm_ah(pack, REFERENCE_SOC, 1.0)
-    low, high = 0.0, 1.3
+    low, high = 0.0, 1.0
     for _ in range(12):
         health = 0.5 * (low + high)
         if table_ohm_ah(pack, REFERENCE_SOC, health**pack.kind.dcr.ageing_exponent) > wanted_ohm_ah:
@@ -95,13 +98,14 @@ def _health_by_dcr(pack: Record, soh_r: float) -> float:
     return 0.5 * (low + high)
 
 
-@kernel
+@helper
 def _report_resistance(pack: Record, battery: Record, out: Record) -> None:
     cranked = battery.starter.cranks > 0
     state, error = (CRANK_SCALE, pack.kind.dcr.error) if cranked else (LOAD_SCALE, pack.kind.load.error)
-    stepped = battery.load_steps >= LEAST_LOAD_STEPS
+    stepped = battery.load_steps >= LEAST_LOAD_STEPS and deviation(battery, LOAD_SCALE) < WIDEST_LOAD_SD
     out.soh_r = math.exp(battery.mean[state])
-    relative_sd = math.sqrt(battery.covariance[state, state] + error**2 + 0.05**2)
+    conditions_sd = 0.05 if battery.temperature_known else UNREAD_TEMPERATURE_SD
+    relative_sd = math.sqrt(battery.covariance[state, state] + error**2 + conditions_sd**2)
     out.soh_r_sd = out.soh_r * (relative_sd if pack.rated else math.hypot(relative_sd, pack.capacity_sd))
     out.soh_r_evidence = (SUFFICIENT if pack.rated else NO_RATING) if cranked or stepped else NO_CRANKS
     scale = math.exp(battery.mean[CRANK_SCALE])
@@ -112,7 +116,7 @@ def _report_resistance(pack: Record, battery: Record, out: Record) -> None:
     out.soh_dcr_sd = math.hypot(out.soh_dcr - _health_by_dcr(pack, out.soh_r + out.soh_r_sd), 0.08)
 
 
-@kernel
+@helper
 def _mean_ocv_v(pack: Record, battery: Record, soc: float) -> float:
     """Over a discharge from `soc` to empty."""
     total_v = 0.0
@@ -121,7 +125,7 @@ def _mean_ocv_v(pack: Record, battery: Record, soc: float) -> float:
     return float(pack.blocks * total_v / _ENERGY_POINTS)
 
 
-@kernel
+@helper
 def _report_energy(pack: Record, battery: Record, out: Record) -> None:
     out.energy_wh = out.soc * battery.reach * out.capacity_ah * _mean_ocv_v(pack, battery, out.soc)
     out.full_energy_wh = out.capacity_ah * _mean_ocv_v(pack, battery, 1.0)
@@ -129,7 +133,7 @@ def _report_energy(pack: Record, battery: Record, out: Record) -> None:
     out.energy_sd_wh = out.full_energy_wh * math.hypot(out.soc_sd, out.soc * out.capacity_sd_ah / out.capacity_ah)
 
 
-@kernel
+@helper
 def _limits(pack: Record, battery: Record, seconds: float) -> tuple[float, float, float, float]:
     """The current and power of discharge, then of charge, that can be held for this long."""
     soc, temperature_c = battery.mean[SOC], battery.temperature_c
@@ -148,7 +152,7 @@ def _limits(pack: Record, battery: Record, seconds: float) -> tuple[float, float
     return discharge_a, discharge_a * discharge_v * pack.blocks, charge_a, charge_a * charge_v * pack.blocks
 
 
-@kernel
+@helper
 def _report_limits(pack: Record, battery: Record, out: Record) -> None:
     limits = _limits(pack, battery, 2.0)
     out.discharge_current_2s_a, out.discharge_power_2s_w, out.charge_current_2s_a, out.charge_power_2s_w = limits
@@ -160,7 +164,7 @@ def _report_limits(pack: Record, battery: Record, out: Record) -> None:
     out.charge_current_30s_a, out.charge_power_30s_w = limits[2:]
 
 
-@kernel
+@helper
 def _report_cranks(pack: Record, battery: Record, out: Record) -> None:
     voltage_v, sd_v = predict_crank(pack, battery, battery.temperature_c)
     out.crank_voltage_v, out.crank_voltage_sd_v = pack.blocks * voltage_v, pack.blocks * sd_v
@@ -175,7 +179,9 @@ def report(pack: Record, battery: Record, out: Record) -> None:
     out.soc = usable_soc(battery)
     # Until the battery has been run down, where it is empty rests on the model's OCV alone.
     empty_sd = 0.015 + 0.5 * pack.kind.ocv_error_v * _depth_unknown(battery)
-    out.soc_sd = math.sqrt(battery.covariance[SOC, SOC] + (empty_sd * (1 - out.soc)) ** 2 + 0.01**2)
+    out.soc_sd = math.sqrt(
+        min(battery.covariance[SOC, SOC], UNKNOWN_SOC_SD**2) + (empty_sd * (1 - out.soc)) ** 2 + 0.01**2
+    )
     out.ocv_v = pack.blocks * open_circuit_v(pack, battery, battery.mean[SOC], battery.temperature_c)
     set_ocv_slopes(pack, battery)
     out.ocv_sd_v = pack.blocks * math.sqrt(project(battery) + 0.01**2)

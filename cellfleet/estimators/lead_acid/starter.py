@@ -2,11 +2,12 @@
 
 import math
 
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.lead_acid.belief import (
     CRANK_SCALE,
     OFFSET,
     SOC,
+    UNREAD_TEMPERATURE_SD,
     clear_workspace,
     deviation,
     keep_physical,
@@ -33,12 +34,12 @@ PLAUSIBLE_LOG_RATIO = 2.0
 MEMORY = 4  # cranks
 
 
-@kernel
+@helper
 def starter_warmth(temperature_c: float) -> float:
     return 1 + STARTER_PER_K * (temperature_c - REFERENCE_C)
 
 
-@kernel
+@helper
 def balance_rate(
     pack: Record, soc: float, temperature_c: float, age_s: float, scale: float, spare_v: float, ohm_ah: float
 ) -> float:
@@ -55,7 +56,7 @@ def balance_rate(
     return 0.5 * (low + high)
 
 
-@kernel
+@helper
 def lowest_v(pack: Record, battery: Record, soc: float, temperature_c: float) -> float:
     """The voltage at the inrush, when the battery feeds the stalled starter."""
     ohm_ah = battery.starter.ohm_ah * starter_warmth(temperature_c)
@@ -75,6 +76,7 @@ def predict_crank(pack: Record, battery: Record, temperature_c: float) -> tuple[
         per_k = 0.003 + 0.015 * pack.kind.dcr.error
         doubt = (per_k * (temperature_c - starter.temperature_c)) ** 2 + 0.03**2
         doubt += 0.05**2 * abs(battery.time_s - starter.time_s) / MONTH_S
+        doubt += 0.0 if battery.temperature_known else UNREAD_TEMPERATURE_SD**2
         doubt += 0.0 if starter.peak_seen else 0.35**2
     else:
         doubt = battery.covariance[CRANK_SCALE, CRANK_SCALE] + 0.35**2
@@ -82,7 +84,7 @@ def predict_crank(pack: Record, battery: Record, temperature_c: float) -> tuple[
     return voltage_v, math.sqrt(soc_sd_v**2 + divider_v**2 * doubt + starter.scatter_v2)
 
 
-@kernel
+@helper
 def learn_starter(pack: Record, battery: Record, crank: Record) -> None:
     """Follow the starter's resistance, and the depth of the dip against the DCR."""
     starter, soc, temperature_c = battery.starter, battery.mean[SOC], crank.temperature_c
@@ -108,12 +110,12 @@ def learn_starter(pack: Record, battery: Record, crank: Record) -> None:
     starter.time_s = crank.started_s
 
 
-@kernel
+@helper
 def table_ohm_ah(pack: Record, soc: float, area: float) -> float:
     return -pulse_v(pack.kind, soc, REFERENCE_C, -TABLE_RATE, TABLE_AGE_S, area) / TABLE_RATE
 
 
-@kernel
+@helper
 def crank_ohm_ah(pack: Record, battery: Record, crank: Record, soc: float) -> float:
     """The DCR that a new battery would show in this crank."""
     before = crank.before_a / pack.rating_ah - battery.mean[OFFSET]
@@ -121,10 +123,10 @@ def crank_ohm_ah(pack: Record, battery: Record, crank: Record, soc: float) -> fl
     return step_ohm_ah(pack.kind, soc, crank.temperature_c, before, rate, crank.age_s, 1.0)
 
 
-@kernel
+@helper
 def use_crank(pack: Record, battery: Record, crank: Record) -> None:
     """Update SOC and ageing by the DCR, and note in `crank` what was expected and what is now believed."""
-    soc, nudge = battery.mean[SOC], 0.05
+    soc, nudge, crank.temperature_c = battery.mean[SOC], 0.05, battery.temperature_c
     step_rate = (crank.before_a - crank.current_a) / pack.rating_ah
     # Surface charge goes within the crank, and would pass for resistance.
     surface_v = battery.surface_before_v * (1 - math.exp(-step_rate * crank.age_s / HOUR_S / SURFACE_CHARGE))

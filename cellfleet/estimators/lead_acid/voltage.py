@@ -2,7 +2,7 @@
 
 import math
 
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.lead_acid.belief import (
     CAPACITY,
     DRIFT,
@@ -47,13 +47,13 @@ SURPRISE_TIME_S = 10.0
 ERROR_TIME_S = 200.0
 
 
-@kernel
+@helper
 def loss_v(pack: Record, battery: Record, soc: float, rate: float) -> float:
     lag = battery.lags[0] + battery.lags[1] + battery.lags[2] + battery.mean[UNSEEN_LAG]
     return load_v(pack.kind, soc, lag, battery.temperature_c, rate)
 
 
-@kernel
+@helper
 def own_loss_v(pack: Record, battery: Record, rate: float) -> tuple[float, float]:
     """This battery's loss, and the part of it that scales with its resistance: all but the knee near empty."""
     soc = battery.mean[SOC]
@@ -63,13 +63,13 @@ def own_loss_v(pack: Record, battery: Record, rate: float) -> tuple[float, float
     return loss - plain + scaled, scaled
 
 
-@kernel
+@helper
 def resting_error_v(pack: Record, battery: Record) -> float:
     # Near full, the voltage depends on how the last charge ended and how sulphate begins to form.
     return float(0.008 + 0.15 * pack.kind.ocv_error_v + 0.07 * math.exp((battery.mean[SOC] - 1) / 0.08))
 
 
-@kernel
+@helper
 def knee_slope_v(pack: Record, battery: Record, rate: float) -> float:
     """How steeply the loss grows towards empty, beyond the little that it does everywhere."""
     soc, nudge = battery.mean[SOC], 0.01
@@ -79,7 +79,7 @@ def knee_slope_v(pack: Record, battery: Record, rate: float) -> float:
     return max(slope_v - 0.3 * span_v(pack.kind), 0.0)
 
 
-@kernel
+@helper
 def follow_error(pack: Record, battery: Record, rate: float, loss: float, since_s: float) -> None:
     """The sd of the model's slow error grows with the loss, and with doubt about where the knee lies.
 
@@ -91,7 +91,7 @@ def follow_error(pack: Record, battery: Record, rate: float, loss: float, since_
     battery.error_v += (1 - math.exp(-since_s / ERROR_TIME_S)) * (error_v - battery.error_v)
 
 
-@kernel
+@helper
 def linearise(pack: Record, battery: Record, rate: float) -> float:
     """Predict the terminal voltage, and set its slope in each state."""
     soc, slopes = battery.mean[SOC], battery.slopes
@@ -105,7 +105,7 @@ def linearise(pack: Record, battery: Record, rate: float) -> float:
     return float(ocv_v + loss + battery.mean[SURFACE_V] + battery.error_v * battery.mean[DRIFT])
 
 
-@kernel
+@helper
 def approach(pack: Record, battery: Record, rate: float, voltage_v: float, noise: float) -> float:
     """Linearise where the update will land, as an iterated filter does. Returns the innovation.
 
@@ -125,7 +125,7 @@ def approach(pack: Record, battery: Record, rate: float, voltage_v: float, noise
     return innovation
 
 
-@kernel
+@helper
 def admit_surprise(battery: Record, innovation_v: float, noise: float, since_s: float) -> None:
     """A voltage that stays far from the prediction means that the SOC is wrong, however sure it seemed."""
     unexplained_v = innovation_v + battery.error_v * battery.mean[DRIFT]
@@ -143,7 +143,7 @@ def admit_surprise(battery: Record, innovation_v: float, noise: float, since_s: 
         battery.surprise = 0.0
 
 
-@kernel
+@helper
 def use_discharge(pack: Record, battery: Record, rate: float, voltage_v: float, since_s: float) -> None:
     loss, _ = own_loss_v(pack, battery, rate)
     follow_error(pack, battery, rate, loss, since_s)
@@ -157,7 +157,7 @@ def use_discharge(pack: Record, battery: Record, rate: float, voltage_v: float, 
     keep_physical(battery)
 
 
-@kernel
+@helper
 def note_surface_charge(pack: Record, battery: Record, rate: float, voltage_v: float) -> None:
     """On charge, the voltage is the charger's. Whatever the model cannot explain must go before it is trusted."""
     soc = battery.mean[SOC]
@@ -167,7 +167,7 @@ def note_surface_charge(pack: Record, battery: Record, rate: float, voltage_v: f
     battery.mean[SURFACE_V], battery.surface_doubt_v = excess_v, 0.5 * excess_v
 
 
-@kernel
+@helper
 def use_acceptance(pack: Record, battery: Record, rate: float, voltage_v: float) -> None:
     """Bound the SOC by a steady charge: the OCV is below the voltage, and only a full battery refuses current."""
     full_v = open_circuit_v(pack, battery, 1.0, battery.temperature_c)
@@ -183,7 +183,7 @@ def use_acceptance(pack: Record, battery: Record, rate: float, voltage_v: float)
     keep_physical(battery)
 
 
-@kernel
+@helper
 def use_standstill(pack: Record, battery: Record, reading: float, voltage_v: float) -> None:
     """A parked battery takes no charge, which shows the sensor's offset, and holds little surface charge."""
     above_full_v = voltage_v - settled_v(pack.kind, 1.0, battery.temperature_c)
@@ -198,7 +198,7 @@ def use_standstill(pack: Record, battery: Record, reading: float, voltage_v: flo
     keep_physical(battery)
 
 
-@kernel
+@helper
 def is_held(pack: Record, battery: Record, rate: float, voltage_v: float) -> bool:
     """Whether a charger, or what one left on the plates, may be setting the voltage."""
     doubt = QUIET_RATE + 2.5 * deviation(battery, OFFSET)
@@ -206,7 +206,7 @@ def is_held(pack: Record, battery: Record, rate: float, voltage_v: float) -> boo
     return bool(rate > doubt or (above_full_v > -NEARLY_FULL_V and rate > -doubt) or above_full_v > CHARGER_V)
 
 
-@kernel
+@helper
 def watch_window(pack: Record, battery: Record, reading: float, voltage_v: float, step_s: float) -> None:
     """Gather a few minutes of readings, and use them if they show a steady charge or a standstill."""
     window = battery.window
@@ -231,7 +231,7 @@ def watch_window(pack: Record, battery: Record, reading: float, voltage_v: float
         use_standstill(pack, battery, mean_reading, voltage_v)
 
 
-@kernel
+@helper
 def use_voltage(pack: Record, battery: Record, reading: float, voltage_v: float, since_s: float) -> None:
     rate = reading - battery.mean[OFFSET]
     battery.still_s = battery.still_s + min(since_s, GAP_S) if abs(rate) < 3 * pack.offset_sd else 0.0

@@ -14,7 +14,10 @@ def sent():
     second = crank(DAY_S + 1000, rate_hz=10)
     fast = steady(second.time_s, 1.15, second.current_a, second.voltage_v, step_s=0.1)
     first = crank(DAY_S + 300)
-    return merge([steady(DAY_S, 1000, 0, 12.6), fast]).rounded(), [first, replace(first, time_s=DAY_S + 600, purpose="pulse")]
+    return merge([steady(DAY_S, 1000, 0, 12.6), fast]).rounded(), [
+        first,
+        replace(first, time_s=DAY_S + 600, purpose="pulse"),
+    ]
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,9 @@ def steady(start_s, seconds, current_a, voltage_v, temperature_c=25.0, step_s=10
     """`voltage_v` may be a function of the time since the start."""
     since_s = np.arange(0, seconds, step_s, dtype=float)
     voltage_v = voltage_v(since_s) if callable(voltage_v) else voltage_v
-    columns = (np.broadcast_to(value, since_s.shape).astype(float)[:, None] for value in (current_a, voltage_v, temperature_c))
+    columns = (
+        np.broadcast_to(value, since_s.shape).astype(float)[:, None] for value in (current_a, voltage_v, temperature_c)
+    )
     return Samples(start_s + since_s, *columns)
 
 

@@ -13,7 +13,9 @@ PARKED = steady(0, 100, 0, 12.6, step_s=1)
 
 def as_samples(capture):
     step_s = 1 / capture.rate_hz
-    return steady(capture.time_s, (len(capture.current_a) - 0.5) * step_s, capture.current_a, capture.voltage_v, step_s=step_s)
+    return steady(
+        capture.time_s, (len(capture.current_a) - 0.5) * step_s, capture.current_a, capture.voltage_v, step_s=step_s
+    )
 
 
 def test_a_capture_gives_the_dcr_and_the_dip():
@@ -42,10 +44,12 @@ def test_other_heavy_loads_are_not_cranks(seconds, step_s):
 
 def test_a_crank_in_both_a_capture_and_the_samples_counts_once():
     idle = steady(101.5, 5, 0, np.nan, step_s=1)
-    both = run(PARKED, as_samples(crank(100.0, rate_hz=10)), idle, captures=[crank(100.0)])
+    fast = as_samples(crank(100.0, rate_hz=10))
+    assert len(cranks_of(run(PARKED, fast, idle, captures=[crank(100.0)]))) == 1
+    both = run(PARKED, replace(fast, voltage_v=fast.voltage_v * np.nan), idle, captures=[crank(100.0)])
     captured = run(PARKED, idle, captures=[crank(100.0)])
-    assert len(cranks_of(both)) == 1
-    assert last(both, "soc") == pytest.approx(last(captured, "soc"), abs=0.0005)
+    # The crank's own charge is 0.0008.
+    assert last(both, "soc") == pytest.approx(last(captured, "soc"), abs=0.0002)
 
 
 def test_captures_are_screened_like_samples():
@@ -76,7 +80,9 @@ def test_a_car_that_sends_only_captures_still_has_a_soc():
 
 def test_dcr_finds_soc_again_when_the_slow_voltage_is_lost():
     """The method's own idea: with the ageing known, a higher DCR means less charge."""
-    captures = [crank(10.0 * n, 0.008) for n in range(1, 9)] + [crank(9 * HOUR_S + 10.0 * n, 0.0105, 12.0) for n in range(1, 9)]
+    captures = [crank(10.0 * n, 0.008) for n in range(1, 9)] + [
+        crank(9 * HOUR_S + 10.0 * n, 0.0105, 12.0) for n in range(1, 9)
+    ]
     estimates = run(PARKED, steady(9 * HOUR_S, 100, 0, np.nan, step_s=1), captures=captures)
     assert estimates.values["soc"][len(PARKED), 0] > 0.8
     assert last(estimates, "soc") < 0.5

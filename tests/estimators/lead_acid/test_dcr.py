@@ -26,7 +26,10 @@ def test_the_table_rises_with_cold_age_and_discharge_and_is_flatter_when_flooded
 
 
 def test_one_point_sets_the_level_and_more_points_narrow_the_error():
-    true = [DcrPoint(soc=e.soc, soh=e.soh, temperature_c=e.temperature_c, dcr_ohm=1.3 * e.dcr_ohm) for e in dcr_table(builtin())]
+    true = [
+        DcrPoint(soc=e.soc, soh=e.soh, temperature_c=e.temperature_c, dcr_ohm=1.3 * e.dcr_ohm)
+        for e in dcr_table(builtin())
+    ]
     one, many = calibrate(builtin(), true[67:68]), calibrate(builtin(), true[::7])
     assert dcr_table(one)[67].dcr_ohm == pytest.approx(true[67].dcr_ohm, rel=0.01)
     assert many.dcr.error < one.dcr.error < builtin().dcr.error
