@@ -39,6 +39,7 @@ def made_up(pack_id: str) -> Snapshot:
     table = _random.uniform(0.001, 0.01, (len(FIELDS), CELLS)).astype(np.float32)
     for name, bounds in RANGES.items():
         table[ROW[name]] = _random.uniform(*bounds, CELLS)
+    table[ROW["extreme_readings"]] = 0
     return Snapshot(pack_id, to_ms(DAY_S), 60.0, [], table)
 
 

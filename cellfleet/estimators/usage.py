@@ -15,6 +15,7 @@ from cellfleet.estimators.models import CellModel
 from cellfleet.estimators.quality import GAP_S
 from cellfleet.estimators.samples import Flags, Floats, Samples
 from cellfleet.estimators.spec import PackSpec
+from cellfleet.estimators.validity import Verdict, judge
 
 HOT_C, COLD_C = 45.0, 0.0
 YEAR_S = 365.25 * 86_400
@@ -23,12 +24,12 @@ YEAR_S = 365.25 * 86_400
 TOTALS = (
     *("logged_h", "charged_ah", "discharged_ah", "charged_wh", "discharged_wh", "cold_charged_ah"),
     *("hot_h", "cold_h", "hot_charging_h", "cold_charging_h", "over_voltage_h", "under_voltage_h"),
-    *("temperature_logged_h", "degree_hours"),
+    *("temperature_logged_h", "degree_hours", "extreme_readings"),
 )
 _LOGGED, _CHARGED_AH, _DISCHARGED_AH, _CHARGED_WH, _DISCHARGED_WH, _COLD_CHARGED_AH = range(6)
 _HOT, _COLD, _HOT_CHARGING, _COLD_CHARGING, _OVER_VOLTAGE, _UNDER_VOLTAGE = range(6, 12)
-_TEMPERATURE_LOGGED, _DEGREE_HOURS = range(12, 14)
-_HIGHEST_C, _LOWEST_C, _LAST_C, _LAST_V = range(4)
+_TEMPERATURE_LOGGED, _DEGREE_HOURS, _EXTREME = range(12, 15)
+_HIGHEST_C, _LOWEST_C, _LAST_C, _LAST_V, _UNREAD_H, _WAS_EXTREME = range(6)
 _LAST_S, _REVIEW_DUE_S = range(2)
 _OLDER, _NEWER = range(2)
 _MARK_S, _MARK_SOH, _MARK_SD = range(3)
@@ -46,6 +47,7 @@ _UNSHARED = 0.5  # of an estimate's sd: the rest is the model's error, and the s
 
 class UsageMonitor:
     def __init__(self, model: CellModel, spec: PackSpec) -> None:
+        self._model, self._spec = model, spec
         self._cells, self._leaks = spec.cells, self_discharge.LeakWatch(model, spec)
         lowest_v, highest_v = model.voltage_limits_v(spec)
         lithium = isinstance(model, LithiumModel)
@@ -57,7 +59,8 @@ class UsageMonitor:
         )
 
     def start(self) -> State:
-        readings = np.full((4, self._cells), np.nan)
+        readings = np.zeros((6, self._cells))
+        readings[[_LAST_C, _LAST_V]] = np.nan
         readings[_HIGHEST_C], readings[_LOWEST_C] = -np.inf, np.inf
         return self._leaks.start() | {
             "clock": np.full(2, -np.inf),
@@ -69,6 +72,7 @@ class UsageMonitor:
     def observe(self, state: State, raw: Samples, screened: Samples, history: Estimates) -> list[Event]:
         clock, rows = state["clock"], (screened.time_s, screened.current_a, screened.voltage_v)
         _count(state["totals"], state["readings"], clock[_LAST_S], self._limits, *rows, screened.temperature_c)
+        self._count_extremes(state, raw, screened)
         self._leaks.observe(state, screened)
         clock[_LAST_S] = screened.time_s[-1]
         while len(history) and history.time_s[-1] >= clock[_REVIEW_DUE_S]:
@@ -76,6 +80,17 @@ class UsageMonitor:
             _mark_health(state["marks"], history, row)
             clock[_REVIEW_DUE_S] = history.time_s[row] + _REVIEW_EVERY_S
         return []
+
+    def _count_extremes(self, state: State, raw: Samples, screened: Samples) -> None:
+        """Screening hides what only a failing cell or sensor reads. Such a temperature taints the whole pack."""
+        was_extreme = state["readings"][_WAS_EXTREME]
+        if not (np.isnan(screened.voltage_v).any() or (raw.temperature_c > HOT_C).any()):
+            was_extreme[:] = 0
+            return
+        verdicts = judge(raw, self._model, self._spec)
+        extreme = (verdicts.voltage == Verdict.EXTREME) | (verdicts.temperature == Verdict.EXTREME).any(axis=1)[:, None]
+        state["totals"][_EXTREME] += extreme[0] * was_extreme + (extreme[1:] & extreme[:-1]).sum(axis=0)
+        was_extreme[:] = extreme[-1]
 
     def replace_cells(self, state: State, cells: Flags) -> None:
         for name, new in self.start().items():
@@ -89,6 +104,7 @@ def usage(state: State) -> dict[str, Floats]:
     highest_c, lowest_c = np.where(np.isfinite(extremes), extremes, np.nan)
     rate, sd = self_discharge.rate_per_month(state["leads"])
     return dict(zip(TOTALS, state["totals"].copy(), strict=True)) | {
+        "unread_h": state["readings"][_UNREAD_H].copy(),
         "temperature_max_c": highest_c,
         "temperature_min_c": lowest_c,
         "self_discharge_per_month": rate,
@@ -141,6 +157,7 @@ def _count(
             amps, volts, celsius = current_a[row, cell * per_cell], voltage_v[row, cell], temperature_c[row, cell]
             last_v, last_c = readings[_LAST_V, cell], readings[_LAST_C, cell]
             readings[_LAST_V, cell], readings[_LAST_C, cell] = volts, celsius
+            readings[_UNREAD_H, cell] = readings[_UNREAD_H, cell] + hours if math.isnan(volts) else 0.0
             totals[_LOGGED, cell] += hours
             moved_wh = amps * hours * volts if volts > 0 else 0.0
             if amps > 0:

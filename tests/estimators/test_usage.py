@@ -60,6 +60,15 @@ def test_each_harm_is_counted_only_under_its_own_condition(hour, harm):
         assert found[name][0] == pytest.approx(harm.get(name, 0))
 
 
+@pytest.mark.parametrize(
+    ("hour", "extreme_readings", "unread_h"),
+    [(hour_of(0.0, 0.6), 360, 1), (hour_of(0.0, 3.7, 180.0), 360, 0), (hour_of(0.0, 65.535, 255.0), 0, 1)],
+)
+def test_readings_that_screening_hides_still_leave_a_mark(hour, extreme_readings, unread_h):
+    found = usage(watch([hour[:7], hour[7:]]))
+    assert (found["extreme_readings"][0], found["unread_h"][0]) == (extreme_readings, pytest.approx(unread_h))
+
+
 def test_one_odd_reading_is_no_harm():
     hour = hour_of(-30.0)
     hour.temperature_c[100], hour.voltage_v[200] = 85.0, 4.5

@@ -26,6 +26,8 @@ _UNSUPPORTED = {
     "currentSelfDischargingRate": "telemetry shows it only against the pack's other cells",
     "evolutionOfSelfDischarge": "telemetry shows it only against the pack's other cells",
 }
+# The export has no place for an interval, and a built-in model knows a new cell's resistance only roughly.
+_VAGUEST_SOH_R = 0.2
 _TEMPERATURE_TIMES = {
     "timeExtremeHighTemp": "hot_h",
     "timeExtremeLowTemp": "cold_h",
@@ -39,6 +41,7 @@ def condition(connection: Connection, cells: Sequence[Cell], whole_pack: bool) -
     figures = dict(zip(FIELDS, table_of(cells).astype(np.float64), strict=True))
     soc, share = _charge(connection, cells[0], whole_pack)
     energy_wh = share * figures["full_energy_wh"].sum() if whole_pack else figures["full_energy_wh"][0]
+    soh_r = np.where(figures["soh_r_sd"] <= _VAGUEST_SOH_R * figures["soh_r"], figures["soh_r"], np.nan)
     values = {
         "stateOfCharge": 100 * soc,
         "stateOfCertifiedEnergy": 100 * energy_wh / max(figures["new_energy_wh"].sum(), 1e-9),
@@ -49,7 +52,7 @@ def condition(connection: Connection, cells: Sequence[Cell], whole_pack: bool) -
         "energyThroughput": figures["discharged_wh"].sum() / 1000,
         "capacityThroughput": figures["discharged_ah"].max(),
         "numberOfFullCycles": np.floor(figures["full_cycles"].max()),
-        "internalResistanceIncrease": 100 * (figures["soh_r"].mean() - 1),
+        "internalResistanceIncrease": 100 * (soh_r.mean() - 1),
     }
     stamp = {"lastUpdate": moment((cells[0].time_ms or 0) / 1000)}
     found: dict[str, Any] = {
@@ -60,7 +63,7 @@ def condition(connection: Connection, cells: Sequence[Cell], whole_pack: bool) -
     minutes = {name: round(60 * np.fmax.reduce(figures[field]), 1) for name, field in _TEMPERATURE_TIMES.items()}
     if all(map(math.isfinite, minutes.values())):
         found["temperatureInformation"] = minutes | stamp
-    unknown = {name: "not known yet" for name in (*values, "temperatureInformation") if name not in found}
+    unknown = {name: "not known well enough" for name in (*values, "temperatureInformation") if name not in found}
     return {"partial": True, "notice": NOTICE, "batteryCondition": found, "missing": unknown | _UNSUPPORTED}
 
 

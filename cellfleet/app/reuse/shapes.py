@@ -50,11 +50,23 @@ class _Selection:
 Selection: TypeAlias = Annotated[_Selection, Depends()]
 
 _EXAMPLE = {
-    "pack": "van-17", "cell": 5, "cell_id": "van-17.5.3fa9c1", "serial": None, "module": "1", "fleet": "depot",
-    "chemistry": "nmc", "installed": True, "time": "2026-12-20T00:00:01Z", "grade": "needs-test",
+    "pack": "van-17",
+    "cell": 5,
+    "cell_id": "van-17.5.3fa9c1",
+    "serial": None,
+    "module": "1",
+    "fleet": "depot",
+    "chemistry": "nmc",
+    "installed": True,
+    "time": "2026-12-20T00:00:01Z",
+    "grade": "needs-test",
     "reasons": ["Capacity is 81.0 ± 2.1 % of new, too close to call against the limit of 80 %."],
     "tests": ["Capacity test: charge fully, rest for an hour, and discharge at C/3 to the lower limit, at 25 °C."],
-    "verdicts": {"soh_c": "borderline"}, "decision": None, "allotted_to": None, "soh_c": 0.81, "soh_c_sd": 0.013,
+    "verdicts": {"soh_c": "borderline"},
+    "decision": None,
+    "allotted_to": None,
+    "soh_c": 0.81,
+    "soh_c_sd": 0.013,
 }
 
 

@@ -20,6 +20,7 @@ GRADED_FIELDS = (
     *("resistance_ratio", "resistance_ratio_sd", "self_discharge_per_month", "self_discharge_per_month_sd"),
     *("lagging_share", "fade_per_year", "fade_per_year_sd"),
     *("hot_h", "temperature_max_c", "cold_charge_cycles", "over_voltage_h", "under_voltage_h"),
+    *("extreme_readings", "unread_h"),
 )
 # The layout of stored evidence. Another list needs another version there.
 FIELDS = (

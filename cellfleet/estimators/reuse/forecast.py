@@ -40,7 +40,7 @@ class Trend:
     @property
     def fading(self) -> bool:
         """Whether the fade so far stands out from the estimates' own error."""
-        return self.fade_per_year > 2 * self.fade_per_year_sd
+        return self.fade_per_year > self.fade_per_year_sd
 
     def reaches_s(self, soh_c: float) -> Floats:
         """The earliest, likeliest and latest time. One beyond the horizon is infinite."""
@@ -72,7 +72,7 @@ def fit_trend(time_s: Floats, soh_c: Floats, soh_c_sd: Floats) -> Trend | None:
     (slope, end), covariance = np.polyfit(age, level, 1, w=2.0**age, cov=True)
     drift_variance = abs(soh_c_sd[0] ** 2 - soh_c_sd[-1] ** 2) + (_UNSHARED * soh_c_sd[-1]) ** 2
     slope_sd = np.sqrt(covariance[0, 0] + drift_variance)
-    recent = level[-1] + slope * -age[-1]
+    recent = level[-1] - slope * age[-1]
     level_sd = np.sqrt(soh_c_sd[-1] ** 2 + (recent - end) ** 2)
     of_level, of_slope, of_change, of_bend = _draws()
     rate_per_s = np.maximum(slope_sd * of_slope - slope, 1e-9) / span_s * np.exp(_RATE_CHANGE_SD * of_change)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from statistics import NormalDist
 from typing import Literal, TypeAlias, get_args
 
@@ -31,14 +32,15 @@ class Verdict(IntEnum):
     FAIL = 3  # even the hopeful end is beyond the limit
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Criterion:
     field: str
     subject: Subject
     when_new: float = 0.0
     is_floor: bool = False
+    condemns: bool = True  # False where a faulty sensor looks the same
 
-    @property
+    @cached_property
     def sd_field(self) -> str | None:
         return f"{self.field}_sd" if f"{self.field}_sd" in ROW else None
 
@@ -58,6 +60,8 @@ CRITERIA = (
     Criterion("cold_charge_cycles", "temperature"),
     Criterion("over_voltage_h", "voltage"),
     Criterion("under_voltage_h", "voltage"),
+    Criterion("extreme_readings", "voltage", condemns=False),
+    Criterion("unread_h", "voltage", condemns=False),
 )
 
 
@@ -100,7 +104,7 @@ def _judge(table: Table, criterion: Criterion, limit: float, policy: Policy) -> 
     verdict = np.full(len(value), Verdict.UNKNOWN, np.int8)
     verdict[telling & (excess > -reach)] = Verdict.BORDERLINE
     verdict[excess <= -reach] = Verdict.PASS
-    verdict[excess > reach] = Verdict.FAIL
+    verdict[excess > reach] = Verdict.FAIL if criterion.condemns else Verdict.BORDERLINE
     if criterion.subject == "self-discharge":
         verdict[table[ROW["lagging_share"]] >= MOST_LAGGING] = Verdict.BORDERLINE
     return verdict

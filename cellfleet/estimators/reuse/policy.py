@@ -28,6 +28,10 @@ class Policy(Checked):
     max_cold_charge_cycles: _Amount = Field(5.0, description="Capacities charged at over 0.1 C below 0 °C.")
     max_over_voltage_h: _Amount = Field(0.5, description="Hours more than 1.2 % above the upper limit.")
     max_under_voltage_h: _Amount = Field(0.5, description="Hours more than 4 % below the lower limit.")
+    max_extreme_readings: _Amount = Field(
+        0.0, description="Repeated readings that only a failing cell or sensor gives."
+    )
+    max_unread_h: _Amount = Field(1.0, description="Logged hours since the cell's last valid voltage.")
     must_be_known: tuple[Subject, ...] = Field(
         ("resistance",),
         max_length=6,

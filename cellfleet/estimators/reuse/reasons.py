@@ -47,8 +47,10 @@ _WORDINGS = {
     "cold_charge_cycles": _Wording("Charging below 0 °C", 1, 1, " full charges"),
     "over_voltage_h": _Wording("Time over the voltage limit", 60, 1, " min", "", _NO_VOLTAGES),
     "under_voltage_h": _Wording("Time under the voltage limit", 60, 1, " min", "", _NO_VOLTAGES),
+    "extreme_readings": _Wording("The count of readings typical of a failing cell", 1, 0, "", "", _NO_VOLTAGES),
+    "unread_h": _Wording("Time since the last valid voltage", 1, 1, " h", "", _NO_VOLTAGES),
 }
-_INSPECTION = "Inspection: look for swelling, leaks and heat damage, and read the BMS's own fault log."
+_INSPECTION = "Inspection: look for swelling, leaks and heat damage, check the sensors, and read the BMS's fault log."
 _TESTS: dict[Subject, str] = {
     "capacity": "Capacity test: charge fully, rest for an hour, and discharge at C/3 to the lower limit, at 25 °C.",
     "resistance": "Pulse test: at half charge and 25 °C, rest for an hour, then draw 1 C for 10 s.",
@@ -63,6 +65,7 @@ _OUTCOMES = {
     Verdict.BORDERLINE: "too close to call against the limit of",
     Verdict.FAIL: "beyond the limit of",
 }
+_HEADS = ("hot_h", "over_voltage_h")
 _LAGGING = "The cell stays behind when the others are full, which may be self-discharge."
 _EVIDENCE_FIELDS = {"soh_c": "soh_c_evidence", "soh_r": "soh_r_evidence"}
 _CAUSES = {float(evidence): evidence.reason for evidence in Evidence}
@@ -84,7 +87,12 @@ def explain(table: Table, policy: Policy) -> Iterator[Explained]:
             doubtful = verdict == Verdict.BORDERLINE or criterion.subject in missing
             if doubtful and code != UNFIT:
                 tests.append(_TESTS[criterion.subject])
-            if verdict != Verdict.PASS or criterion.sd_field:
+            # The criteria of one kind of harm are unknown together, so one of them says so for all.
+            if (
+                criterion.sd_field
+                or verdict > Verdict.UNKNOWN
+                or (verdict == Verdict.UNKNOWN and criterion.field in _HEADS)
+            ):
                 rank = 0 if verdict == Verdict.FAIL else 1 if doubtful else 2 if verdict == Verdict.PASS else 3
                 ranked.append((rank, _sentence(criterion, verdict, figures, limit, sds)))
         history = [verdicts[criterion.field] for criterion, _, _ in limits if not criterion.sd_field]
@@ -104,6 +112,8 @@ def _sentence(criterion: Criterion, verdict: Verdict, figures: dict[str, float],
         return f"{name} is unknown: {_cause(criterion, figures) or lacking}."
     amount = f"{value * scale:z.{decimals}f}" + (f" ± {reach * scale:.{decimals}f}" if criterion.sd_field else "")
     outcome = _OUTCOMES[verdict]
+    if verdict == Verdict.BORDERLINE and not criterion.condemns:
+        outcome = _OUTCOMES[Verdict.FAIL]
     if criterion.is_floor:
         outcome = outcome.replace("within", "above").replace("beyond", "below")
     return f"{name} is {amount}{unit}{measure}, {outcome} {limit * scale:g}{unit}."

@@ -93,4 +93,10 @@ def test_battery_pass_attributes_are_partial_and_in_the_models_units(backend):
     assert condition["temperatureInformation"]["timeExtremeHighTemp"] == 0
     condition = backend.get(f"/v1/cells/{cells[0]['cell_id']}/battery-pass")["batteryCondition"]
     assert value("stateOfCertifiedEnergy") == pytest.approx(92, abs=7)
-    assert condition["internalResistanceIncrease"][0]["batteryComponent"] == "cell"
+    assert "internalResistanceIncrease" in found["missing"]  # the built-in model's new cell is a generic one
+
+
+def test_a_well_known_resistance_is_exported_as_its_increase(backend):
+    found = backend.get(f"/v1/packs/{pack_with(backend, [0.9])['id']}/battery-pass")
+    (increase,) = found["batteryCondition"]["internalResistanceIncrease"]
+    assert increase["internalResistanceIncreaseValue"] == pytest.approx(20, abs=0.1)

@@ -65,6 +65,8 @@ def test_any_one_fault_makes_a_cell_unfit_and_is_the_first_reason(figures, reaso
         ({"self_discharge_per_month": 0.028}, "Self-discharge test"),
         ({"self_discharge_per_month": 0.08, "self_discharge_per_month_sd": 0.04}, "Self-discharge test"),
         ({"self_discharge_per_month": None, "lagging_share": 0.9}, "Self-discharge test"),
+        ({"extreme_readings": 1}, "Inspection"),
+        ({"unread_h": 3}, "Inspection"),
     ],
 )
 def test_thin_or_borderline_evidence_names_the_test_to_run(figures, test):
