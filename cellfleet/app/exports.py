@@ -21,6 +21,7 @@ from cellfleet.store.frames import Span
 from cellfleet.store.packs import Pack
 
 _CELL_ESTIMATES_AT_ONCE = 50_000
+_MOST_ROWS_AT_ONCE = 5000
 _CHUNK_BYTES = 1 << 20
 
 
@@ -79,7 +80,7 @@ def estimate_tables(engine: Engine, pack: Pack, span: Span, cell: int | None, be
         first_s = history.read(connection, span, cells, 1, cell=1).time_s
     early = span._replace(until_ms=to_ms(first_s[0]) - 1) if len(first_s) else span
     parts: dict[history.Table, Span] = {"hourly_history": early, "history": span._replace(after_ms=early.until_ms)}
-    limit = min(5000, _CELL_ESTIMATES_AT_ONCE // (1 if cell else cells))
+    limit = min(_MOST_ROWS_AT_ONCE, _CELL_ESTIMATES_AT_ONCE // cells)
     for table, rest in parts.items():
         while True:
             with engine.connect() as connection:
@@ -91,8 +92,7 @@ def estimate_tables(engine: Engine, pack: Pack, span: Span, cell: int | None, be
 
 
 def _estimate_table(rows: history.History, cell: int | None, beliefs: bool) -> pl.DataFrame:
-    shown = rows.values if beliefs else cell_states.known(rows.values)
-    values = {name: cell_states.rounded(column) for name, column in shown.items()}
+    values = rows.values if beliefs else cell_states.known(rows.values)
     table = estimate_table(Estimates(rows.time_s, values), history.FIELDS)
     makers = np.where(np.repeat(rows.on_board, values["soc"].shape[1]), "vehicle", "backend")
     return table.with_columns(pl.col("cell") + (cell or 1) - 1, pl.Series("estimated_by", makers, pl.String))

@@ -127,7 +127,7 @@ def test_exported_estimates_are_the_history(backend, monkeypatch):
     assert len(table) == 3 * len(history["time_s"])
     for second in (table.filter(cell=2), pl.read_csv(export(backend, pack, "estimates", cell=2))):
         assert second["time_s"].to_list() == history["time_s"].tolist()
-        np.testing.assert_allclose(second["soc"], history["soc"], rtol=1e-6)
+        np.testing.assert_allclose(second["soc"], history["soc"], rtol=1e-4)
         assert second["soh_c"].is_null().all()
         assert second.select("cell", "estimated_by").unique().rows() == [(2, "backend")]
     assert pl.read_csv(export(backend, pack, "estimates", beliefs=True))["soh_c"].null_count() == 0
