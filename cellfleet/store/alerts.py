@@ -147,10 +147,10 @@ def page_of_counts(connection: Connection, scope: Scope, fleet_id: str | None, a
 
 
 def known(connection: Connection, pack_ids: Collection[str], kinds: Collection[Kind]) -> dict[str, list[Known]]:
-    """Every episode ever raised. Withdrawn ones come last, and acknowledged ones first."""
+    """Every episode ever raised, the acknowledged ones first."""
     query = """
         SELECT * FROM alerts WHERE pack_id = ANY(:ids) AND kind = ANY(:kinds)
-        ORDER BY withdrawn, acknowledged_at IS NULL, id
+        ORDER BY acknowledged_at IS NULL, id
     """
     found: dict[str, list[Known]] = {pack_id: [] for pack_id in pack_ids}
     for row in run(connection, query, ids=list(pack_ids), kinds=list(kinds)):

@@ -59,16 +59,24 @@ def episodes_of(events: Iterable[Event]) -> list[Episode]:
     return found
 
 
-def pair(found: Sequence[Episode], known: Sequence[Episode]) -> list[int | None]:
-    """For each episode found, the place of the known one that it is. Earlier places are preferred."""
-    places: dict[tuple[Kind, int, float], int] = {}
-    for place, episode in enumerate(known):
-        places.setdefault((episode.kind, episode.channel, episode.started_s), place)
-    pairs = [places.pop((episode.kind, episode.channel, episode.started_s), None) for episode in found]
-    left = sorted(places.values())
+def pair(found: Sequence[Episode], known: Sequence[Episode], seen_s: float) -> dict[int, int]:
+    """Which of the known episodes each found one is, by their places. The known go up to `seen_s`."""
+    pairs, left = dict[int, int](), dict(enumerate(known))
+
+    def take(index: int, candidates: Iterable[int | None]) -> None:
+        for place in candidates if index not in pairs else ():
+            if place in left and left[place].touches(found[index]):
+                pairs[index] = place
+                del left[place]
+                return
+
+    # What was open and still is stays one alert, however its past has been split or joined.
     for index, episode in enumerate(found):
-        if pairs[index] is None:
-            pairs[index] = touching = next((place for place in left if known[place].touches(episode)), None)
-            if touching is not None:
-                left.remove(touching)
+        if episode.ended_s is None and episode.started_s <= seen_s:
+            take(index, [place for place in left if left[place].ended_s is None])
+    by_start = {(episode.kind, episode.channel, episode.started_s): place for place, episode in left.items()}
+    for index, episode in enumerate(found):
+        take(index, [by_start.get((episode.kind, episode.channel, episode.started_s))])
+    for index in range(len(found)):
+        take(index, left)
     return pairs

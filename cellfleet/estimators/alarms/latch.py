@@ -57,7 +57,8 @@ LATCH = layout(
 
 _CLEAR_LOOKS = 3
 _GROWTH = 1.5  # a fault that has grown by this much is described again
-# What keeps coming back is one problem. Its third episode stays open until a whole week is clear.
+# What keeps coming back is one problem. From its third episode on, it takes a clear week to close,
+# or a clear day if it is critical.
 _CHRONIC_REPEATS, _CHRONIC_S = 3, 7 * DAY_S
 
 
@@ -85,10 +86,9 @@ def look(latch: Record, rule: Record, time_s: float, level: int, size: float) ->
         if latch.clear_looks == 0:
             latch.clear_since_s = time_s
         latch.clear_looks += 1
-        chronic = latch.repeats >= _CHRONIC_REPEATS and latch.level < CRITICAL
-        if latch.clear_looks >= _CLEAR_LOOKS and time_s - latch.clear_since_s >= (
-            _CHRONIC_S if chronic else rule.close_s
-        ):
+        chronic_s = _CHRONIC_S if latch.level < CRITICAL else DAY_S
+        close_s = max(chronic_s, rule.close_s) if latch.repeats >= _CHRONIC_REPEATS else rule.close_s
+        if latch.clear_looks >= _CLEAR_LOOKS and time_s - latch.clear_since_s >= close_s:
             latch.changed, latch.level, latch.since_s = 1, CLEAR, latch.clear_since_s
     return bool(latch.changed)
 

@@ -5,6 +5,7 @@ Cells are compared with each other and not with the model, whose errors they sha
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from cellfleet.estimators.alarms.kinds import Facts
 from cellfleet.estimators.alarms.latch import CLEAR, INFO, LINGERS, UNKNOWN, WARNING
 from cellfleet.estimators.alarms.wording import Account
 from cellfleet.estimators.contract import Evidence
+from cellfleet.estimators.lead_acid.outlook import NEEDED_V, WIDEST_SOC_SD, YES_FROM
+from cellfleet.estimators.lead_acid.physics import REFERENCE_C
+from cellfleet.estimators.lead_acid.report import COLD_C
 from cellfleet.estimators.samples import Flags, Floats, Integers
 
 LOW_V = 0.020
@@ -23,8 +27,8 @@ SMALL_CAPACITY = 0.08
 HIGH_RESISTANCE = 0.30
 LEAK_PER_MONTH = 0.03
 IMBALANCE_V = 0.050
-NEEDED_V = 6.0
-_SURE_SDS = 1.645
+_SURE_SDS = NormalDist().inv_cdf(YES_FROM)
+_COLDER_K = 15.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -157,20 +161,27 @@ def imbalance(low: Standing, rate: float, excused: Flags) -> Looks:
 
 
 def weak_starts(beliefs: dict[str, Floats], blocks: int) -> Looks:
-    """A battery that has never been seen to crank an engine is not judged."""
-    voltage_v, sd_v, needed_v = beliefs["crank_voltage_v"], beliefs["crank_voltage_sd_v"], NEEDED_V * blocks
-    margin_v = (voltage_v - _SURE_SDS * sd_v - needed_v) / blocks
-    severity = np.where(beliefs["crank_evidence"] == Evidence.SUFFICIENT, 1 - margin_v, np.nan)
+    """A start is in doubt now, or would be on a colder morning. A battery that has never cranked is not judged."""
+    now_v, now_sd_v = beliefs["crank_voltage_v"], beliefs["crank_voltage_sd_v"]
+    above_cold_k = np.nan_to_num(beliefs["temperature_c"], nan=REFERENCE_C) - COLD_C
+    colder = _COLDER_K / np.maximum(above_cold_k, _COLDER_K) * (above_cold_k > 0)
+    colder_v = now_v + colder * (beliefs["cold_crank_voltage_v"] - now_v)
+    colder_sd_v = now_sd_v + colder * (beliefs["cold_crank_voltage_sd_v"] - now_sd_v)
+    needed_v = NEEDED_V * blocks
+    margin_v = np.minimum(now_v - _SURE_SDS * now_sd_v, colder_v - colder_sd_v) - needed_v
+    known = (beliefs["crank_evidence"] == Evidence.SUFFICIENT) & (beliefs["soc_sd"] <= WIDEST_SOC_SD)
+    severity = np.where(known, 1 - margin_v / blocks, np.nan)
 
     def account(index: int) -> Account:
         message = (
-            "The battery may not start the engine: the next crank is expected to pull it down to "
-            f"{voltage_v[index]:.1f} ± {sd_v[index]:.1f} V, and it needs {needed_v:.1f} V. "
-            f"It is {100 * beliefs['soc'][index]:.0f} % charged."
+            f"The battery may not start the engine, which needs {needed_v:.1f} V. A crank should now pull it down "
+            f"to {now_v[index]:.1f} ± {now_sd_v[index]:.1f} V, and on a colder morning to "
+            f"{colder_v[index]:.1f} ± {colder_sd_v[index]:.1f} V. It is {100 * beliefs['soc'][index]:.0f} % charged."
         )
-        names = ("crank_voltage_v", "crank_voltage_sd_v", "cold_crank_voltage_v", "soc", "soh_r")
+        names = ("crank_voltage_v", "crank_voltage_sd_v", "temperature_c", "soc", "soh_r")
         evidence: Facts = {name: _round(beliefs[name][index]) for name in names}
-        return Account(message, [index + 1], evidence | {"needed_v": needed_v})
+        evidence |= {"colder_crank_voltage_v": _round(colder_v[index]), "needed_v": needed_v}
+        return Account(message, [index + 1], evidence)
 
     return Looks(_levels(severity), severity, account)
 

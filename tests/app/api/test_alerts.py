@@ -92,6 +92,31 @@ def test_late_data_moves_an_alert_but_does_not_raise_it_again(backend, announced
     assert announced() == ["alert.opened"]
 
 
+@pytest.mark.parametrize("late_c", [25, 60], ids=["splits", "joins"])
+def test_late_data_that_splits_or_joins_episodes_keeps_the_open_alert(backend, announced, late_c):
+    pack, samples = backend.enrol(cells=12), overheated((10, 100), (200, 400))
+    first = samples if late_c == 60 else samples[np.r_[:100, 200:400]]
+    backend.send(pack, first)
+    (standing,) = alerts_of(backend, pack, open=True)
+    acknowledge(backend, standing)
+    told = announced()
+    backend.send(pack, overheated((100, 200), heat_c=late_c)[100:200])
+    found = alerts_of(backend, pack)
+    assert len(found) == (2 if late_c == 25 else 1)
+    assert (found[0]["id"], found[0]["ended_at"]) == (standing["id"], None)
+    assert all(alert["acknowledgement"] for alert in found)
+    assert announced() == told
+
+
+def test_a_new_episode_soon_after_the_last_is_a_new_alert_even_within_one_frame(backend, announced):
+    pack, samples = backend.enrol(cells=12), overheated((10, 100), (140, 170), (380, 400))
+    backend.send(pack, samples[:50])
+    backend.settle(pack)
+    backend.send(pack, samples[50:])
+    assert len(alerts_of(backend, pack)) == 3
+    assert announced() == ["alert.opened", "alert.closed"] * 2 + ["alert.opened"]
+
+
 def test_frames_in_any_order_give_the_same_alerts(backend):
     samples = overheated((10, 100), (150, 170), (380, 400))
     shown = []
