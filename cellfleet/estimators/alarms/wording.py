@@ -52,9 +52,9 @@ class Row:
             case Watch.THERMAL_RUNAWAY:
                 return self._runaway()
             case Watch.OVER_VOLTAGE:
-                return self._voltage(1, self.limits.max_v, self.limits.high_v)
+                return self._voltage(1, self.limits.max_v)
             case Watch.UNDER_VOLTAGE:
-                return self._voltage(-1, self.limits.min_v, self.limits.low_v)
+                return self._voltage(-1, self.limits.min_v)
             case Watch.OVER_TEMPERATURE:
                 return self._over_temperature()
             case Watch.COLD_CHARGING:
@@ -77,10 +77,10 @@ class Row:
         return Account(message, [cell, cell + 1], {"voltage_v": one_v, "next_voltage_v": other_v})
 
     def _hottest(self, *verdicts: int) -> tuple[int, float]:
-        """The hottest probe among these, or else among all."""
-        chosen = np.isin(self.of_temperature, verdicts)
-        probe = int(np.nanargmax(np.where(chosen | ~chosen.any(), self.probe_c, np.nan)))
-        return probe + 1, float(self.probe_c[probe])
+        """The hottest probe of those with these verdicts. Its reading is -inf if there is none."""
+        chosen_c = np.where(np.isin(self.of_temperature, verdicts), self.probe_c, -np.inf)
+        probe = int(chosen_c.argmax())
+        return probe + 1, float(chosen_c[probe])
 
     def _own_cell(self, probe: int) -> list[int]:
         """A probe stands for a cell only where each cell has one."""
@@ -103,9 +103,9 @@ class Row:
         message = f"Signs of thermal runaway: {heat}, and cell {failing[0]} reads {voltage_v:.2f} V."
         return Account(message, failing, evidence | {"voltage_v": voltage_v})
 
-    def _voltage(self, sign: int, limit_v: float, alarm_v: float) -> Account:
-        beyond_v = sign * (self.voltage_v - alarm_v)
-        cells = _ranked(beyond_v, np.isin(self.of_voltage, (VALID, EXTREME)) & (beyond_v > -1e-9))
+    def _voltage(self, sign: int, limit_v: float) -> Account:
+        beyond_v = sign * (self.voltage_v - limit_v)
+        cells = _ranked(beyond_v, np.isin(self.of_voltage, (VALID, EXTREME)) & (beyond_v > 0))
         voltage_v = float(self.voltage_v[cells[0] - 1])
         subject = f"Cell {cells[0]}" if self.limits.lithium or len(self.cells) > 1 else "The battery"
         message = f"{subject} reads {voltage_v:.2f} V, {'above' if sign > 0 else 'below'} its limit of {limit_v:.2f} V."

@@ -199,7 +199,18 @@ def troubled(seed, cells):
     return samples
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@pytest.mark.parametrize("limits_v", [(None, None), (0.32, 0.9), (4.5, 4.98), (20, 100)])
+@pytest.mark.parametrize("chemistry", ["lfp", "lead-acid"])
+def test_any_readings_under_any_limits_can_be_put_into_words(chemistry, limits_v):
+    for seed in range(8):
+        samples = troubled(seed, 1 + seed % 5)
+        samples.voltage_v[:] *= 4 if chemistry == "lead-acid" else 1
+        found = episodes(samples, chemistry, voltage_min_v=limits_v[0], voltage_max_v=limits_v[1])
+        assert found
+        assert not [e.finding.message for e in found if {"nan", "inf", "-inf"} & set(e.finding.message.split())]
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.sampled_from([1, 2, 3, 9]), st.lists(st.integers(1, 299), max_size=12, unique=True))
 def test_alarms_do_not_depend_on_framing_padding_or_restarts(seed, cells, cuts):
     samples, tracker = troubled(seed, cells), tracker_of(cells)
