@@ -95,7 +95,8 @@ def grade(table: Table, policy: Policy) -> Grading:
 
 def _judge(table: Table, criterion: Criterion, limit: float, policy: Policy) -> Codes:
     value = table[ROW[criterion.field]]
-    excess = limit - value if criterion.is_floor else value - limit
+    # An estimate that is better than new is off by at least that much, so it earns no margin.
+    excess = limit - value if criterion.is_floor else np.maximum(value, criterion.when_new) - limit
     sd = np.abs(table[ROW[criterion.sd_field]]) if criterion.sd_field else np.float32(0)
     reach = sds_of(policy) * sd
     # An interval that spans most of the way from new to the limit would make every cell borderline.

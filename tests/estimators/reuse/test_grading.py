@@ -79,6 +79,10 @@ def test_with_a_generic_model_the_peers_vouch_for_resistance():
     assert graded(soh_r=1.4, soh_r_sd=0.5, resistance_ratio=None).grade == "needs-test"
 
 
+def test_a_vague_gain_of_capacity_does_not_pass_for_slow_fade():
+    assert graded(fade_per_year=-1.5, fade_per_year_sd=0.6).verdicts["fade_per_year"] == "unknown"
+
+
 def test_the_policy_says_what_must_be_known_how_surely_and_what_is_not_checked():
     unseen = graded(self_discharge_per_month=None)
     assert unseen.grade == "fit" and unseen.reasons[-1].startswith("Self-discharge is unknown")
