@@ -49,4 +49,4 @@ def test_a_floating_battery_has_no_rest_until_its_charger_lets_go(server):
     server.settle(pack)
     (rest,) = server.get(f"/v1/packs/{pack['id']}/rests")["items"]
     assert rest["started_at"] == "2025-06-16T02:00:00Z"
-    assert abs(rest["cells"][0]["ocv_v"] - 12.7) < 2 * rest["cells"][0]["ocv_sd_v"] < 0.15
+    assert abs(rest["cells"][0]["ocv_v"] - 12.7) < min(0.1, 2 * rest["cells"][0]["ocv_sd_v"])
