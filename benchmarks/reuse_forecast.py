@@ -20,6 +20,7 @@ from cellfleet.estimators.tracker import Tracker
 DAY_S = 86_400
 END_OF_LIFE = 0.7
 REFERENCE_SD = 0.005
+SOURCES = ("reference capacities", "reference capacities, with pauses cut out", "our estimates")
 LEVELS = np.linspace(0.2, 1.0, 5)  # of the way from the health at half life to that at the end
 
 
@@ -42,9 +43,17 @@ def estimated(folder: Path, until_s: float) -> tuple[Floats, Floats, Floats]:
     return history.time_s[known], values["soh_c"][known], values["soh_c_sd"][known]
 
 
-def back_test(folder: Path, from_telemetry: bool) -> Floats:
+def without_pauses(time_s: Floats) -> Floats:
+    """The clock of a cell that was never left idle between tests."""
+    steps_s = np.diff(time_s, prepend=time_s[0])
+    return np.cumsum(np.minimum(steps_s, 2 * np.median(steps_s)))
+
+
+def back_test(folder: Path, source: str = SOURCES[0]) -> Floats:
     """A row for each level: the true wait, the line's, and the forecast's earliest, likeliest and latest."""
     time_s, soh_c = reference(folder)
+    if source == SOURCES[1]:
+        time_s = without_pauses(time_s)
     # The running median passes over single cycles that dip or recover.
     smooth = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(soh_c, 2, "edge"), 5), axis=1)
     lowest = np.minimum.accumulate(smooth)
@@ -52,7 +61,7 @@ def back_test(folder: Path, from_telemetry: bool) -> Floats:
     half_s = (time_s[0] + time_s[np.argmax(lowest <= end_soh)]) / 2
     seen = time_s <= half_s
     history = time_s[seen], soh_c[seen], np.full(seen.sum(), REFERENCE_SD)
-    if from_telemetry:
+    if source == SOURCES[2]:
         history = estimated(folder, half_s)
     trend, (slope, intercept) = fit_trend(*history), np.polyfit(*history[:2], 1)
     rows = []
@@ -75,17 +84,16 @@ def summary(name: str, rows: Floats) -> str:
         return f"{misses.mean():.1f} d, {np.median(misses / true[dated]):.0%}" if dated.any() else "no date"
 
     width = f"{np.median((latest - earliest)[dated] / true[dated]):.1f}" if dated.any() else ""
-    return (
-        f"| {name} | {true.mean():.0f} d | {error(likeliest)} | {error(line)} | {held.sum()} of {len(held)} | {width} |"
-    )
+    counts = f"{held.sum()} of {len(held)} | {dated.sum()}"
+    return f"| {name} | {true.mean():.0f} d | {error(likeliest)} | {error(line)} | {counts} | {width} |"
 
 
 def main(data: Path) -> None:
     folders = sorted(path.parent for path in (data / "ageing").glob("*/capacity.csv"))
-    for from_telemetry in (False, True):
-        print(f"\nFrom {'our estimates' if from_telemetry else 'reference capacities'}; errors are mean, median share")
-        print("| cell | mean wait | forecast's error | line's error | interval held | its width over the wait |")
-        results = {folder.name: back_test(folder, from_telemetry) for folder in folders}
+    for source in SOURCES:
+        print(f"\nFrom {source}; errors are mean, median share")
+        print("| cell | mean wait | forecast's error | line's error | interval held | dated | width over the wait |")
+        results = {folder.name: back_test(folder, source) for folder in folders}
         for name, rows in (results | {"all": np.concatenate(list(results.values()))}).items():
             print(summary(name, rows))
 

@@ -5,6 +5,7 @@ The packs are enrolled already aged, with built-in models. One cell in ten has a
 
 import sys
 from collections import Counter
+from dataclasses import fields
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cellfleet.estimators.models import builtin_model
 from cellfleet.estimators.reuse import evidence
 from cellfleet.estimators.reuse.evidence import ROW, Table
 from cellfleet.estimators.reuse.grading import FIT, GRADES, grade
+from cellfleet.estimators.reuse.matching import Pool, match
 from cellfleet.estimators.reuse.policy import BUILTIN_POLICIES
 from cellfleet.estimators.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
@@ -56,6 +58,20 @@ def report(name: str, table: Table, soh_c: np.ndarray, faults: np.ndarray) -> No
         print(f"  {fault.kind}, with capacity to spare: {spoiled.sum()}, of which {fit[spoiled].sum()} are fit")
 
 
+def report_sets(table: Table, true_ah: np.ndarray, series: int, parallel: int) -> None:
+    """What the best five sets of fit cells truly hold, beside random picks of fit cells."""
+    fit, random = np.flatnonzero(grade(table, POLICY).grades == FIT), np.random.default_rng(0)
+    pool = Pool(*(table[ROW[field.name], fit].astype(float) for field in fields(Pool)))
+    sets = match(pool, series, parallel, 5)
+    picks = [random.choice(len(fit), (series, parallel), replace=False) for _ in range(1000)]
+    print(f"{series}s{parallel}p: promised {np.mean([each.usable_ah for each in sets]):.1f} Ah", end="")
+    for name, layouts in (("matched", [each.groups for each in sets]), ("random", picks)):
+        held_ah = true_ah[fit][np.array(layouts)]
+        spread = np.mean(np.ptp(held_ah, axis=(1, 2)) / held_ah.mean(axis=(1, 2)))
+        print(f"; {name} {held_ah.sum(axis=2).min(axis=1).mean():.1f} Ah, range {spread:.1%}", end="")
+    print()
+
+
 def main(days: int) -> None:
     tables, truths = zip(*(simulate(number, days) for number in range(PACKS)), strict=True)
     table, soh_c = np.concatenate(tables, axis=1), np.concatenate(truths)["soh_c"]
@@ -66,6 +82,8 @@ def main(days: int) -> None:
     for chemistry in dict.fromkeys(CHEMISTRIES):
         own = chemistries == chemistry
         report(chemistry, table[:, own], soh_c[own], faults[own])
+    for layout in ((14, 1), (14, 4)):
+        report_sets(table[:, chemistries == "nmc"], PackDesign().capacity_ah * soh_c[chemistries == "nmc"], *layout)
 
 
 if __name__ == "__main__":

@@ -41,6 +41,6 @@ def test_a_few_days_or_no_known_capacity_give_no_forecast():
 
 @pytest.mark.parametrize("cell", ["calce_cs2_35", "samsung_30q_cell2"])
 def test_on_measured_cells_with_a_knee_the_forecast_beats_a_straight_line(data_dir, cell):
-    true, line, earliest, likeliest, latest = back_test(data_dir / "ageing" / cell, from_telemetry=False).T
+    true, line, earliest, likeliest, latest = back_test(data_dir / "ageing" / cell).T
     assert np.all((earliest <= true) & (true <= latest))
     assert np.abs(likeliest - true).mean() < np.abs(line - true).mean()
