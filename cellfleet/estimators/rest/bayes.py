@@ -39,7 +39,7 @@ _TRUST = 0.6  # an exponent on the likelihood: the model is not exact, so no one
 # Per e-fold of age: self-discharge, cooling and phase changes, of which the first minutes show nothing.
 _LITHIUM_DRIFT_V = 0.0003
 _LEAD_ACID_DRIFT_V = 0.006
-_LONGEST_DRIFT = 50.0
+_DRIFT_UNTIL_S = 100_000.0  # but for no less than 7 times the age so far, and no more than 50
 
 _SIMILAR_C = 12.0
 _UNLIKE_WEIGHT = 0.05
@@ -89,46 +89,46 @@ class Predictor:
         mean_v, sd_v = _moments(weights, means_v, variances)
         if len(curve.age_s) == 1 and not self._lead_acid:
             # One reading shows no direction, and that most rests on record follow a discharge is no guide.
-            mean_v, sd_v = (
-                np.full_like(mean_v, curve.voltage_v[0]),
-                np.hypot(sd_v, mean_v - curve.voltage_v[0]),
-            )
+            mean_v, sd_v = np.full_like(mean_v, curve.voltage_v[0]), np.hypot(sd_v, mean_v - curve.voltage_v[0])
         return Forecast(mean_v, sd_v, log_evidence)
 
     def predict(self, curve: Curve, ages_s: Floats) -> Forecast:
         """The voltage at some ages, where an infinite age gives the OCV."""
         curve = curve.since(EARLIEST_S)[-_MOST_BINS:]
+        last_s, last_v = curve.age_s[-1], curve.voltage_v[-1]
         # Everything is counted from the last bin, which takes the unknown OCV out of the problem.
-        last = len(curve.age_s) - 1
-        past, future = slice(last), slice(last + 1, None)
-        left_v, shape_v, covariance = self._prior(np.concatenate([curve.age_s, ages_s]), last)
-        noise_share = 1 / curve.count + _SHARED_NOISE
-        rotation, gains = _diagonalise(covariance[:, past, past], np.diag(noise_share[past]) + noise_share[last])
-
-        # From here the axes are shape, grid point, and bin or age.
-        seen_v = (rotation @ (curve.voltage_v[past] - curve.voltage_v[last]))[:, None]
-        miss_v = seen_v - self._size * (rotation @ shape_v[:, past, None]).mT
-        variance = self._spread * gains[:, None] + self._noise
-        pull = miss_v / variance
-        link = rotation @ covariance[:, past, future]
-        noise_link = rotation.sum(axis=2, keepdims=True) * noise_share[last]
-        mean_v = self._size * shape_v[:, None, future] + self._spread * (pull @ link)
-        mean_v += self._noise * (pull @ noise_link)
-        precision = 1 / variance
-        explained = self._spread**2 * (precision @ link**2) + self._noise**2 * (precision @ noise_link**2)
-        explained += 2 * self._spread * self._noise * (precision @ (link * noise_link))
-        unexplained = self._spread * covariance.diagonal(0, 1, 2)[:, None, future] - explained
-        unexplained += self._noise * noise_share[last]
-
-        log_likelihood = -0.5 * (miss_v * pull + np.log(variance)).sum(axis=2)
+        left_v, shape_v, covariance = self._prior(np.concatenate([curve.age_s, ages_s]), len(curve.age_s) - 1)
+        rises_v, variances, log_likelihood = self._condition(curve, shape_v, covariance)
         log_prior = self._grid_log_prior + np.log(self._resemblance(curve, left_v))[:, None]
         weights, log_evidence = _normalised((_TRUST * log_likelihood + log_prior).ravel())
-        flat = (len(weights), len(ages_s))
-        rise_v, sd_v = _moments(weights, mean_v.reshape(flat), np.maximum(unexplained, 0).reshape(flat))
+        rise_v, sd_v = _moments(weights, rises_v.reshape(len(weights), -1), variances.reshape(len(weights), -1))
         # A smooth departure overshoots where a curve flattens out. A voltage that slows has rather stopped.
-        rise_v[(rise_v * (curve.voltage_v[last] - curve.voltage_v[last // 2]) < 0) & (ages_s > curve.age_s[last])] = 0
-        drift_v = self._drift_v * np.log(np.clip(ages_s / curve.age_s[last], 1, _LONGEST_DRIFT))
-        return Forecast(curve.voltage_v[last] + rise_v, np.hypot(sd_v, drift_v), log_evidence)
+        trend_v = last_v - curve.voltage_v[(len(curve.age_s) - 1) // 2]
+        rise_v[(rise_v * trend_v < 0) & (ages_s > last_s)] = 0
+        drift_v = self._drift_v * np.log(np.clip(ages_s / last_s, 1, np.clip(_DRIFT_UNTIL_S / last_s, 7, 50)))
+        return Forecast(last_v + rise_v, np.hypot(sd_v, drift_v), log_evidence)
+
+    def _condition(self, curve: Curve, shape_v: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
+        """By shape, grid point and age: the rise from the last bin and its variance; and the log likelihood."""
+        last = len(curve.age_s) - 1
+        past, future = slice(last), slice(last + 1, None)
+        noise_share = 1 / curve.count + _SHARED_NOISE
+        rotation, gains = _diagonalise(covariance[:, past, past], np.diag(noise_share[past]) + noise_share[last])
+        seen_v = (rotation @ (curve.voltage_v[past] - curve.voltage_v[last]))[:, None]
+        miss_v = seen_v - self._size * (rotation @ shape_v[:, past, None]).mT
+        precision = 1 / (self._spread * gains[:, None] + self._noise)
+        pull = miss_v * precision
+
+        # The future is linked to the past by the departure, and by the last bin's noise, which both include.
+        link = rotation @ covariance[:, past, future]
+        noise_link = rotation.sum(axis=2, keepdims=True) * noise_share[last]
+        rise_v = (
+            self._size * shape_v[:, None, future] + self._spread * (pull @ link) + self._noise * (pull @ noise_link)
+        )
+        variance = self._spread * covariance.diagonal(0, 1, 2)[:, None, future] + self._noise * noise_share[last]
+        variance -= self._spread**2 * (precision @ link**2) + self._noise**2 * (precision @ noise_link**2)
+        variance -= 2 * self._spread * self._noise * (precision @ (link * noise_link))
+        return rise_v, np.maximum(variance, 0), 0.5 * (np.log(precision) - miss_v * pull).sum(axis=2)
 
     def _prior(self, ages_s: Floats, origin: int) -> tuple[Floats, Floats, Floats]:
         """By shape: what is left to relax at the origin, then the change from there and its covariance."""

@@ -49,7 +49,7 @@ def long_rests(log: Samples, lead_acid: bool, capacity_ah: float) -> Iterator[Lo
         stretch = log[first - 1 : first + gaps[0] if len(gaps) else end - 1]
         if np.abs(np.median(stretch.current_a[-5:])) <= _TRUE_REST_C * capacity_ah and len(stretch) > 1:
             rest = final_rest(stretch, turn % log.cells, lead_acid, capacity_ah)
-            if rest is not None and rest.since_start_s[-1] >= SHORTEST_REST_S:
+            if rest is not None and rest.unseen_s <= GAP_S and rest.since_start_s[-1] >= SHORTEST_REST_S:
                 yield rest
 
 

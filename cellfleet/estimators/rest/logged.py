@@ -10,7 +10,14 @@ from cellfleet.estimators.model_base import ModelBase
 from cellfleet.estimators.rest import published
 from cellfleet.estimators.rest.bayes import predictor_for
 from cellfleet.estimators.rest.curve import Curve, Forecast, bin_readings
-from cellfleet.estimators.rest.detection import CEILING_V, GAP_S, LEAD_ACID_MOVED_V, blocks_at, quiet_limit_a
+from cellfleet.estimators.rest.detection import (
+    CEILING_V,
+    GAP_S,
+    LEAD_ACID_MOVED_V,
+    LITHIUM_MOVED_V,
+    blocks_at,
+    quiet_limit_a,
+)
 from cellfleet.estimators.rest.priors import RestPriors
 from cellfleet.estimators.samples import Flags, Floats, Samples
 from cellfleet.estimators.spec import PackSpec
@@ -81,6 +88,11 @@ def final_rest(log: Samples, cell: int, lead_acid: bool, capacity_ah: float | No
         return None
     blocks = blocks_at(voltage_v[read[-1]]) if lead_acid else 1.0
     first = rows[0] + (_held_rows(voltage_v[rows[0] : read[-1] + 1] / blocks) if lead_acid else 0)
+    hidden = (np.diff(log.time_s[read]) > GAP_S) & (
+        np.abs(np.diff(voltage_v[read])) > (LEAD_ACID_MOVED_V * blocks if lead_acid else LITHIUM_MOVED_V)
+    )
+    if hidden.any():  # a gap hid a load or a charge
+        first = max(first, read[_after_last(hidden)])
     read = read[read >= first]
     probes_c = log.temperature_c[read[-100:]]
     return LoggedRest(

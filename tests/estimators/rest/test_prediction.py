@@ -87,6 +87,12 @@ def test_the_rest_is_found_after_a_taper_whatever_the_sensor(offset_a, noise_a):
     assert final_rest(log_of(time_s, current_a, np.full(6000, 4.1)), 0, False).started_s == 4000
 
 
+def test_a_charge_hidden_in_a_gap_is_not_taken_for_relaxation():
+    log = log_of([0, 1, 600, 50_000, 50_600], [-3.0, 0, 0, 0, 0], [3.5, 3.6, 3.61, 4.1, 4.1])
+    answer = predict(final_rest(log, 0, False), 6000, False, None)
+    assert (answer.started_s, answer.ocv_v) == (50_000, pytest.approx(4.1, abs=0.01))
+
+
 def test_a_log_that_ends_under_load_is_refused():
     with pytest.raises(InputError, match="does not end in a rest"):
         final_rest(log_of([0, 1, 2], [0, 0, -3.0], [3.7, 3.7, 3.6]), 0, False)
