@@ -1,10 +1,12 @@
 """Back-test of the SOH forecast on measured ageing cells: python -m benchmarks.reuse_forecast DATA
 
 From the first half of each life, forecast when the cell reaches five levels of its second half.
+Last, grade the capacity that the estimator finds, against the reference.
 """
 
 import json
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +14,10 @@ import numpy as np
 from benchmarks.measured import read_columns, read_samples
 from cellfleet.estimators.contract import Evidence
 from cellfleet.estimators.models import builtin_model
+from cellfleet.estimators.reuse import evidence
 from cellfleet.estimators.reuse.forecast import fit_trend
+from cellfleet.estimators.reuse.grading import CRITERIA, Verdict, grade
+from cellfleet.estimators.reuse.policy import Policy
 from cellfleet.estimators.samples import Floats
 from cellfleet.estimators.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
@@ -30,14 +35,15 @@ def reference(folder: Path) -> tuple[Floats, Floats]:
     return columns["time_s"], columns["capacity_ah"] / columns["capacity_ah"][0]
 
 
-def estimated(folder: Path, until_s: float) -> tuple[Floats, Floats, Floats]:
+@cache
+def estimated(folder: Path) -> tuple[Floats, Floats, Floats]:
     """SOH_C as the backend would have it, from the telemetry and a built-in model."""
     files = json.loads((folder.parent / "manifest.json").read_text())["files"]
     about = next(file for file in files if file["file"] == f"{folder.name}/telemetry.csv.gz")
     chemistry = next((name for name in ("lco", "nca", "lfp") if name in about["chemistry"].lower()), "nmc")
     spec = PackSpec(cells=1, capacity_ah=read_columns(folder / "capacity.csv")["capacity_ah"][0])
     tracker, samples = Tracker(builtin_model(chemistry), spec), read_samples(folder / "telemetry.csv.gz")
-    history = tracker.advance(tracker.start(), samples[samples.time_s <= until_s], every_s=3600)
+    history = tracker.advance(tracker.start(), samples, every_s=3600)
     values = {name: column[:, 0] for name, column in history.values.items()}
     known = values["soh_c_evidence"] == Evidence.SUFFICIENT
     return history.time_s[known], values["soh_c"][known], values["soh_c_sd"][known]
@@ -62,7 +68,7 @@ def back_test(folder: Path, source: str = SOURCES[0]) -> Floats:
     seen = time_s <= half_s
     history = time_s[seen], soh_c[seen], np.full(seen.sum(), REFERENCE_SD)
     if source == SOURCES[2]:
-        history = estimated(folder, half_s)
+        history = tuple(values[estimated(folder)[0] <= half_s] for values in estimated(folder))
     trend, (slope, intercept) = fit_trend(*history), np.polyfit(*history[:2], 1)
     rows = []
     for level in lowest[seen][-1] + LEVELS * (end_soh - lowest[seen][-1]):
@@ -88,6 +94,17 @@ def summary(name: str, rows: Floats) -> str:
     return f"| {name} | {true.mean():.0f} d | {error(likeliest)} | {error(line)} | {counts} | {width} |"
 
 
+def screening(folder: Path) -> str:
+    """How the default policy's capacity check fares at each reference discharge."""
+    (time_s, soh_c), policy = reference(folder), Policy()
+    table = evidence.blank(len(time_s))
+    for name, values in zip(("soh_c", "soh_c_sd"), estimated(folder)[1:], strict=True):
+        table[evidence.ROW[name]] = np.append(np.nan, values)[np.searchsorted(estimated(folder)[0], time_s, "right")]
+    passed = grade(table, policy).verdicts[CRITERIA[0]] == Verdict.PASS
+    worn, good = soh_c < policy.min_soh_c - 0.02, soh_c >= policy.min_soh_c + 0.03
+    return f"| {folder.name} | {passed[worn].sum()} of {worn.sum()} | {passed[good].sum()} of {good.sum()} |"
+
+
 def main(data: Path) -> None:
     folders = sorted(path.parent for path in (data / "ageing").glob("*/capacity.csv"))
     for source in SOURCES:
@@ -96,6 +113,7 @@ def main(data: Path) -> None:
         results = {folder.name: back_test(folder, source) for folder in folders}
         for name, rows in (results | {"all": np.concatenate(list(results.values()))}).items():
             print(summary(name, rows))
+    print("\n| cell | passed when under 78 % | passed when over 83 % |", *map(screening, folders), sep="\n")
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ Codes: TypeAlias = NDArray[np.int8]
 
 GRADES: tuple[Grade, ...] = get_args(Grade)
 FIT, NEEDS_TEST, UNFIT = range(3)
+MOST_CREDIBLE_SOH_C = 1.1  # above this, the rating, the current sensor or the cell model is wrong
 NOTICE = (
     "This is pre-screening from telemetry. It does not replace the physical tests "
     "that a standard such as UL 1974 asks for before a cell is reused."
@@ -106,6 +107,8 @@ def _judge(table: Table, criterion: Criterion, limit: float, policy: Policy) -> 
     verdict[telling & (excess > -reach)] = Verdict.BORDERLINE
     verdict[excess <= -reach] = Verdict.PASS
     verdict[excess > reach] = Verdict.FAIL if criterion.condemns else Verdict.BORDERLINE
+    if criterion.subject == "capacity":
+        verdict[value > MOST_CREDIBLE_SOH_C] = Verdict.BORDERLINE
     if criterion.subject == "self-discharge":
         verdict[table[ROW["lagging_share"]] >= MOST_LAGGING] = Verdict.BORDERLINE
     return verdict

@@ -6,7 +6,16 @@ from typing import NamedTuple
 
 from cellfleet.estimators.contract import Evidence
 from cellfleet.estimators.reuse.evidence import FIELDS, Table
-from cellfleet.estimators.reuse.grading import GRADES, UNFIT, Criterion, Grade, Verdict, grade, sds_of
+from cellfleet.estimators.reuse.grading import (
+    GRADES,
+    MOST_CREDIBLE_SOH_C,
+    UNFIT,
+    Criterion,
+    Grade,
+    Verdict,
+    grade,
+    sds_of,
+)
 from cellfleet.estimators.reuse.policy import Policy, Subject
 from cellfleet.estimators.self_discharge import MOST_LAGGING
 
@@ -111,6 +120,8 @@ def _sentence(criterion: Criterion, verdict: Verdict, figures: dict[str, float],
     if math.isnan(value + reach):
         return f"{name} is unknown: {_cause(criterion, figures) or lacking}."
     amount = f"{value * scale:z.{decimals}f}" + (f" ± {reach * scale:.{decimals}f}" if criterion.sd_field else "")
+    if criterion.subject == "capacity" and value > MOST_CREDIBLE_SOH_C:
+        return f"{name} is {amount}{unit}{measure}, which is not credible: check the pack's rating and cell model."
     outcome = _OUTCOMES[verdict]
     if verdict == Verdict.BORDERLINE and not criterion.condemns:
         outcome = _OUTCOMES[Verdict.FAIL]

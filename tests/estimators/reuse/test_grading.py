@@ -58,6 +58,7 @@ def test_any_one_fault_makes_a_cell_unfit_and_is_the_first_reason(figures, reaso
     ("figures", "test"),
     [
         ({"soh_c": 0.81}, "Capacity test"),
+        ({"soh_c": 1.3}, "Capacity test"),
         ({"soh_c": 0.95, "soh_c_sd": 0.1}, "Capacity test"),
         ({"soh_c": None, "soh_c_evidence": Evidence.SMALL_SOC_SWING}, "Capacity test"),
         ({"soh_r": None, "resistance_ratio": None, "soh_r_evidence": Evidence.NO_LOAD_STEPS}, "Pulse test"),
