@@ -17,9 +17,10 @@ _HYBRID = PackDesign("nmc", 24, 37, sensors=_SENSORS, climate=_MILD)
 _SCOOTER = PackDesign("nmc", 14, 40, sensors=_SENSORS, climate=_MILD)
 _STARTER = BatteryDesign(sample_s=15, climate=_MILD)
 
-_COMMUTE = Routine(trip_s=1800, highway_share=0.6, idle_share=0, awake_s=420)
-_DELIVERIES = Routine(trip_s=3000, last_hour=13, highway_share=0.5, full_charge_share=1, awake_s=420)
-_ERRANDS = Routine(trip_s=1500, highway_share=0.5, awake_s=420)
+# Short trips, days off and sparse rows while charging let two cores estimate all the history within a minute.
+_ERRANDS = Routine(trip_s=1300, highway_share=0.6, idle_share=0.25, charging_sample_s=90, awake_s=420)
+_COMMUTE = replace(_ERRANDS, trip_s=1500)
+_DELIVERIES = replace(_ERRANDS, trip_s=2000, last_hour=13, highway_share=0.75, full_charge_share=1)
 
 
 def _vehicle(
@@ -39,11 +40,11 @@ def _aged(design: PackDesign, lowest: float, highest: float, ageing_rate: float 
 
 # The hours put a few vehicles on the road as the history ends, and some at work at any time of day.
 DEMO_PACKS = (
-    *_vehicle("car-01", 1, 6.75, _COMMUTE, (_aged(_CAR, 0.69, 0.76, 2), [])),
-    *_vehicle("car-02", 2, 16.6, _COMMUTE, (_aged(_CAR, 0.9, 0.94, 2), [Fault("weak-cell", 41)])),
-    *_vehicle("van-01", 3, 6.7, _DELIVERIES, (_aged(_VAN, 0.97, 0.99), [])),
-    *_vehicle("van-02", 4, 5.0, _DELIVERIES, (_aged(_VAN, 0.82, 0.88, 3), [])),
-    *_vehicle("van-03", 5, 12.8, _DELIVERIES, (_aged(_VAN, 0.91, 0.94), [Fault("hot-cell", 18, day=70)])),
+    *_vehicle("car-01", 14, 6.75, _COMMUTE, (_aged(_CAR, 0.69, 0.76, 2), [])),
+    *_vehicle("car-02", 15, 16.6, _COMMUTE, (_aged(_CAR, 0.9, 0.94, 2), [Fault("weak-cell", 41)])),
+    *_vehicle("van-01", 16, 6.7, _DELIVERIES, (_aged(_VAN, 0.97, 0.99), [])),
+    *_vehicle("van-02", 17, 5.0, _DELIVERIES, (_aged(_VAN, 0.82, 0.88, 3), [])),
+    *_vehicle("van-03", 18, 12.8, _DELIVERIES, (_aged(_VAN, 0.91, 0.94), [Fault("hot-cell", 18, day=70)])),
     *_vehicle("hybrid-01", 6, 7.15, _ERRANDS, (_aged(_HYBRID, 0.94, 0.97), []), (_STARTER, [])),
     *_vehicle(
         "hybrid-02",

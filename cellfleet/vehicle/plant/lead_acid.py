@@ -30,7 +30,6 @@ _CIRCUITS = {
 _CAPACITY_AH = {129: 36.0, 173: 55.0}
 _FADE_PER_CYCLE = {"ordinary": 0.0025, "start-stop": 0.0006}
 _FADE_PER_YEAR = 0.04
-_RESISTANCE_PER_FADE = 1.4
 
 _EMPTY_V, _FULL_V = 11.6, 12.8
 _EMF_V_PER_K = 0.0012
@@ -45,8 +44,8 @@ _ENGINE_BAY_K = 15.0
 
 _ALTERNATOR_V, _ALTERNATOR_A = 14.3, 70.0
 _PARKED_A = 0.02
-_PARKED_SAMPLES_S = (60.0, 1800.0)  # a battery sensor reports often at first, then seldom
-_PARKED_OFTEN_S = 3600.0
+_PARKED_SAMPLES_S = (120.0, 1800.0)  # a battery sensor reports often at first, then seldom
+_PARKED_OFTEN_S = 1800.0
 _WAKING_A = 6.0
 _RUNNING_S = {"town": (40, 200), "highway": (400, 1500)}
 _STOPPED_S = (10, 60)
@@ -91,7 +90,8 @@ class StarterBattery:
 
     @property
     def soh_r(self) -> float:
-        return 1 + _RESISTANCE_PER_FADE * (1 - self.soh_c)
+        lost = 1 - self.soh_c
+        return 1 + 1.2 * lost + 3 * lost**2  # ever faster, as the grids corrode
 
     def drive(self, duration_s: float, road: Road = "town") -> Recording:
         """Crank, then run with the alternator charging. A start-stop car also stops and cranks at lights."""

@@ -13,7 +13,6 @@ from cellfleet.vehicle.plant.recording import Recording, join
 from cellfleet.vehicle.plant.surroundings import DAY_S, Road
 
 _SHORTEST_STOP_S = 600.0
-_CHARGING_SAMPLE_S = 30.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +29,7 @@ class Routine:
     charge_to_soc: float = 0.9
     full_charge_share: float = 0.3
     charge_rate_c: float = 0.3
+    charging_sample_s: float = 30.0
     awake_s: float = 600.0  # how long a pack goes on logging once parked
 
 
@@ -66,7 +66,7 @@ def _day(
         if isinstance(battery, LithiumPack) and battery.soc < routine.charge_below_soc:
             # The charger's timer leaves a rest before the charge, as on a night tariff.
             yield battery.park(random.uniform(_SHORTEST_STOP_S, 7200) // 1, routine.awake_s)
-            sample_s = max(_CHARGING_SAMPLE_S, battery.design.sensors.sample_s)
+            sample_s = max(routine.charging_sample_s, battery.design.sensors.sample_s)
             yield battery.charge(to_soc, routine.charge_rate_c, sample_s)
 
 
