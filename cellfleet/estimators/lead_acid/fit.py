@@ -64,18 +64,25 @@ def fit(logs: list[Samples], capacity_ah: float) -> tuple[LeadAcidModel, FitRepo
     model = builtin("valve-regulated").for_battery(spec)
     if measured:
         model = model.model_copy(update={"measured_capacity": measured[0], "capacity_hours": measured[1]})
-    stretches, anchored = _find_soc(traces, model)
-    rows = _choose_rows(stretches, model)
-    model = _with_circuit(_fit_voltage(model, rows, anchored), stretches, blocks)
-    points = _cranks(stretches, capacity_ah, blocks)
-    if points:
+    stretches = _find_soc(traces, model, by_rests=False)
+    anchored = bool(stretches)
+    fitted_rows = _choose_rows(stretches or _find_soc(traces, model, by_rests=True), model)
+    model = _fit_voltage(model, fitted_rows, anchored)
+    # The fitted OCV now places the logs that were never full or empty, such as pulse tests and drives.
+    stretches = _find_soc(traces, model, by_rests=True)
+    model = _with_circuit(model, stretches, blocks)
+    if points := _cranks(stretches, capacity_ah, blocks):
         model = calibrate(model, points)
-    modelled_v = _modelled_v(kind_of(model)[0], rows)
-    fit_traces = [
-        FitTrace(rows["time_s"][own], blocks * rows["voltage_v"][own], blocks * modelled_v[own], rows["soc"][own])
-        for own in ((rows["log"] == number) & (rows["charged"] < 0.1) for number in range(len(logs)))
+    fit_traces = _fit_traces(model, _choose_rows(stretches, model), len(logs), blocks)
+    return model, FitReport(fit_traces, _undetermined(model, fitted_rows, anchored, bool(measured)))
+
+
+def _fit_traces(model: LeadAcidModel, rows: Record, logs: int, blocks: int) -> list[FitTrace]:
+    rows = rows[rows["charged"] < 0.1]
+    return [
+        FitTrace(own["time_s"], blocks * own["voltage_v"], blocks * _modelled_v(kind_of(model)[0], own), own["soc"])
+        for own in (rows[rows["log"] == number] for number in range(logs))
     ]
-    return model, FitReport(fit_traces, _undetermined(model, rows, anchored, bool(measured)))
 
 
 def _count_blocks(logs: list[Samples]) -> int:
@@ -98,19 +105,21 @@ def _trace(log: Samples, capacity_ah: float, blocks: int) -> Trace:
     return Trace(log.time_s, log.current_a[:, 0] / capacity_ah, log.voltage_v[:, 0] / blocks, temperature_c)
 
 
-def _find_soc(traces: list[tuple[int, Trace]], model: LeadAcidModel) -> tuple[list[_Stretch], bool]:
-    """The stretches whose SOC can be told, and whether it rests on a full or an empty battery."""
-    capacity = model.measured_capacity
-    socs = [reference.anchored_soc(trace, capacity) for _, trace in traces]
-    anchored = any(soc is not None for soc in socs)
-    if not anchored:
-        socs = [reference.soc_from_rest(trace, capacity, model.ocv_v) for _, trace in traces]
-    stretches = [_Stretch(log, trace, soc) for (log, trace), soc in zip(traces, socs, strict=True) if soc is not None]
-    if not stretches:
+def _find_soc(traces: list[tuple[int, Trace]], model: LeadAcidModel, by_rests: bool) -> list[_Stretch]:
+    """The stretches whose SOC can be told from a full or an empty battery, or else by the model's OCV at rest."""
+    stretches = []
+    for log, trace in traces:
+        soc = reference.anchored_soc(trace, model.measured_capacity)
+        if soc is None and by_rests:
+            soc = reference.soc_from_rest(trace, model.measured_capacity, model.ocv_v)
+        if soc is None:
+            continue
+        if soc.min() < -0.5:
+            raise InputError(f"log {log + 1} draws far over {model.capacity_ah:g} Ah; check the capacity and units")
+        stretches.append(_Stretch(log, trace, soc))
+    if by_rests and not stretches:
         raise InputError("the SOC is nowhere known: the logs need a full charge, a discharge to 10.5 V or a rest")
-    if min(stretch.soc.min() for stretch in stretches) < -0.5:
-        raise InputError(f"the logs draw far more than {model.capacity_ah:g} Ah; check the capacity and the units")
-    return stretches, anchored
+    return stretches
 
 
 @kernel

@@ -112,7 +112,7 @@ def anchored_soc(trace: Trace, capacity: float) -> Floats | None:
 
 
 def soc_from_rest(trace: Trace, capacity: float, ocv_v: tuple[float, ...]) -> Floats | None:
-    """The SOC of each row, from a typical OCV curve and the end of the longest rest. None without a rest."""
+    """The SOC of each row, from an OCV curve and the end of the longest rest. None without a rest."""
     rests = _runs((np.abs(trace.rate) < QUIET_RATE) & (trace.voltage_v < _FULL_V))
     if not len(rests):
         return None

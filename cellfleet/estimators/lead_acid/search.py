@@ -15,7 +15,8 @@ Block = TypeVar("Block", bound=Losses)
 _FACTORS = {
     "metal_ohm_ah": 0.8,
     "acid_ohm_ah": 0.8,
-    "exchange_rate": 1.2,
+    "exchange_rate": 0.8,
+    "double_layer_f_per_ah": 1.5,
     "diffusion": 0.8,
     "ageing_exponent": 0.4,
 }

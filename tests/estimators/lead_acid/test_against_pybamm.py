@@ -88,13 +88,14 @@ def test_fit_finds_the_nominal_voltage_and_a_capacity_above_the_rating(bench):
 
 
 def test_fit_calibrates_the_table_from_cranks_in_the_logs(bench):
-    battery = Battery(CAPACITY_AH)
+    """The log of cranks is never full or empty, so its SOC comes from its rests."""
+    battery = Battery(CAPACITY_AH, 0.85)
     for _ in range(4):
         battery.hold(0, 1800, step_s=60)
         battery.hold(0, 1, step_s=0.1)
         battery.hold(-180, 0.8, step_s=0.1)
         battery.hold(0, 1, step_s=0.1)
-        battery.hold(-12, 4500, step_s=60)
+        battery.hold(-12, 3000, step_s=60)
     model, _ = fit([bench, battery.log().samples], CAPACITY_AH)
     point = measure_dcr(0.6, 25.0, 1.0)
     assert model.dcr.points == 4
