@@ -18,20 +18,26 @@ from cellfleet.migrations import migrate
 from cellfleet.store.database import connect, has_tables
 
 _HEAD, _TAIL = b"-- PostgreSQL database dump\n", b"-- PostgreSQL database dump complete\n"
-# The packaged pg_dump writes this, and servers before version 17 refuse it.
-_TOO_NEW = b"SET transaction_timeout = 0;\n"
+# Servers before version 17 refuse the first. The schema exists in a new database, and may not be ours to describe.
+_LEFT_OUT = (
+    b"SET transaction_timeout = 0;\n",
+    b"CREATE SCHEMA public;\n",
+    b"COMMENT ON SCHEMA public IS 'standard public schema';\n",
+)
 
 
 def back_up(database_url: str, path: Path) -> None:
     """One consistent snapshot, taken while the backend runs. The file appears only when it is whole."""
-    with tempfile.NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}.") as draft:
-        arguments = ["--no-owner", "--no-privileges", "--schema=public", "--exclude-table-data=services"]
-        with _client("pg_dump", database_url, arguments) as dump:
+    arguments = ["--no-owner", "--no-privileges", "--schema=public", "--exclude-table-data=services"]
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
+        draft = Path(folder) / path.name
+        draft.touch(0o600)
+        with draft.open("wb") as file, _client("pg_dump", database_url, arguments) as dump:
             assert dump.stdout
-            zstandard.ZstdCompressor(write_checksum=True).copy_stream(dump.stdout, draft)
-        draft.flush()
-        os.fsync(draft.fileno())
-        os.link(draft.name, path)
+            zstandard.ZstdCompressor(write_checksum=True).copy_stream(dump.stdout, file)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.rename(path)
 
 
 def restore(database_url: str, path: Path) -> None:
@@ -60,7 +66,7 @@ def _statements(file: IO[bytes], path: Path) -> Iterator[bytes]:
             raise InputError(f"{path} is cut short, or not a cellfleet backup")
         for line in lines:
             is_whole |= line == _TAIL
-            if line not in (_TOO_NEW, b"CREATE SCHEMA public;\n") and not line.startswith(b"COMMENT ON SCHEMA"):
+            if line not in _LEFT_OUT:
                 yield line
     except zstandard.ZstdError as error:
         raise InputError(f"{path} is damaged, or not a cellfleet backup: {error}") from None

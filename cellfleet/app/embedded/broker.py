@@ -29,7 +29,7 @@ from cellfleet.store import packs, services
 # Pack ids hold no dot, so these names are never a pack's.
 BACKEND_USER = "cellfleet.backend"
 GATEWAY_USER = "cellfleet.gateway"
-_POLL_S = 0.02
+_POLL_S = 0.05
 _FULL_BYTES, _ROOM_BYTES = 16_000_000, 64_000_000
 
 _log = logging.getLogger(__name__)

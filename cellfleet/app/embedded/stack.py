@@ -99,12 +99,12 @@ class Stack:
 
 
 @contextlib.contextmanager
-def _with_database(settings: Settings) -> Iterator[Stack]:
+def _with_database(settings: Settings, stop: threading.Event) -> Iterator[Stack]:
     """Alone in its data folder. Leaving it stops all that was started."""
     os.umask(0o077)
     settings = settings.model_copy(update={"data_dir": settings.data_dir.expanduser().resolve()})
     with files.occupy(settings.data_dir), Supervisor(settings.data_dir) as supervisor:
-        stack = Stack(settings, supervisor, stop_on_signal(_STOP_GRACE_S))
+        stack = Stack(settings, supervisor, stop)
         stack.start_database()
         yield stack
 
@@ -112,7 +112,7 @@ def _with_database(settings: Settings) -> Iterator[Stack]:
 @contextlib.contextmanager
 def started(settings: Settings) -> Iterator[Stack]:
     """Everything, ready for frames."""
-    with _with_database(settings) as stack:
+    with _with_database(settings, stop_on_signal(_STOP_GRACE_S)) as stack:
         _check_ports(settings)
         open_database(stack.settings).dispose()
         stack.start_services()
@@ -128,7 +128,7 @@ def database(settings: Settings) -> Iterator[str]:
     elif running and is_reachable(running):
         yield running
     else:
-        with _with_database(settings) as stack:
+        with _with_database(settings, threading.Event()) as stack:
             yield stack.settings.secret("database_url")
 
 
