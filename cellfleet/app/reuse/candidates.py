@@ -12,7 +12,7 @@ from cellfleet.app.api.common import moment
 from cellfleet.app.reuse.inventory import Inventory, Stock
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.reuse import evidence
-from cellfleet.estimators.reuse.evidence import ROW, Table
+from cellfleet.estimators.reuse.evidence import FIELDS, ROW, Table
 from cellfleet.estimators.reuse.grading import Codes
 from cellfleet.estimators.reuse.policy import Policy
 from cellfleet.estimators.reuse.reasons import explain
@@ -28,10 +28,10 @@ FIGURES = (
     *("soh_c", "soh_c_sd", "capacity_ah", "capacity_sd_ah", "energy_health"),
     *("soh_r", "soh_r_sd", "resistance_ohm", "resistance_sd_ohm", "resistance_ratio", "resistance_ratio_sd"),
     *("self_discharge_per_month", "self_discharge_per_month_sd", "fade_per_year", "fade_per_year_sd"),
-    *("logged_h", "full_cycles", "discharged_ah", "discharged_wh", "hot_h", "temperature_max_c", "temperature_min_c"),
-    *("cold_charge_cycles", "over_voltage_h", "under_voltage_h"),
+    *("logged_h", "full_cycles", "charged_ah", "discharged_ah", "charged_wh", "discharged_wh"),
+    *("hot_h", "cold_charge_cycles", "over_voltage_h", "under_voltage_h"),
+    *("temperature_min_c", "temperature_mean_c", "temperature_max_c"),
 )
-_FIGURE_ROWS = [ROW[name] for name in FIGURES]
 _RANKS_PER_GRADE = 1_000_000
 
 
@@ -92,7 +92,10 @@ def table_of(cells: Sequence[Cell]) -> Table:
 def items(connection: Connection, cells: Sequence[Cell], policy: Policy) -> list[Item]:
     modules = reuse.modules(connection, {cell.pack.id: cell.pack for cell in cells}.values())
     table = table_of(cells)
-    figures = rounded(table[_FIGURE_ROWS].T.astype(np.float64))
+    fields = dict(zip(FIELDS, table, strict=True))
+    with np.errstate(invalid="ignore"):
+        fields["temperature_mean_c"] = fields["degree_hours"] / fields["temperature_logged_h"]
+    figures = rounded(np.array([fields[name] for name in FIGURES], np.float64).T)
     rows = np.where(np.isnan(figures), None, figures).tolist()  # type: ignore[call-overload]
     return [
         {

@@ -27,6 +27,7 @@ def test_grades_follow_the_telemetry_as_soon_as_it_is_estimated(backend):
     backend.settle(pack)
     late = candidates(backend)
     assert [item["grade"] for item in late] == ["fit", "unfit", "fit", "fit"]
+    assert 17 < late[0]["temperature_min_c"] < late[0]["temperature_mean_c"] < late[0]["temperature_max_c"] < 35
     assert [item["soh_c"] for item in late] == [
         c["soh_c"] for c in backend.get(f"/v1/packs/{pack['id']}/cells")["items"]
     ]
