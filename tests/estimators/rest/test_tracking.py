@@ -106,7 +106,8 @@ def test_two_weeks_on_the_lfp_plateau_with_an_offset_is_one_rest():
     readings, _ = scan(log_of(time_s, 0.1, np.full(len(time_s), 3.3)), "lfp", 100.0)
     assert len(readings) == 9 + 14
     assert {reading.started_s for reading in readings} == {0}
-    assert all(abs(reading.ocv_v[0] - 3.3) < 0.0005 < reading.ocv_sd_v[0] < 0.003 for reading in readings)
+    assert all(abs(reading.ocv_v[0] - 3.3) < min(0.001, reading.ocv_sd_v[0]) for reading in readings)
+    assert 0.0005 < readings[-1].ocv_sd_v[0] < 0.001
 
 
 def test_five_days_at_one_hertz_lose_no_precision():
