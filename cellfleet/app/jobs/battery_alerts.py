@@ -48,7 +48,8 @@ def _check_type(
 ) -> None:
     standing = next((alert for alert in known if alert.episode.ended_s is None), None)
     if found.wrong_type and standing is None:
-        message = f"This seems to be an ordinary battery, in a start-stop vehicle. {found.warning or ''}".strip()
+        caveat = found.warning or ""
+        message = f"This start-stop vehicle seems to have an ordinary battery, or a badly worn one. {caveat}".strip()
         started_s = max([found.since_s or latest_s, *(alert.episode.ended_s or 0.0 for alert in known)])
         finding = Finding(severity="warning", message=message, cell=cell, cells=[cell], evidence=_evidence(found))
         alerting.raise_alert(connection, pack.id, Episode("wrong_battery_type", cell, started_s, None, finding))
@@ -71,7 +72,7 @@ def _check_swap(
         if alert.episode.ended_s is None and (alert not in same or latest_s > lapses_s):
             alerting.close(connection, pack.id, alert, min(latest_s, lapses_s))
     if swapped_s and not same:
-        message = "The battery seems to have been swapped: its response to a crank changed at once, and stayed so."
+        message = "The battery seems to have been swapped or damaged: its response to a crank changed at once."
         finding = Finding(severity="info", message=message, cell=cell, cells=[cell], evidence=_evidence(found))
         ended_s = swapped_s + _SWAP_STANDS_S if latest_s > swapped_s + _SWAP_STANDS_S else None
         alerting.raise_alert(connection, pack.id, Episode("battery_swapped", cell, swapped_s, ended_s, finding))

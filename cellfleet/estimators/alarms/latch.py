@@ -42,20 +42,21 @@ def records(values: Floats, fields: np.dtype[np.void]) -> Records:
 # An alarm opens after `looks` in a row that span `open_s`, and closes when `close_s` have been clear.
 RULE = layout("looks", "open_s", "close_s")
 
-LATCH = layout(
-    "level",  # CLEAR while it is closed
-    "changed",
-    "size",  # of the fault when it was last reported
-    "since_s",
-    "worse_level",  # this and the next two: the run of looks above `level`
-    "worse_looks",
-    "worse_since_s",
-    "clear_looks",
-    "clear_since_s",
-    "repeats",  # episodes that each began within a week of the one before
+# A pack has five for each cell, so they are packed into the room of four floats.
+LATCH = np.dtype(
+    [
+        ("since_s", np.float64),  # of the last change of level
+        ("run_since_s", np.float64),  # the run is the latest looks, if all were clear or all above `level`
+        ("run_looks", np.int32),
+        ("size", np.float32),  # of the fault when it was last reported
+        ("run_level", np.int16),  # the mildest of the run
+        ("level", np.int16),  # CLEAR while it is closed
+        ("changed", np.int16),
+        ("repeats", np.int16),  # episodes that each began within a week of the one before
+    ]
 )
 
-_CLEAR_LOOKS = 3
+_CLEAR_LOOKS = 3.0
 _GROWTH = 1.5  # a fault that has grown by this much is described again
 # What keeps coming back is one problem. From its third episode on, it takes a clear week to close,
 # or a clear day if it is critical.
@@ -67,30 +68,28 @@ def look(latch: Record, rule: Record, time_s: float, level: int, size: float) ->
     """Take one look. True, with `changed` set, if the alarm opened, grew or closed."""
     if level == UNKNOWN:
         return False
-    if level > max(latch.level, LINGERS):
-        if latch.worse_looks == 0:
-            latch.worse_level, latch.worse_since_s = level, time_s
-        latch.worse_level, latch.worse_looks = min(latch.worse_level, level), latch.worse_looks + 1
-    else:
-        latch.worse_looks = 0
-    if latch.worse_looks >= rule.looks and time_s - latch.worse_since_s >= rule.open_s:
-        if latch.level == CLEAR:
-            latch.repeats = latch.repeats + 1 if time_s - latch.since_s < _CHRONIC_S else 1
-        latch.level, latch.since_s, latch.size = latch.worse_level, latch.worse_since_s, size
-        latch.changed, latch.worse_looks, latch.clear_looks = 1, 0, 0
-    elif latch.level != CLEAR and level != CLEAR:
-        latch.clear_looks = 0
-        if level == latch.level and size > _GROWTH * latch.size:
+    worse, clearing = level > max(latch.level, LINGERS), level == CLEAR and latch.level != CLEAR
+    if not (worse or clearing):
+        latch.run_looks = 0
+        if level == latch.level != CLEAR and size > _GROWTH * latch.size:
             latch.changed, latch.size = 1, size
-    elif latch.level != CLEAR:
-        if latch.clear_looks == 0:
-            latch.clear_since_s = time_s
-        latch.clear_looks += 1
-        chronic_s = _CHRONIC_S if latch.level < CRITICAL else DAY_S
-        close_s = max(chronic_s, rule.close_s) if latch.repeats >= _CHRONIC_REPEATS else rule.close_s
-        if latch.clear_looks >= _CLEAR_LOOKS and time_s - latch.clear_since_s >= close_s:
-            latch.changed, latch.level, latch.since_s = 1, CLEAR, latch.clear_since_s
+        return bool(latch.changed)
+    if latch.run_looks == 0 or clearing != (latch.run_level == CLEAR):
+        latch.run_looks, latch.run_level, latch.run_since_s = 0, level, time_s
+    latch.run_looks, latch.run_level = latch.run_looks + 1, min(latch.run_level, level)
+    looks, span_s = (rule.looks, rule.open_s) if worse else (_CLEAR_LOOKS, _closing_s(latch, rule))
+    if latch.run_looks >= looks and time_s - latch.run_since_s >= span_s:
+        if latch.level == CLEAR:
+            latch.repeats = min(latch.repeats + 1, _CHRONIC_REPEATS) if time_s - latch.since_s < _CHRONIC_S else 1
+        latch.level, latch.since_s, latch.size = latch.run_level, latch.run_since_s, size
+        latch.changed, latch.run_looks = 1, 0
     return bool(latch.changed)
+
+
+@helper
+def _closing_s(latch: Record, rule: Record) -> float:
+    chronic_s = _CHRONIC_S if latch.level < CRITICAL else DAY_S
+    return float(max(rule.close_s, chronic_s) if latch.repeats == _CHRONIC_REPEATS else rule.close_s)
 
 
 @kernel

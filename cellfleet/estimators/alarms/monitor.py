@@ -64,7 +64,7 @@ class AlarmMonitor:
             slow = dict.fromkeys(("weak_cell", "high_resistance", "self_discharge"), cells)
             slow |= {"sense_wire": cells - 1, "imbalance": 1}
         shapes |= {kind: (count, LATCH) for kind, count in slow.items()}
-        state = {name: np.zeros((count, len(fields))) for name, (count, fields) in shapes.items()}
+        state = {name: np.zeros((count, fields.itemsize // 8)) for name, (count, fields) in shapes.items()}
         pack = records(state["pack"], watch.PACK)
         pack["time_s"] = pack["marked_s"] = -np.inf
         pack["review_after_s"], pack["review_within_s"] = _FIRST_REVIEW_S, np.inf

@@ -23,7 +23,7 @@ LOW_V = 0.020
 _LOW_V_PER_RATE = 0.040  # under load, sound cells differ by their resistance too
 _FEW_CELLS = 8  # too few to show what is usual, so the floors are raised by half
 _OUTLIER_SPREADS = 5.0
-SMALL_CAPACITY = 0.08
+SMALL_CAPACITY = 0.10
 HIGH_RESISTANCE = 0.30
 LEAK_PER_MONTH = 0.03
 IMBALANCE_V = 0.050
@@ -168,15 +168,15 @@ def weak_starts(beliefs: dict[str, Floats], blocks: int) -> Looks:
     colder_v = now_v + colder * (beliefs["cold_crank_voltage_v"] - now_v)
     colder_sd_v = now_sd_v + colder * (beliefs["cold_crank_voltage_sd_v"] - now_sd_v)
     needed_v = NEEDED_V * blocks
-    margin_v = np.minimum(now_v - _SURE_SDS * now_sd_v, colder_v - colder_sd_v) - needed_v
+    margin_v = np.minimum(now_v - _SURE_SDS * now_sd_v, colder_v - colder_sd_v / 2) - needed_v
     known = (beliefs["crank_evidence"] == Evidence.SUFFICIENT) & (beliefs["soc_sd"] <= WIDEST_SOC_SD)
     severity = np.where(known, 1 - margin_v / blocks, np.nan)
 
     def account(index: int) -> Account:
         message = (
             f"The battery may not start the engine, which needs {needed_v:.1f} V. A crank should now pull it down "
-            f"to {now_v[index]:.1f} ± {now_sd_v[index]:.1f} V, and on a colder morning to "
-            f"{colder_v[index]:.1f} ± {colder_sd_v[index]:.1f} V. It is {100 * beliefs['soc'][index]:.0f} % charged."
+            f"to {now_v[index]:.1f} ± {_SURE_SDS * now_sd_v[index]:.1f} V, and on a colder morning to "
+            f"about {colder_v[index]:.1f} V. It is {100 * beliefs['soc'][index]:.0f} % charged."
         )
         names = ("crank_voltage_v", "crank_voltage_sd_v", "temperature_c", "soc", "soh_r")
         evidence: Facts = {name: _round(beliefs[name][index]) for name in names}
