@@ -88,7 +88,8 @@ def follow_drive(label: str, model: LeadAcidModel, drive: Drive, start_error: fl
     print(
         f"  {label:<22} at 3 min {100 * error[late][0]:+5.1f}, largest after {100 * np.abs(error[late]).max():4.1f}, "
         f"{covered(error, values['soc_sd'][:, 0])}; SOH_R {values['soh_r'][-1, 0]:.2f}, "
-        f"SOH by DCR {values['soh_dcr'][-1, 0]:.2f}" + (f"; dip RMSE {rms(dips_v):.2f} V" if len(dips_v) else "")
+        f"SOH by DCR {values['soh_dcr'][-1, 0]:.2f} ± {values['soh_dcr_sd'][-1, 0]:.2f}"
+        + (f"; dip RMSE {rms(dips_v):.2f} V" if len(dips_v) else "")
     )
 
 

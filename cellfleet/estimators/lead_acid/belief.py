@@ -45,10 +45,15 @@ BATTERY = np.dtype(
         ("slopes", np.float64, (STATES,)),  # of the measurement being applied
         ("spread", np.float64, (STATES,)),  # covariance of each state with that measurement
         ("lags", np.float64, (LAGS,)),
-        *floats("time_s", "rate", "rate_s", "voltage_s", "loss_v", "temperature_c", "scales_at_c"),
-        *floats("first_s", "captured_until_s", "counted", "drawn", "reach", "still_s"),
-        *floats("error_v", "surface_doubt_v", "unseen", "surprise", "temperature_known"),
-        *floats("surface_before_v", "high_soc", "low_soc", "swing", "load_steps", "deep_s"),
+        *floats("first_s", "time_s", "rate_s", "voltage_s"),  # the first row; the last row, current and voltage
+        *floats("rate", "loss_v"),  # the last current read, and the loss that was expected with the last voltage
+        *floats("temperature_c", "temperature_known", "scales_at_c"),
+        *floats("error_v", "surprise"),  # the unit of DRIFT, and how far recent voltages were off, in sd
+        *floats("surface_before_v", "surface_doubt_v", "still_s"),
+        *floats("unseen"),  # 0 to 1: how much a gap may have hidden, until the next voltage judges it
+        *floats("counted", "high_soc", "low_soc", "swing", "deep_s", "load_steps"),  # evidence for health
+        *floats("drawn", "reach"),  # the present discharge's depth, and the capacity at its rate over the rated
+        *floats("captured_until_s"),
         ("window", floats("seconds", "charge", "low_rate", "high_rate", "first_v", "low_v", "high_v")),
         ("rest", floats("started_s", "weight")),
         (

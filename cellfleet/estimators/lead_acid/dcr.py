@@ -107,7 +107,8 @@ def calibrate(model: LeadAcidModel, points: Sequence[DcrPoint]) -> LeadAcidModel
         return model.model_copy(update={"dcr": moved(model.dcr, moves)})
 
     def misfit(moves: Floats) -> Floats:
-        return np.log(np.maximum(modelled_ohm(trial(moves), points), 1e-9)) - measured
+        errors: Floats = np.log(np.maximum(modelled_ohm(trial(moves), points), 1e-9)) - measured
+        return errors
 
     found = search(lambda moves: misfit(moves) / error, len(free_parameters(model.dcr)))
     residual = float(np.sqrt(np.mean(misfit(found.moves) ** 2)))

@@ -90,6 +90,17 @@ def note_swing(battery: Record, moved: float, step_s: float) -> None:
         battery.deep_s = battery.time_s
 
 
+@helper
+def take_voltage(pack: Record, battery: Record, reading: float, voltage_v: float) -> None:
+    # A crank's own voltage is used once, as its DCR.
+    if reading > -CRANK_RATE and not math.isnan(voltage_v):
+        use_voltage(pack, battery, reading, voltage_v, battery.time_s - battery.voltage_s)
+        battery.voltage_s, battery.surface_before_v = battery.time_s, battery.mean[SURFACE_V]
+    if battery.unseen:
+        doubt_soc(battery, battery.unseen * UNKNOWN_SOC_SD**2)
+    clear_workspace(battery)
+
+
 @kernel
 def use_captured_crank(pack: Record, battery: Record, crank: Record) -> None:
     take_temperature(pack, battery, crank.temperature_c)
@@ -128,19 +139,7 @@ def follow(
                 crank.captured = crank.started_s < battery.captured_until_s + SAME_CRANK_S
                 if not crank.captured:
                     use_crank(pack, battery, crank)
-            # A crank's own voltage is used once, as its DCR.
-            if reading > -CRANK_RATE and not math.isnan(voltage_v[row, cell]):
-                use_voltage(
-                    pack,
-                    battery,
-                    reading,
-                    voltage_v[row, cell] / pack.blocks,
-                    time_s[row] - battery.voltage_s,
-                )
-                battery.voltage_s, battery.surface_before_v = time_s[row], battery.mean[SURFACE_V]
-            if battery.unseen:
-                doubt_soc(battery, battery.unseen * UNKNOWN_SOC_SD**2)
-            clear_workspace(battery)
+            take_voltage(pack, battery, reading, voltage_v[row, cell] / pack.blocks)
             if wanted[row]:
                 report(pack, battery, reports[next_report, cell])
         next_report += wanted[row]

@@ -13,6 +13,7 @@ from cellfleet.estimators.lead_acid.estimator import LeadAcidEstimator
 NEEDED_V = 6.0
 YES_FROM, NO_BELOW = 0.95, 0.2
 WIDEST_SOC_SD = 0.2
+_SD_FOR_90_PERCENT = 1.645
 
 # Where the acid freezes, by the settled voltage of a 12 V battery.
 _ACID_V = (11.1, 11.7, 12.0, 12.3, 12.6)
@@ -46,8 +47,8 @@ def will_it_start(
     probability = float(np.clip(1 - NormalDist(lowest_v, sd_v).cdf(needed_v), 0.01, 0.99))
     answer = "yes" if probability >= YES_FROM else "no" if probability < NO_BELOW else "doubtful"
     reason = (
-        f"At {temperature_c:.0f} °C and {now['soc']:.0%} charge the voltage should dip to "
-        f"{lowest_v:.1f} ± {sd_v:.1f} V; the engine needs {needed_v:.1f} V."
+        f"At {temperature_c:.0f} °C and {100 * now['soc']:.0f} % charge the voltage should dip to "
+        f"{lowest_v:.1f} ± {_SD_FOR_90_PERCENT * sd_v:.1f} V; the engine needs {needed_v:.1f} V."
     )
     freezes_c = np.interp(now["ocv_v"] / estimator.blocks, _ACID_V, _FREEZES_C)
     if temperature_c < freezes_c and answer != "no":

@@ -52,7 +52,7 @@ class Trace:
 
 def _runs(flags: Flags) -> Integers:
     """The first and last row of each run of flags, (runs, 2)."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2) - [0, 1]
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2) - np.arange(2)
 
 
 def _full_rows(trace: Trace) -> list[int]:
@@ -66,7 +66,8 @@ def _empty_rows(trace: Trace) -> list[int]:
     rows = []
     for first, last in _runs(loaded & (trace.voltage_v < _EMPTY_V)):
         past = np.flatnonzero(trace.voltage_v[first : last + 1] <= 10.5)
-        if last > first or trace.voltage_v[max(first - 1, 0)] < _EMPTY_V + 0.5 or len(past):
+        # One low reading straight after a sound one is a fault of the sensor, or the tail of a crank.
+        if last > first or trace.voltage_v[max(first - 1, 0)] < _EMPTY_V + 0.5:
             rows.append(int(first + past[0] if len(past) else last))
     return rows
 

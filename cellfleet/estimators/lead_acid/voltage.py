@@ -65,7 +65,7 @@ def own_loss_v(pack: Record, battery: Record, rate: float) -> tuple[float, float
 
 @helper
 def resting_error_v(pack: Record, battery: Record) -> float:
-    # Near full, the voltage depends on how the last charge ended and how sulphate begins to form.
+    """Near full, the voltage depends on how the last charge ended and how sulphate begins to form."""
     return float(0.008 + 0.15 * pack.kind.ocv_error_v + 0.07 * math.exp((battery.mean[SOC] - 1) / 0.08))
 
 
@@ -190,7 +190,7 @@ def use_standstill(pack: Record, battery: Record, reading: float, voltage_v: flo
     # A small discharge may be real, and so may a small charge at a high voltage.
     if abs(reading) < QUIET_RATE or (reading > 0 and above_full_v < -NEARLY_FULL_V):
         margin = 0.001 + 0.2 * abs(reading)
-        confine(battery, OFFSET, reading - margin, reading + margin)
+        confine(battery, OFFSET, reading - margin, max(reading, 0.0) + margin)
     above_full_v -= pack.kind.ocv_error_v
     settled = battery.still_s >= SETTLING_S * slowing(ACCEPTANCE_ACTIVATION_K, battery.temperature_c)
     if above_full_v > 0 and settled and reading < QUIET_RATE:

@@ -108,8 +108,8 @@ def test_the_dip_at_another_temperature_is_predicted_within_its_error_bar(temper
 
 
 def test_a_worn_battery_shows_in_its_health_and_in_the_cold():
-    (_, new, new_state), (_, worn, worn_state) = _driven(1.0), _driven(0.5)
-    assert worn.believe(worn_state)["soh_r"] / new.believe(new_state)["soh_r"] == pytest.approx(1.7, rel=0.12)
+    (_, new, new_state), (truth, worn, worn_state) = _driven(1.0), _driven(0.5)
+    assert worn.believe(worn_state)["soh_r"] / new.believe(new_state)["soh_r"] == pytest.approx(truth.soh_r, rel=0.1)
     assert worn.believe(worn_state)["soh_dcr"] < new.believe(new_state)["soh_dcr"] - 0.25
     assert will_it_start(new.estimator, new_state["cells"], 1, 20).answer == "yes"
     assert will_it_start(worn.estimator, worn_state["cells"], 1, -25).answer == "no"

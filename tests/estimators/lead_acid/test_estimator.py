@@ -156,10 +156,12 @@ def test_a_sensor_offset_does_not_run_away_in_two_weeks_of_rest(offset_a):
     assert last(estimates, "current_offset_a") == pytest.approx(offset_a, abs=0.05)
 
 
-def test_a_lamp_left_on_is_not_taken_for_an_offset():
-    """0.5 A takes 40 points from 60 Ah in two days."""
-    estimates = run(steady(0, 48 * HOUR_S, -0.5, lambda s: 12.48 - 0.44 * s / (48 * HOUR_S), step_s=300))
-    assert estimates.values["soc"][6, 0] - last(estimates, "soc") == pytest.approx(0.4, abs=0.06)
+@pytest.mark.parametrize(("drain_a", "read_a"), [(0.5, 0.5), (0.08, 0.08), (0.03, 0.0)])
+def test_a_small_drain_is_not_taken_for_an_offset(drain_a, read_a):
+    """A lamp left on, a controller that stays awake, and a drain too small to read. Each takes 24 of 60 Ah."""
+    seconds = 24 / drain_a * HOUR_S
+    estimates = run(steady(0, seconds, -read_a, lambda s: 12.48 - 0.44 * s / seconds, step_s=600))
+    assert estimates.values["soc"][3, 0] - last(estimates, "soc") == pytest.approx(0.4, abs=0.06)
 
 
 @pytest.mark.parametrize("gap_s", [600, 48 * HOUR_S])
