@@ -40,11 +40,11 @@ def _aged(design: PackDesign, lowest: float, highest: float, ageing_rate: float 
 
 # The hours put a few vehicles on the road as the history ends, and some at work at any time of day.
 DEMO_PACKS = (
-    *_vehicle("car-01", 14, 6.75, _COMMUTE, (_aged(_CAR, 0.69, 0.76, 2), [])),
+    *_vehicle("car-01", 14, 17.2, _COMMUTE, (_aged(_CAR, 0.69, 0.76, 2), [])),
     *_vehicle("car-02", 15, 16.6, _COMMUTE, (_aged(_CAR, 0.9, 0.94, 2), [Fault("weak-cell", 41)])),
-    *_vehicle("van-01", 16, 6.7, _DELIVERIES, (_aged(_VAN, 0.97, 0.99), [])),
-    *_vehicle("van-02", 17, 5.0, _DELIVERIES, (_aged(_VAN, 0.82, 0.88, 3), [])),
-    *_vehicle("van-03", 18, 12.8, _DELIVERIES, (_aged(_VAN, 0.91, 0.94), [Fault("hot-cell", 18, day=70)])),
+    *_vehicle("van-01", 16, 7.1, _DELIVERIES, (_aged(_VAN, 0.97, 0.99), [])),
+    *_vehicle("van-02", 17, 13.0, _DELIVERIES, (_aged(_VAN, 0.82, 0.88, 3), [])),
+    *_vehicle("van-03", 18, 5.0, _DELIVERIES, (_aged(_VAN, 0.91, 0.94), [Fault("hot-cell", 18, day=70)])),
     *_vehicle("hybrid-01", 6, 7.15, _ERRANDS, (_aged(_HYBRID, 0.94, 0.97), []), (_STARTER, [])),
     *_vehicle(
         "hybrid-02",
