@@ -104,6 +104,17 @@ def test_the_summary_is_limited_by_the_emptiest_cell(backend):
     assert summary["energy_wh"] < 0.7 * sum(cell["energy_wh"] for cell in cells["items"])
 
 
+def test_a_removed_cells_figures_are_not_shown_for_its_successor(backend):
+    pack = backend.enrol()
+    backend.send(pack, days_of_use(2))
+    backend.settle(pack)
+    assert backend.http.post(f"/v1/packs/{pack['id']}/replacements", json={"cells": [2]}).is_success
+    kept, fitted, _ = backend.get(f"/v1/packs/{pack['id']}/cells")["items"]
+    assert kept["soc"] > 0
+    assert (fitted["soc"], fitted["soh_c"], fitted["soh_c_unknown"]) == (None, None, Evidence.JUST_FITTED.reason)
+    assert backend.get(f"/v1/packs/{pack['id']}/summary")["energy_wh"] is None
+
+
 def test_deleting_a_pack_removes_its_rows_from_every_table(backend):
     doomed, other = backend.enrol(), backend.enrol()
     for pack in (doomed, other):

@@ -10,7 +10,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from cellfleet.app.api import cell_states
 from cellfleet.app.api.cell_states import Beliefs, CellState
 from cellfleet.app.api.common import Db, Page, PathPack, TimeRange, check_cell, example, moment, plain_json
-from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.contract import Evidence
+from cellfleet.estimators.samples import Flags, Floats
 from cellfleet.estimators.summary import pack_summary
 from cellfleet.store import history, latest
 from cellfleet.store.database import to_ms
@@ -23,7 +24,7 @@ router = APIRouter(prefix="/v1/packs/{id}", tags=["cells"])
 
 
 class PackSummary(BaseModel):
-    """A series pack is as good as its limiting cell. All is null until there are estimates."""
+    """A series pack is as good as its limiting cell. All is null until each of its cells has estimates."""
 
     model_config = ConfigDict(
         extra="allow",
@@ -74,7 +75,18 @@ def _latest_items(db: Db, pack: Pack, beliefs: bool) -> list[dict[str, object]]:
         "time": [moment(newest.time_s)] * cells,
         "estimated_by": [cell_states.estimated_by(newest.on_board)] * cells,
     }
-    return cell_states.items(heads, newest.values, beliefs)
+    removed = _replaced_since(pack, newest.time_s)
+    values = {
+        name: np.where(removed, Evidence.JUST_FITTED if name.endswith("_evidence") else np.nan, column)
+        for name, column in newest.values.items()
+    }
+    return cell_states.items(heads, values, beliefs)
+
+
+def _replaced_since(pack: Pack, time_s: float) -> Flags:
+    """The positions whose estimates of that time are of a cell that has since been taken out."""
+    cells = [change.cell for change in pack.spec.replacements if change.time_s > time_s]
+    return np.isin(np.arange(1, pack.spec.cells + 1), cells)
 
 
 @router.get("/cells/{cell}/history", response_model=Page[CellState])
@@ -124,7 +136,7 @@ def history_items(db: Db, pack: Pack, cell: int, span: Span, points: int, belief
 def summary(pack: PathPack, db: Db) -> Response:
     """Usable energy, the limiting cells, imbalance and power limits."""
     newest = latest.get(db, pack.id)
-    if newest is None:
+    if newest is None or _replaced_since(pack, newest.time_s).any():
         return plain_json(PackSummary())
     values = cell_states.known(newest.values)
     soh_c, soh_r = _present(values["soh_c"]), _present(values["soh_r"])
