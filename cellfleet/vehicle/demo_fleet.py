@@ -1,7 +1,10 @@
 """The fleet that `cellfleet demo` shows: twelve vehicles, some aged and a few faulty."""
 
 from dataclasses import replace
+from importlib.resources import files
 
+from cellfleet.estimators.models import CellModel, builtin_model, parse_model
+from cellfleet.estimators.spec import Chemistry
 from cellfleet.vehicle.fleet import SimulatedPack
 from cellfleet.vehicle.plant import BatteryDesign, Climate, Fault, PackDesign, Routine, Sensors
 
@@ -21,6 +24,13 @@ _STARTER = BatteryDesign(sample_s=15, climate=_MILD)
 _ERRANDS = Routine(trip_s=1300, highway_share=0.6, idle_share=0.25, charging_sample_s=90, awake_s=420)
 _COMMUTE = replace(_ERRANDS, trip_s=1500)
 _DELIVERIES = replace(_ERRANDS, trip_s=2000, last_hour=13, highway_share=0.75, full_charge_share=1)
+
+
+def demo_model(chemistry: Chemistry) -> CellModel:
+    """As an operator would have it: fitted to laboratory tests of the cell type. docs/simulator.md says how."""
+    if chemistry == "lead-acid":
+        return builtin_model(chemistry)
+    return parse_model((files("cellfleet.vehicle") / "demo_models" / f"{chemistry}.json").read_bytes())
 
 
 def _vehicle(
@@ -52,7 +62,7 @@ DEMO_PACKS = (
         3.0,
         _ERRANDS,
         (_aged(_HYBRID, 0.8, 0.86, 3), [Fault("high-resistance", 9, day=30)]),
-        (replace(_STARTER, soh_c=0.8), [Fault("weak-battery", day=60)]),
+        (replace(_STARTER, soh_c=0.8), [Fault("weak-battery", day=40)]),
     ),
     *_vehicle("scooter-01", 8, 17.0, _ERRANDS, (_aged(_SCOOTER, 0.86, 0.9, 6), [])),
     *_vehicle("scooter-02", 9, 1.0, _ERRANDS, (_aged(_SCOOTER, 0.92, 0.95), [Fault("self-discharge", 5, day=55)])),

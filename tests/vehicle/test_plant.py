@@ -122,6 +122,8 @@ def test_a_cold_weak_or_ordinary_battery_dips_lower_in_a_crank():
         battery = StarterBattery(BatteryDesign(climate=Climate(ambient_c, 0)))
         if fault:
             battery.inject(Fault(fault))
+        battery.park(45 * 86_400)
+        battery.soc = 0.9
         return battery.drive(10).captures[0].voltage_v.min()
 
     assert max(lowest_v(-15), lowest_v(fault="weak-battery"), lowest_v(fault="wrong-type")) < lowest_v() - 0.5

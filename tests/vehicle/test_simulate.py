@@ -9,8 +9,9 @@ import pytest
 
 from cellfleet.app.simulation import Scenario
 from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.tracker import Tracker
 from cellfleet.ingest.logs import read_log
-from cellfleet.vehicle.demo_fleet import DEMO_DAYS, DEMO_PACKS
+from cellfleet.vehicle.demo_fleet import DEMO_DAYS, DEMO_PACKS, demo_model
 from cellfleet.vehicle.fleet import Life, ticks
 from cellfleet.vehicle.json_lines import parse_line
 from cellfleet.vehicle.plant import join
@@ -78,6 +79,14 @@ def test_some_of_the_demos_vehicles_are_on_the_road_when_its_history_ends():
         return np.any(life.until(end_s + 300).samples.current_a < -5)
 
     assert sum(is_driving(pack) for pack in DEMO_PACKS if 1 < pack.spec.cells < 96) >= 2
+
+
+@pytest.mark.parametrize(("pack_id", "most_error"), [("scooter-01", 0.01), ("van-02", 0.03)])
+def test_the_demos_models_still_fit_its_cells(pack_id, most_error):
+    pack = next(each for each in DEMO_PACKS if each.id == pack_id)
+    weeks, tracker = Life(pack, DAY_S).until(DAY_S + 14 * 86_400), Tracker(demo_model(pack.chemistry), pack.spec)
+    soc = tracker.advance(tracker.start(), weeks.samples, every_s=0).values["soc"]
+    assert np.sqrt(np.mean((soc - weeks.truth.values["soc"])[len(soc) // 2 :] ** 2)) < most_error
 
 
 @pytest.mark.parametrize(

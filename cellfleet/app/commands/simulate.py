@@ -19,6 +19,7 @@ from cellfleet.app.simulation import Record, Scenario
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.models import builtin_model
 from cellfleet.vehicle import Broker, Unit
+from cellfleet.vehicle.demo_fleet import demo_model
 from cellfleet.vehicle.fleet import Life, SimulatedPack, ticks
 from cellfleet.vehicle.plant import Recording, characterise
 
@@ -133,7 +134,7 @@ def _enrol(
                 for file in folder.glob(f"{pack.id}.spool*"):
                     file.unlink()
                 (folder / f"{pack.id}.spool").touch(mode=0o600)  # from now on the pack is this run's
-                model = builtin_model(pack.chemistry)
+                model = (demo_model if record.scenario.demo else builtin_model)(pack.chemistry)
                 secrets[pack.id] = enroller.enrol(
                     NewPack(pack.id, record.scenario.fleet, model, pack.spec, pack.vehicle)
                 )

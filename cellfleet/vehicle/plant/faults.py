@@ -14,7 +14,7 @@ _USUAL_SIZES: dict[FaultKind, float] = {
     "sense-wire": 1.15,  # volts that the cell reads high, and its neighbour low
     "hot-cell": 18.0,  # kelvin above the others
     "runaway": 2.0,  # kelvin a second
-    "weak-battery": 0.5,  # the share of its capacity that it loses; the resistance rises with it
+    "weak-battery": 0.5,  # the share of its capacity that it loses in 45 days; the resistance rises with it
     "wrong-type": 0.0,  # a new ordinary battery takes the place of the one fitted
 }
 

@@ -30,6 +30,7 @@ _CIRCUITS = {
 _CAPACITY_AH = {129: 36.0, 173: 55.0}
 _FADE_PER_CYCLE = {"ordinary": 0.0025, "start-stop": 0.0006}
 _FADE_PER_YEAR = 0.04
+_FAILING_S = 45 * DAY_S
 
 _EMPTY_V, _FULL_V = 11.6, 12.8
 _EMF_V_PER_K = 0.0012
@@ -123,7 +124,7 @@ class StarterBattery:
         """From now on the battery has this fault."""
         match fault.kind:
             case "weak-battery":
-                self.soh_c *= 1 - fault.amount
+                self._failing_per_s, self._failing_left_s = -math.log1p(-fault.amount) / _FAILING_S, _FAILING_S
             case "wrong-type":
                 self._fit("ordinary", soc=0.95, soh_c=1.0)
             case _:
@@ -143,7 +144,7 @@ class StarterBattery:
         self.battery_type, self.soc, self.soh_c = battery_type, soc, soh_c
         typical = _CIRCUITS[self.design.case_width_mm, battery_type]
         self._new = Circuit(*(typical * self._random.normal(1, 0.03, len(typical))).tolist())
-        self._pore_soc = self._polarisation_v = 0.0
+        self._pore_soc = self._polarisation_v = self._failing_per_s = self._failing_left_s = 0.0
         self._surface_v = [0.0] * len(_SURFACE_FADES)
 
     def _ambient_c(self) -> float:
@@ -189,7 +190,9 @@ class StarterBattery:
         self.soc = min(max(self.soc + moved, 0.0), 1.0)
         self._pore_soc += _way(step_s, _PORE_S) * (_PORE_LEAD_H * rate_c - self._pore_soc)
         wear = _FADE_PER_CYCLE[self.battery_type] * abs(moved) / 2 + _FADE_PER_YEAR * step_s / (365 * DAY_S)
-        self.soh_c *= 1 - wear
+        failing_s = min(step_s, self._failing_left_s)
+        self._failing_left_s -= failing_s
+        self.soh_c *= math.exp(-wear - self._failing_per_s * failing_s)
 
     def _crank(self) -> Capture:
         """The slow samples miss a crank, as a real sensor's do: only its capture shows it."""
