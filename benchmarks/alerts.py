@@ -124,7 +124,7 @@ def faults() -> None:
             episodes = simulate(
                 replace(pack, faults=(Fault(fault, cell, day=FAULT_DAY),)), FAULT_DAY + 2 if sudden else DAYS
             )
-            episodes = [episode for episode in episodes if episode.finding.severity != "info"]
+            episodes = [episode for episode in episodes if episode.kind != "imbalance"]
             hits = [
                 e
                 for e in episodes
@@ -137,7 +137,7 @@ def faults() -> None:
             others += sum(bool(episode.finding.cells) and cell not in episode.finding.cells for episode in episodes)
         delay = f"{np.median(days):.1f}" if days else "-"
         print(f"{fault}, {len(packs)} packs: found {dict(found)}, as {kind} {dict(named)}")
-        print(f"    median delay {delay} days, {others} warnings about other cells")
+        print(f"    median delay {delay} days, {others} alerts about other cells")
 
 
 def speed() -> None:

@@ -79,9 +79,15 @@ class AlarmMonitor:
         if state["replaced"].any():
             events += [alarm.event(first_s) for alarm in self._forget_replaced(state, first_s)]
         verdicts = judge(raw, self._model, self._spec)
+        watches = records(state["watches"], LATCH)
         arguments = (
-            *(pack, records(state["cells"], CELL), records(state["probes"], PROBE), records(state["watches"], LATCH)),
-            *(self._rules, self._limits),
+            pack,
+            records(state["cells"], CELL),
+            records(state["probes"], PROBE),
+            watches[: len(ALARMS)],
+            watches[len(ALARMS) :],
+            self._rules,
+            self._limits,
             (screened.time_s, screened.current_a, plain(raw.voltage_v), plain(raw.temperature_c)),
             (verdicts.current, verdicts.voltage, verdicts.temperature),
         )
@@ -152,7 +158,7 @@ def _compare_cells(state: State, time_s: float, beliefs: dict[str, Floats]) -> l
     excused = np.append(miswired, False) | np.append(False, miswired)
     alarms += _judge(state, "high_resistance", time_s, review.high_resistances(beliefs))
     alarms += _judge(state, "self_discharge", time_s, review.leaks(state["leads"]))
-    excused |= _is_open(state, "self_discharge")
+    excused |= records(state["self_discharge"], LATCH)["level"] > INFO
     weak = review.weak_cells(low, beliefs, excused)
     alarms += _judge(state, "weak_cell", time_s, weak)
     excused |= _is_open(state, "weak_cell") | (weak.levels > LINGERS)

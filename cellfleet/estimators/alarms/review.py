@@ -21,8 +21,9 @@ from cellfleet.estimators.samples import Flags, Floats, Integers
 
 LOW_V = 0.020
 _LOW_V_PER_RATE = 0.040  # under load, sound cells differ by their resistance too
-_FEW_CELLS = 8  # too few to show what is usual, so the floors are raised by half
-_OUTLIER_SPREADS = 5.0
+_FEW_CELLS = 8  # too few to show what is usual, so the floor of voltage is raised by half
+_OUTLIER_SDS = 5.0
+_CAPACITY_SDS = 3.5  # old packs spread widely, and their smallest cell still sets the range
 SMALL_CAPACITY = 0.10
 HIGH_RESISTANCE = 0.30
 LEAK_PER_MONTH = 0.03
@@ -49,7 +50,7 @@ class Standing:
     median: float
 
 
-def standing(badness: Floats, floor: float) -> Standing:
+def standing(badness: Floats, floor: float, sds: float = _OUTLIER_SDS) -> Standing:
     """A fault is beyond both a physical floor and the spread of the sound cells on that side."""
     ordered = np.sort(badness[~np.isnan(badness)])
     count = len(ordered)
@@ -60,8 +61,8 @@ def standing(badness: Floats, floor: float) -> Standing:
     fifth = max(1, count // 5)
     good, bad = ordered[min(fifth, (count - 1) // 2)], ordered[count - 1 - fifth]
     # Where whole modules stand apart, a cell must stand out by more than they do.
-    usual = max(_OUTLIER_SPREADS * (bad - median) / 0.84, bad - good)
-    threshold = max(floor * (1.5 if count < _FEW_CELLS else 1.0), usual)
+    usual = max(sds * (bad - median) / 0.84, bad - good)
+    threshold = max(floor, usual)
     return Standing(badness - median, (badness - median) / threshold, median)
 
 
@@ -73,8 +74,13 @@ def _levels(severity: Floats, excused: Flags | bool = False) -> Integers:
     return levels
 
 
+def _log_of(name: str, beliefs: dict[str, Floats], known: Flags) -> Floats:
+    """A cell that gives no reading keeps an old estimate, which cannot be set beside the others' new ones."""
+    return np.log(np.where(known & ~np.isnan(beliefs["voltage_v"]), beliefs[name], np.nan))
+
+
 def low_voltages(offset_v: Floats, rate: float) -> Standing:
-    return standing(-offset_v, LOW_V + _LOW_V_PER_RATE * rate)
+    return standing(-offset_v, (LOW_V + _LOW_V_PER_RATE * rate) * (1.5 if len(offset_v) < _FEW_CELLS else 1.0))
 
 
 def resistive_wires(low: Standing) -> Looks:
@@ -98,7 +104,7 @@ def resistive_wires(low: Standing) -> Looks:
 
 def weak_cells(low: Standing, beliefs: dict[str, Floats], excused: Flags) -> Looks:
     known = beliefs["soh_c_evidence"] != Evidence.SMALL_SOC_SWING
-    small = standing(np.where(known, -np.log(beliefs["capacity_ah"]), np.nan), -np.log(1 - SMALL_CAPACITY))
+    small = standing(-_log_of("capacity_ah", beliefs, known), -np.log(1 - SMALL_CAPACITY), _CAPACITY_SDS)
     severity = np.fmax(low.severity, small.severity)
 
     def account(index: int) -> Account:
@@ -114,7 +120,7 @@ def weak_cells(low: Standing, beliefs: dict[str, Floats], excused: Flags) -> Loo
 def high_resistances(beliefs: dict[str, Floats]) -> Looks:
     resistance_ohm = beliefs["resistance_ohm"]
     known = np.isin(beliefs["soh_r_evidence"], (Evidence.SUFFICIENT, Evidence.NO_RATING))
-    high = standing(np.where(known, np.log(resistance_ohm), np.nan), np.log(1 + HIGH_RESISTANCE))
+    high = standing(_log_of("resistance_ohm", beliefs, known), np.log(1 + HIGH_RESISTANCE))
 
     def account(index: int) -> Account:
         message = f"Cell {index + 1} has {100 * np.expm1(high.excess[index]):.0f} % more resistance than the others."
@@ -131,14 +137,21 @@ def leaks(leads: Floats) -> Looks:
     levels = _levels(severity)
     # A cell that keeps on leaking is not cleared by a spell of poor readings.
     levels[(levels == CLEAR) & (found.severity >= 0.5)] = LINGERS
+    # On LFP's plateau a leak has no measurable rate. All that shows is a cell that no longer gets full.
+    lagging_share = self_discharge.lagging_share(leads)
+    lagging = standing(lagging_share, self_discharge.MOST_LAGGING).severity
+    levels = np.where(lagging >= 0.5, np.maximum(levels, np.minimum(_levels(lagging), INFO)), levels)
 
     def account(index: int) -> Account:
+        if not severity[index] >= 1:
+            message = f"Cell {index + 1} keeps falling short of full when the others get there, and may be leaking."
+            return Account(message, [index + 1], {"lagging_share": _round(lagging_share[index])})
         message = f"Cell {index + 1} loses {100 * rate[index]:.0f} % of its charge a month more than the others."
         return Account(
             message, [index + 1], {"soc_per_month": _round(rate[index]), "soc_per_month_sd": _round(sd[index])}
         )
 
-    return Looks(levels, severity, account)
+    return Looks(levels, np.fmax(severity, lagging), account)
 
 
 def imbalance(low: Standing, rate: float, excused: Flags) -> Looks:

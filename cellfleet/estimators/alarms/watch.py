@@ -52,6 +52,7 @@ HOT_SPOT_K = 12.0
 _LONGEST_STEP_S = 30.0  # what one row can count for, so that no verdict rests on a few
 _SHORTEST_RISE_S = 2.0  # over less, one step of a probe's resolution would pass for a fast rise
 _LINGERS_K = 4.0
+_MISWIRED_V, _MOST_MISWIRED_V = 0.5, 10.0  # between the two readings. More is a logger's code.
 _FREEZING_RATE = 0.3  # the C-rate that a cell takes at 0 °C without plating. It halves every 10 K below.
 
 
@@ -137,6 +138,18 @@ def _wire(voltage_v: Floats, verdicts: Codes, row: int, first: int, limits: Limi
 
 
 @helper
+def _keep_miswired(wires: Records, voltage_v: Floats, verdicts: Codes, row: int) -> None:
+    """Near empty or full a pair's errors no longer seem to cancel, but a wire that was loose still is."""
+    for first in range(len(wires)):
+        wire: Record = wires[first]
+        if (
+            wire.level != CLEAR
+            and _MISWIRED_V < abs(voltage_v[row, first] - voltage_v[row, first + 1]) < _MOST_MISWIRED_V
+        ):
+            verdicts[row, first] = verdicts[row, first + 1] = SENSE_WIRE
+
+
+@helper
 def _pass_time(pack: Record, time_s: float) -> tuple[float, float]:
     """Returns what the row counts for, and the time since the probes' last mark if a new one is due."""
     step_s, marked_s = min(time_s - pack.time_s, _LONGEST_STEP_S), time_s - pack.marked_s
@@ -156,6 +169,7 @@ def scan(
     cells: Records,
     probes: Records,
     latches: Records,
+    wires: Records,
     rules: Records,
     limits: Limits,
     readings: tuple[Floats, Floats, Floats, Floats],
@@ -169,6 +183,8 @@ def scan(
     for row in range(first_row, len(times_s)):
         time_s, rate = times_s[row], current_a[row, 0] / limits.capacity_ah
         step_s, marked_s = _pass_time(pack, time_s)
+        if pack.wires_open:
+            _keep_miswired(wires, voltage_v, of_voltage, row)
         volts = sum_up_voltages(voltage_v, of_voltage, row, limits)
         heat = sum_up_temperatures(probes, probe_c, of_temperature, row, step_s, marked_s, limits)
         weight_s = step_s * comparison_weight(volts.mean_v, rate, limits)
@@ -192,8 +208,8 @@ def scan(
             changed |= look(latches[watch], rules[watch], time_s, level, size)
         if volts.suspects or pack.wires_open:
             pack.wires_open = 0
-            for first in range(len(cells) - 1):
-                latch: Record = latches[len(looks) + first]
+            for first in range(len(wires)):
+                latch: Record = wires[first]
                 level = _wire(voltage_v, of_voltage, row, first, limits)
                 changed |= look(latch, rules[Watch.SENSE_WIRE.value], time_s, level, 1.0)
                 pack.wires_open += latch.level != CLEAR

@@ -29,6 +29,10 @@ def test_a_faulty_cell_is_named_once_and_no_other(fault, kind):
     assert {(episode.finding.cell, episode.ended_s) for episode in found} == {(7, None)}
 
 
+def test_a_leak_on_the_plateau_of_lfp_is_at_least_hinted_at():
+    assert {episode.finding.cell for episode in lived(60, Fault("self-discharge", cell=7), chemistry="lfp")} == {7}
+
+
 def test_a_low_cell_is_found_within_minutes_and_clears_after_balancing():
     samples = parked(1200, step_s=600)
     samples.voltage_v[:200, 3] -= 0.06

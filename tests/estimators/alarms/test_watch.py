@@ -85,6 +85,12 @@ def test_neighbours_that_err_in_opposite_directions_are_a_sense_wire_and_nothing
     assert (wire.started_s, wire.ended_s) == (1000, 4000)
 
 
+def test_a_known_loose_wire_is_no_voltage_fault_when_the_cells_fan_out():
+    samples = parked(200, voltage_v=3.0)
+    samples.voltage_v[:100, 2:4], samples.voltage_v[100:, 2:4] = (4.15, 1.85), (4.04, 1.55)
+    assert [(episode.kind, episode.ended_s) for episode in episodes(samples, "lfp")] == [("sense_wire", None)]
+
+
 def test_a_loose_wire_leaves_health_untouched():
     sound, faulty, tracker = parked(300), parked(300), tracker_of(12)
     faulty.voltage_v[100:, 5:7] = 4.87, 2.57
