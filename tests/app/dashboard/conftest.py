@@ -6,7 +6,7 @@ _FLAGS = [
     *("--disable-background-networking", "--disable-component-update"),
 ]
 # Long enough for a cold numba cache on a busy machine. Nothing here waits that long when it passes.
-_PATIENCE_MS = 40_000
+_PATIENCE_MS = 120_000
 
 
 @pytest.fixture(scope="module")

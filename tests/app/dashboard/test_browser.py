@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from cellfleet.estimators.contract import CORE_FIELDS, Estimates
 from cellfleet.estimators.samples import Samples
 from cellfleet.vehicle.plant import (
     BatteryDesign,
@@ -94,6 +95,7 @@ def test_an_operator_finds_the_weak_cell_reads_its_history_accepts_a_candidate_a
 
     page.get_by_role("link", name="Reuse", exact=True).click()
     expect(page.get_by_text("pre-screening")).to_be_visible()
+    expect(page.locator("#candidates tbody tr").first).to_be_visible()
     page.get_by_label("Fit", exact=True).check()
     best = page.locator("#candidates tbody tr").first
     expect(page.locator("#candidates tbody tr")).to_have_count(7)
@@ -140,7 +142,7 @@ def test_every_page_fits_a_phone_and_names_its_controls(page, server, car, start
         unnamed = """[...document.querySelectorAll("a, button, input, select")].filter((each) =>
             !(each.labels?.length || each.ariaLabel || each.textContent.trim())).map((each) => each.outerHTML)"""
         assert page.evaluate(unnamed) == [], path
-    expect(page.locator("#tiles")).to_contain_text(re.compile(r"Will it start\?\s*Yes"))
+    expect(page.locator("#tiles")).to_contain_text(re.compile(r"Will it start at .* °C\?\s*Yes"))
 
 
 def test_markup_in_names_and_notes_stays_text_on_every_page(page, server):
@@ -186,7 +188,7 @@ def test_a_link_signs_in_clears_its_key_and_leads_only_to_this_site(page, server
     assert page.url == f"{server.url}/sign-in?next=%2Falerts"
 
 
-def test_a_pack_is_added_given_a_log_and_its_reversed_current_is_mended(page, server, tmp_path, errors):
+def test_a_pack_is_added_given_a_log_and_its_reversed_current_is_mended(page, server, tmp_path):
     fleet = own_fleet()
     samples = LithiumPack(PackDesign("nmc", 1, 60, sensors=Sensors(sample_s=1)), start_s=DAY_S).drive(1200).samples
     table = np.column_stack([samples.time_s, -samples.current_a, samples.voltage_v])
@@ -198,11 +200,10 @@ def test_a_pack_is_added_given_a_log_and_its_reversed_current_is_mended(page, se
     button(page, "Add the pack").click()
     expect(page.locator("#added pre")).to_contain_text(f"cellfleet/v1/{fleet}/{fleet}/telemetry")
     page.get_by_role("link", name="Upload a log").click()
+    expect(page.locator("#quality")).to_have_text("No samples yet")
     page.get_by_label("Log file").set_input_files(log)
     button(page, "Upload").click()
     expect(page.locator("#uploaded")).to_contain_text("Stored 1,200 samples")
-    server.settle({"id": fleet})
-    page.reload()
     button(page, "Correct the current's sign").click()
     button(page, "Confirm").click()
     expect(page.locator("#toast")).to_contain_text("being recomputed")
@@ -235,6 +236,34 @@ def test_a_page_follows_new_data_keeps_the_focus_and_says_when_it_is_cut_off(pag
     expect(page.locator(".heat a:focus")).to_have_attribute("aria-label", "Cell 2: 3.710\u00a0V")
     expect(page.locator("#trouble")).to_be_empty()
     errors[:] = [error for error in errors if "ERR_INTERNET_DISCONNECTED" not in error]
+
+
+def test_what_a_vehicle_estimated_is_marked_as_on_board(page, server):
+    fleet = own_fleet()
+    pack = server.enrol(fleet=fleet, cells=2)
+    values = {
+        name: np.full((2, 2), 0.0 if name.endswith("evidence") else 0.01 if "_sd" in name else 0.9)
+        for name in CORE_FIELDS
+    }
+    server.send(pack, Estimates(DAY_S + np.array([0.0, 60.0]), values))
+    server.settle(pack)
+    sign_in(page, server, fleet=fleet)
+    expect(page.locator("#vehicles")).to_contain_text(re.compile(r"90\s%\s±\s2.*on board", re.DOTALL))
+    page.goto(f"/packs/{pack['id']}/cells/1")
+    expect(page.locator("#history")).to_contain_text("estimated on board")
+
+
+def test_a_policy_is_edited_in_per_cent_and_stored_in_fractions(page, server):
+    sign_in(page, server, "/reuse/policies", fleet=None)
+    button(page, "Edit").first.click()
+    page.get_by_label("Name", exact=True).fill("in-per-cent")
+    page.get_by_label("Least capacity").fill("70.1")
+    page.get_by_label("Time hot").fill("")
+    button(page, "Save").click()
+    expect(page.locator("#policies")).to_contain_text("70.1")
+    changes = {"name": "in-per-cent", "min_soh_c": 0.701, "max_hot_h": None}
+    assert server.get("/v1/reuse-policies/in-per-cent") == server.get("/v1/reuse-policies/default") | changes
+    server.http.delete("/v1/reuse-policies/in-per-cent")
 
 
 def test_a_viewer_is_offered_nothing_that_changes_anything(page, server, car):

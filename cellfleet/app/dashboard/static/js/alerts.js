@@ -1,6 +1,6 @@
 // Alerts as every page lists them, and acknowledging them.
 
-import { get, may, send, url } from "./api.js";
+import { get, may, page, send, url } from "./api.js";
 import { $, html, render } from "./dom.js";
 import * as format from "./format.js";
 import { action, ask, refresh } from "./shell.js";
@@ -13,7 +13,7 @@ const TITLES = { silent: "Silent vehicle", self_discharge: "Self-discharge", sen
 export const alertTitle = (kind) => TITLES[kind] ?? format.words(kind);
 
 function place({ pack, cell, vehicle }, named) {
-  const cellLink = cell != null && html`<a href="${cellPath(pack, cell)}">cell ${cell}</a>`;
+  const cellLink = cell != null && String(cell) !== page.cell && html`<a href="${cellPath(pack, cell)}">cell ${cell}</a>`;
   if (!named) return cellLink && html` · ${cellLink}`;
   return html` · ${vehicle && !pack.startsWith(vehicle) && `${vehicle}, `}<a href="${packPath(pack)}">${pack}</a>${cellLink && html`, ${cellLink}`}`;
 }

@@ -5,17 +5,16 @@ import { axis, band, colour, draw, line, localTime, timeAxis } from "./charts.js
 import { $, html, render } from "./dom.js";
 import * as format from "./format.js";
 import { CAPACITY, beliefTraces } from "./history.js";
-import { live } from "./shell.js";
 
 const PAST_POINTS = 200;
 
 function outlook({ soh, unknown, reached, at, earliest, latest, confidence }) {
   const target = format.percent(soh);
-  if (reached) return `It has already reached ${target}.`;
-  if (unknown) return html`<span class="unknown">Unknown</span>: ${unknown}.${earliest && ` At worst it reaches ${target} in ${format.month(earliest)}.`}`;
+  if (reached) return `By its present estimate, it has already reached ${target}.`;
+  if (unknown) return html`The date is <span class="unknown">unknown</span>: ${unknown}.${earliest && ` It could reach ${target} as early as ${format.month(earliest)}.`}`;
   if (!earliest) return `It is not expected to reach ${target} within 30 years.`;
   const sure = `with ${format.percent(confidence)} confidence`;
-  if (!at) return html`It will not reach ${target} before <b>${format.month(earliest)}</b>, ${sure}.`;
+  if (!at) return html`It should not reach ${target} before <b>${format.month(earliest)}</b>, ${sure}.`;
   const interval = latest ? `between ${format.month(earliest)} and ${format.month(latest)}` : `not before ${format.month(earliest)}`;
   return html`It reaches ${target} around <b>${format.month(at)}</b>: ${interval}, ${sure}.`;
 }
@@ -37,17 +36,12 @@ function drawForecast(element, past, { soh, curve }) {
   return draw(element, traces, { xaxis: timeAxis({ hoverformat: "%-d %b %Y" }), yaxis: axis({ ticksuffix: " %", range: [100 * soh - 8, top] }), shapes: [limit] });
 }
 
-/** `cellId()` gives the physical cell, once that is known. Returns a function that loads the forecast at once. */
-export function showForecast(cellId) {
-  const reload = live(async () => {
-    if (cellId() == null) return;
-    const path = `/v1/cells/${cellId()}`;
-    const soh = $("#target").elements.soh.value;
-    const [forecast, past] = await Promise.all([get(`${path}/forecast`, { soh }), get(`${path}/history`, { points: PAST_POINTS })]);
-    render("#outlook", outlook(forecast));
-    $("#forecast").hidden = !forecast.curve.length;
-    if (forecast.curve.length) await drawForecast($("#forecast"), past.items, forecast);
-  }, 60);
-  $("#target").onchange = reload;
-  return reload;
+export async function showForecast({ cell_id: id }) {
+  const [forecast, past] = await Promise.all([
+    get(`/v1/cells/${id}/forecast`, { soh: $("#target").elements.soh.value }),
+    get(`/v1/cells/${id}/history`, { points: PAST_POINTS }),
+  ]);
+  render("#outlook", outlook(forecast));
+  $("#forecast").hidden = !forecast.curve.length;
+  if (forecast.curve.length) await drawForecast($("#forecast"), past.items, forecast);
 }

@@ -55,7 +55,11 @@ const dated = (options) => {
 export const month = dated({ month: "short", year: "numeric" });
 export const moment = dated({ dateStyle: "medium", timeStyle: "short" });
 
-export const capital = (text) => text[0].toUpperCase() + text.slice(1);
-export const sentence = orNull((text) => capital(text) + (/[.?!]$/.test(text) ? "" : "."));
+export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+
+/** With a capital and a full stop, and with no line break between a number and its margin or unit. */
+export const sentence = orNull((text) =>
+  capital(text).replace(/(?<=\d) (?=[%±°]|m?V\b)|(?<=±) /g, "\u00a0") + (/[.?!]$/.test(text) ? "" : "."));
+
 export const words = (name) => capital(name.replace(/[_-]/g, " "));
 export const chemistry = (name) => (name === "lead-acid" ? "Lead-acid" : name.toUpperCase());

@@ -24,7 +24,7 @@ export const reasonList = (reasons) => html`<ul class="reasons">${reasons.map((r
 
 /** The reason that matters most and the tests to run, with the other reasons a click away. */
 export const reasonsInBrief = ({ reasons: [first, ...others], tests = [] }) => html`<p>${format.sentence(first)}</p>
-  ${tests.map((test) => html`<p class="muted"><b>Test:</b> ${format.sentence(test)}</p>`)}
+  ${tests.map((test) => html`<p class="muted">${format.sentence(test)}</p>`)}
   ${others.length > 0 && html`<details class="quiet"><summary>${format.count(others.length, "more reason")}</summary>${reasonList(others)}</details>`}`;
 
 export const decideButton = (key, label = "Decide", look = "small") =>

@@ -12,6 +12,7 @@ const DAY_MS = 86_400_000;
 const POINTS = 1000;
 const TABLE_ROWS = 40;
 const PANEL_GAP = 0.055;
+const UNKNOWN_HEIGHT = 0.3;
 // Readings further apart than this are not joined up: the vehicle said nothing in between.
 const SILENCE_MS = 15 * 60_000;
 
@@ -65,7 +66,10 @@ function onBoardShapes(items) {
 }
 
 function drawHistory(element, items, range) {
-  const panels = panelsFor(items);
+  const panels = panelsFor(items).map((panel) => {
+    const known = items.some((item) => item[panel.field] != null);
+    return { ...panel, known, height: known ? panel.height : UNKNOWN_HEIGHT };
+  });
   const unit = (1 - PANEL_GAP * (panels.length - 1)) / panels.reduce((total, { height }) => total + height, 0);
   const shapes = onBoardShapes(items);
   const layout = {
@@ -80,8 +84,8 @@ function drawHistory(element, items, range) {
   const traces = panels.flatMap((panel, place) => {
     const suffix = place ? place + 1 : "";
     const bottom = Math.max(0, top - unit * panel.height);
-    const known = items.some((item) => item[panel.field] != null);
-    layout[`yaxis${suffix}`] = axis({ domain: [bottom, top], range: panel.range, visible: known, nticks: panel.sd ? 5 : 3 });
+    const { known } = panel;
+    layout[`yaxis${suffix}`] = axis({ domain: [bottom, top], range: panel.range, visible: known, nticks: panel.sd ? 5 : 4 });
     layout.annotations.push(label(`<b>${panel.title}</b>  ${panel.measure.unit}`, 0, top, { yanchor: "bottom", font: { color: colour("ink") } }));
     if (!known) layout.annotations.push(label(items.length ? "<i>unknown</i>" : "<i>no data in this range</i>", 0.5, (top + bottom) / 2, { yanchor: "middle" }));
     top = bottom - PANEL_GAP;
@@ -108,20 +112,25 @@ export function showHistory(path) {
 
   const choose = (from, to) => {
     range = from == null ? null : [Math.round(from), Math.round(to)];
+    for (const button of document.querySelectorAll("[data-do=shift]")) button.disabled = !range;
     return reload();
   };
 
   const reload = live(async () => {
     const { items: [newest] } = await get(`${path}/history`, { points: 1 });
-    if (!newest) return;
+    if (!newest) {
+      // Either the pack has no estimates, and the page says so, or this cell has only just been put in.
+      chart.parentElement.hidden = true;
+      return;
+    }
     const endMs = +new Date(newest.time);
     // A range that ends at the newest estimate follows it.
     if (range && range[1] === life[1]) range = range.map((ms) => ms + endMs - life[1]);
     const [from, to] = range?.map((ms) => new Date(ms).toISOString()) ?? [];
     const { items } = await get(`${path}/history`, { from, to, points: POINTS });
-    life = [range ? life[0] : +new Date(items[0].time), endMs];
+    life = [from ? life[0] : +new Date(items[0].time), endMs];
     // A plot takes its size from its place, which must be in view by then.
-    $("#estimated").hidden = false;
+    $("#estimated").hidden = chart.parentElement.hidden = false;
     render("#history-table", historyTable(items));
     await drawHistory(chart, items, range ?? (items.length > 1 ? life : null));
     if (listening) return;
@@ -134,11 +143,10 @@ export function showHistory(path) {
   }, 30);
 
   $("#range").onchange = ({ target }) => {
-    const end = range?.[1] ?? life?.[1];
+    const end = life && Math.min(range?.[1] ?? Infinity, life[1]);
     if (end) target.value ? choose(end - target.value * DAY_MS, end) : choose(null);
   };
   action("shift", ({ by }) => {
-    if (!range) return;
     const width = range[1] - range[0];
     const end = Math.min(life[1], Math.max(life[0] + width, range[1] + by * width));
     return choose(end - width, end);

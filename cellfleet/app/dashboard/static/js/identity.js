@@ -1,11 +1,11 @@
 // The physical cell at one position: its serial number, where it has been, and replacing it.
 
-import { get, may, send } from "./api.js";
+import { get, getAll, may, send } from "./api.js";
 import { html, render } from "./dom.js";
 import * as format from "./format.js";
 import { PACK, packId } from "./pack_heading.js";
 import { action, ask, confirmFirst } from "./shell.js";
-import { facts, icon } from "./widgets.js";
+import { facts, figure, icon } from "./widgets.js";
 
 let known;
 
@@ -14,20 +14,25 @@ const placement = ({ pack, cell, from, to, by, note }) => html`<li><div>
   <small>${from ? `From ${format.moment(from)}` : "From the start"}${to && ` to ${format.moment(to)}`}${by && `, recorded by ${by}`}${note && html`: <q>${note}</q>`}</small>
 </div></li>`;
 
+const forerunner = ({ cell_id: id, serial }) =>
+  html`<li><p>Taken out of here: <a href="/v1/cells/${id}/report">${serial ?? id}</a></p></li>`;
+
 /** Show the cell that a position holds now, and return it with its grade. Undefined until it has been graded. */
 export async function showIdentity(position) {
   const { items: [candidate] } = await get("/v1/reuse-candidates", { pack: packId, cell: position });
   if (!candidate) return undefined;
   known = await get(`/v1/cells/${candidate.cell_id}`);
-  const replaced = known.placements.some(({ from }) => from);
+  const replaced = known.placements.at(-1).from != null;
+  const removed = replaced ? await getAll("/v1/cells", { pack: packId, removed: true }) : [];
+  const forerunners = removed.filter(({ cell }) => cell === position).map(forerunner);
   render("#identity", html`
     ${facts([
       ["Serial number", known.serial ?? html`<span class="muted">not recorded</span>`],
-      known.module != null && ["Module", known.module],
+      known.chemistry !== "lead-acid" && ["Module", known.module],
       ["Full cycles seen", format.number(known.full_cycles)],
-      ["Energy-based health", format.finePercent(known.energy_health)],
+      ["Energy-based health", figure(format.percent, known.energy_health, null, "its capacity is not known")],
     ])}
-    ${replaced && html`<ul class="entries">${known.placements.map(placement)}</ul>`}
+    ${replaced && html`<ul class="entries">${known.placements.map(placement)}${forerunners}</ul>`}
     <p class="row">
       <a class="button small" href="/v1/cells/${known.cell_id}/report">${icon("report")}Report</a>
       <a class="button small" href="/v1/cells/${known.cell_id}/battery-pass" download="battery-pass-${known.cell_id}.json">${icon("download")}Battery Pass (partial)</a>

@@ -18,13 +18,13 @@ function fixButton(fix) {
 const finding = ({ message, fix }) =>
   notice("warning", html`<p>${format.sentence(message)}</p>${fix && may("operator") && fixButton(fix)}`);
 
-/** The report costs the server a short replay, so it is asked for less often than the rest. */
+/** The report costs the server a short replay, so it is asked for often only where it is shown in full. */
 export function watchQuality(show) {
   live(async () => {
     const report = await get(`${PACK}/quality`);
     render("#findings", report.findings.map(finding));
     show?.(report);
-  }, 20);
+  }, show ? 5 : 30);
 }
 
 action("fix", ({ label, fix }) =>

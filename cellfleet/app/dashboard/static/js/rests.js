@@ -1,10 +1,9 @@
-// One cell's newest rests.
+// One cell's newest rests, since it was put in its present place.
 
 import { get } from "./api.js";
 import { html, render } from "./dom.js";
 import * as format from "./format.js";
 import { PACK } from "./pack_heading.js";
-import { live } from "./shell.js";
 import { empty, figure, table } from "./widgets.js";
 
 const MOST_RESTS = 30;
@@ -17,9 +16,8 @@ const COLUMNS = [
   ["Temperature", (rest) => figure(format.celsius, rest.temperature_c, null, "no valid reading")],
 ];
 
-export function showRests(cell) {
-  live(async () => {
-    const { items } = await get(`${PACK}/rests`, { cell, limit: MOST_RESTS });
-    render("#rests", items.length ? table(COLUMNS, items, { look: "", tall: true }) : empty("No rest of ten minutes has been seen"));
-  }, 30);
+export async function showRests({ cell, placements }) {
+  const { items } = await get(`${PACK}/rests`, { cell, from: placements.at(-1).from, limit: MOST_RESTS });
+  const none = empty("No rest of ten minutes has been seen");
+  render("#rests", items.length ? table(COLUMNS, items, { look: "", tall: true }) : none);
 }

@@ -9,7 +9,7 @@ import { PACK, loadHeading, packId, showIfEstimated } from "../pack_heading.js";
 import { watchQuality } from "../quality.js";
 import { showRests } from "../rests.js";
 import { live } from "../shell.js";
-import { badge, empty, facts, figure, notice, table, tile, unknown } from "../widgets.js";
+import { badge, empty, figure, notice, table, tile, unknown } from "../widgets.js";
 
 const MOST_CRANKS = 300;
 const ANSWERS = { yes: ["good", "Yes"], doubtful: ["warning", "Doubtful"], no: ["critical", "No"], unknown: ["neutral", "Unknown"] };
@@ -23,7 +23,7 @@ function tiles(state, start) {
   const [tone, answer] = ANSWERS[start.answer];
   return [
     tile({
-      label: "Will it start?",
+      label: `Will it start at ${format.number(start.temperature_c)} °C?`,
       tone,
       value: start.answer === "unknown" ? unknown() : html`<span class="toned">${answer}</span>`,
       note: format.sentence(start.reason),
@@ -53,17 +53,9 @@ function tiles(state, start) {
   ];
 }
 
-// The model is never sure, so neither is the page.
-const chance = (probability) => (probability > 0.99 ? "over 99 %" : probability < 0.01 ? "under 1 %" : format.percent(probability));
-
-const outlook = ({ answer, reason, probability, lowest_v: lowest, lowest_sd_v: sd, needed_v: needed }) => html`
-  <p>${badge(...ANSWERS[answer])}</p>
-  <p class="muted">${format.sentence(reason)}</p>
-  ${probability != null && facts([
-    ["Chance of starting", chance(probability)],
-    ["Expected dip to", figure(format.roughVolts, lowest, sd)],
-    ["It must stay above", format.roughVolts(needed)],
-  ])}`;
+const outlook = ({ answer, reason, probability }) => html`
+  <p class="row">${badge(...ANSWERS[answer])}${probability != null && `${format.percent(probability)} chance of starting`}</p>
+  <p>${format.sentence(reason)}</p>`;
 
 const batteryType = (found) => html`
   ${found.type ? html`<p>${badge(found.wrong_type ? "warning" : "good", format.capital(found.type))}</p>` : html`<p>${unknown()}: ${found.unknown}.</p>`}
@@ -74,7 +66,7 @@ const batteryType = (found) => html`
 
 const CRANKS = [
   ["Time", ({ time }) => format.moment(time)],
-  ["Dipped to", (crank) => figure(format.batteryVolts, crank.lowest_v)],
+  ["Dipped to", (crank) => [figure(format.batteryVolts, crank.lowest_v), !crank.inrush_seen && html` <small>or lower</small>`]],
   ["Predicted", (crank) => figure(format.batteryVolts, crank.predicted_lowest_v)],
   ["Peak current", (crank) => figure(format.amps, crank.peak_current_a)],
   ["Resistance", (crank) => figure(format.milliohms, crank.dcr_ohm)],
@@ -99,12 +91,12 @@ async function showCranks(cranks) {
 const reloadDetails = live(async () => {
   if (!neededV) return;
   const [cranks, type] = await Promise.all([
-    get(`${PACK}/cranks`, { cell, limit: MOST_CRANKS }),
+    get(`${PACK}/cranks`, { limit: MOST_CRANKS }),
     get(`${PACK}/battery-type`, { cell }),
-    showIdentity(cell),
+    showIdentity(cell).then((battery) => battery && showRests(battery)),
   ]);
   render("#type", batteryType(type));
-  await showCranks(cranks.items);
+  await showCranks(cranks.items.filter((crank) => crank.cell === cell));
 }, 30);
 
 const reload = live(async () => {
@@ -125,5 +117,4 @@ const reload = live(async () => {
 $("#weather").oninput = reload;
 $("#weather").onsubmit = (event) => event.preventDefault();
 showHistory(`${PACK}/cells/${cell}`);
-showRests(cell);
 watchQuality();

@@ -1,6 +1,6 @@
 import { openAlerts, showAlertsCard } from "../alerts.js";
 import { get, page } from "../api.js";
-import { html, render } from "../dom.js";
+import { $, html, render } from "../dom.js";
 import { showForecast } from "../forecast.js";
 import * as format from "../format.js";
 import { decide, decideButton, decisionOf, gradeBadge, reasonList } from "../grades.js";
@@ -40,9 +40,9 @@ function tiles(cell, pack) {
       note: readings.filter(Boolean).join(" · "),
     }),
     tile({
-      label: "Discharge power for 10 s",
+      label: "Power for 10 s",
       value: figure(power, cell.discharge_power_10s_w, cell.discharge_power_10s_sd_w),
-      note: `Charge: ${format.power(cell.charge_power_10s_w)(cell.charge_power_10s_w) ?? "unknown"}`,
+      note: `Discharging. For charging, ${format.power(cell.charge_power_10s_w)(cell.charge_power_10s_w) ?? "unknown"}.`,
     }),
   ];
 }
@@ -56,26 +56,29 @@ function showReuse() {
       ${decideButton("this", candidate.decision ? "Change" : "Decide", "primary")}</div>`);
 }
 
-live(async () => {
+const reloadState = live(async () => {
   const [pack, cell, packAlerts] = await Promise.all([get(PACK), get(CELL), openAlerts(packId)]);
   const alerts = packAlerts.filter(({ cells }) => cells.includes(position));
   const onBoard = cell?.estimated_by === "vehicle" && " · estimated on board";
   render("#status", alerts.length > 0 && badge(alerts[0].severity));
   render("#about", html`${describe(pack)}${cell && html` · last data ${when(cell.time)}`}${onBoard}`);
-  render("#notices", packNotices(pack));
+  const installed = candidate?.placements.at(-1).from;
+  const outdated = cell && installed && new Date(installed) > new Date(cell.time);
+  render("#notices", [packNotices(pack), outdated && notice("info", "This cell was put in after the pack's last data, so nothing is known of it yet.")]);
+  $("#tiles").hidden = Boolean(outdated);
   showAlertsCard(packId, alerts);
   if (showIfEstimated(cell != null)) render("#tiles", tiles(cell, pack));
 });
 
-const reloadForecast = showForecast(() => candidate?.cell_id);
-
-live(async () => {
+const reloadDetails = live(async () => {
   const before = candidate;
   candidate = await showIdentity(position);
   showReuse();
-  if (candidate?.cell_id !== before?.cell_id) reloadForecast();
-}, 15);
+  if (!candidate) return;
+  if (candidate.cell_id !== before?.cell_id) reloadState();
+  await Promise.all([showRests(candidate), showForecast(candidate)]);
+}, 30);
 
+$("#target").onchange = reloadDetails;
 showHistory(CELL);
-showRests(position);
 action("decide", () => decide([candidate]));

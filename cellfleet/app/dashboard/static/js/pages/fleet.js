@@ -29,8 +29,8 @@ function statusTiles({ by_status: counts }) {
 const reuseTile = (counts) =>
   tile({
     label: html`${icon("reuse")}Fit for reuse`,
-    value: html`${format.number(counts.fit)} <small>${counts.fit === 1 ? "cell" : "cells"}, by pre-screening</small>`,
-    note: `${format.number(counts["needs-test"])} to test · ${format.number(counts.unfit)} unfit`,
+    value: html`${format.number(counts.fit)} <small>${counts.fit === 1 ? "cell" : "cells"}</small>`,
+    note: `Pre-screened. ${format.number(counts["needs-test"])} to test, ${format.number(counts.unfit)} unfit.`,
     href: "/reuse?grade=fit",
   });
 
@@ -45,7 +45,7 @@ function reusable({ pack: { id, cells, grades } }) {
 
 function identity({ pack, vehicle, first }) {
   const name = first ? (vehicle.vehicle ?? pack.name ?? pack.id) : (pack.name ?? pack.id);
-  const kind = pack.chemistry === "lead-acid" ? "Lead-acid battery" : `${format.chemistry(pack.chemistry)} · ${format.count(pack.cells, "cell")}`;
+  const kind = pack.chemistry === "lead-acid" ? "Lead-acid" : `${format.chemistry(pack.chemistry)} · ${format.count(pack.cells, "cell")}`;
   const own = pack.name ?? pack.id;
   return html`<a href="${packPath(pack.id)}">${name}</a>
     <small class="under">${own !== name && `${own} · `}${kind}</small>`;
@@ -56,7 +56,7 @@ function cause({ pack }) {
   if (pack.error && alert?.severity !== "critical") {
     return html`<b>Cannot be estimated</b><small class="under">${format.sentence(pack.error)}</small>`;
   }
-  if (!alert) return pack.latest_at && pack.soh_c == null && html`<small>Capacity is unknown: ${pack.soh_c_unknown}.</small>`;
+  if (!alert) return pack.latest_at && pack.soh_c == null && html`<small class="under">Capacity is unknown: ${pack.soh_c_unknown}.</small>`;
   const more = [pack.open_alerts > 1 && `+${pack.open_alerts - 1} more`, alert.acknowledged && "acknowledged"].filter(Boolean);
   const target = alert.cell != null && pack.cells > 1 ? cellPath(pack.id, alert.cell) : packPath(pack.id);
   return html`<a class="plain" href="${target}"><b>${alertTitle(alert.kind)}</b></a> <small>${more.join(" · ")}</small>

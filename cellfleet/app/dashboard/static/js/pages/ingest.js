@@ -48,7 +48,7 @@ const SERVICES = [
   ["Process", ({ kind, name }) => html`${format.capital(kind)}<small class="under">${name}</small>`, "head"],
   ["Counts", ({ figures }) => Object.entries(figures).map(([name, value]) =>
     html`<span class="count">${format.words(name)} <b>${format.number(value)}</b></span> `), "words"],
-  ["Last seen", ({ seen_at: seen }) => when(seen), "status tight"],
+  ["Last seen", ({ seen_at: seen }) => when(seen)],
 ];
 
 const FRAMES = [

@@ -39,11 +39,11 @@ function uploaded({ samples, set_aside_samples: setAside, set_aside_reason: why,
     samples > 0 && notice("good", html`<p>Stored ${format.count(samples, "sample")}, from ${format.moment(first)} to ${format.moment(last)}.
       <a href="${packPath(packId)}">See the estimates</a></p>`),
     setAside > 0 && notice("warning", `${format.count(setAside, "sample")} set aside: ${format.sentence(why)}`),
-    log.skipped.map(({ reason, count, first_row: row }) => notice("warning", `Skipped ${format.number(count)}, first at row ${row}: ${format.sentence(reason)}`)),
+    log.skipped.map(({ reason, count, first_row: row }) => notice("warning", `${format.capital(reason)}: ${format.number(count)}, the first in row ${row}.`)),
     log.assumptions.map((assumption) => notice("info", format.sentence(assumption))),
     facts([
       ["Read as", `${log.format}, ${log.layout}`],
-      ...log.columns.map(({ role, names: all, unit }) => [format.words(role), `${names(all)}${unit ? ` in ${unit}` : ""}`]),
+      ...log.columns.map(({ role, names: all, unit }) => [format.words(role), `${names(all)}${unit ? ` (${unit})` : ""}`]),
       ["Positive current", log.positive],
     ]),
   ];

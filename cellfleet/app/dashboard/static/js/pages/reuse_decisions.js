@@ -4,14 +4,14 @@ import * as format from "../format.js";
 import { cellName, decisionOf, gradeBadge, reasonList } from "../grades.js";
 import { isId } from "../pack_search.js";
 import { liveList } from "../shell.js";
-import { empty, figure, table } from "../widgets.js";
+import { empty, figure, table, when } from "../widgets.js";
 
 const COLUMNS = [
   ["Cell", (item) => html`${cellName(item)}<small class="under">${item.evidence.serial}</small>`, "head"],
   ["Grade then", ({ evidence }) => gradeBadge(evidence.grade), "status"],
   ["Decision", decisionOf, "brief"],
   ["Capacity then", ({ evidence }) => figure(format.finePercent, evidence.soh_c, evidence.soh_c_sd)],
-  ["By", ({ by, at }) => html`${by}<small class="under">${format.moment(at)}</small>`, "brief"],
+  ["By", ({ by, at }) => html`${by}<small class="under">${when(at)}</small>`, "brief"],
   ["Note", ({ note, policy, evidence }) => html`<p>${note}</p>
     <details class="quiet"><summary>Reasons under the ${policy.name} policy</summary>${reasonList(evidence.reasons)}</details>`, "words"],
 ];

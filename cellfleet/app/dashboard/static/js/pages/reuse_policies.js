@@ -1,4 +1,4 @@
-import { getAll, send, url } from "../api.js";
+import { Problem, getAll, send, url } from "../api.js";
 import { $, html, render } from "../dom.js";
 import * as format from "../format.js";
 import { action, ask, confirmFirst, live } from "../shell.js";
@@ -42,6 +42,9 @@ action("edit", ({ name }) => {
   const policy = policies.find((each) => each.name === name);
   const values = { ...policy, ...Object.fromEntries(policy.must_be_known.map((subject) => [subject, true])) };
   ask("#policy", { title: `Edit the ${name} policy`, values }, async (answers) => {
+    if (answers.name !== name && policies.some((other) => other.name === answers.name)) {
+      throw new Problem(409, "another policy has that name");
+    }
     await send("PUT", `/v1/reuse-policies/${answers.name}`, {
       ...Object.fromEntries(limits.map((field) => [field.name, answers[field.name]])),
       description: answers.description ?? "",
