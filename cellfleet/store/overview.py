@@ -17,7 +17,8 @@ _QUERY = f"""
         FROM alerts WHERE {OPEN} ORDER BY pack_id, severity DESC, acknowledged_at IS NULL DESC, started_ms DESC
     ), judged AS (
         SELECT packs.id, fleet_id, name, vehicle, chemistry, CAST(spec ->> 'cells' AS integer) AS cells,
-            error, soh_c_min, worst.id AS alert_id, coalesce(open_alerts, 0) AS open_alerts,
+            error, soh_c_min, spec -> 'replacements' AS replacements,
+            worst.id AS alert_id, coalesce(open_alerts, 0) AS open_alerts,
             coalesce(vehicle, packs.id) COLLATE "C" AS unit,
             CASE WHEN severity = 3 THEN 0 WHEN severity = 2 OR error IS NOT NULL THEN 1
                 WHEN latest_ms IS NULL THEN 2 ELSE 3 END AS standing

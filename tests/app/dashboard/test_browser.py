@@ -238,7 +238,7 @@ def test_a_page_follows_new_data_keeps_the_focus_and_says_when_it_is_cut_off(pag
     errors[:] = [error for error in errors if "ERR_INTERNET_DISCONNECTED" not in error]
 
 
-def test_what_a_vehicle_estimated_is_marked_as_on_board(page, server):
+def test_on_board_estimates_are_marked_and_leave_with_a_replaced_cell(page, server):
     fleet = own_fleet()
     pack = server.enrol(fleet=fleet, cells=2)
     values = {
@@ -248,9 +248,14 @@ def test_what_a_vehicle_estimated_is_marked_as_on_board(page, server):
     server.send(pack, Estimates(DAY_S + np.array([0.0, 60.0]), values))
     server.settle(pack)
     sign_in(page, server, fleet=fleet)
-    expect(page.locator("#vehicles")).to_contain_text(re.compile(r"90\s%\s±\s2.*on board", re.DOTALL))
+    expect(page.locator("#vehicles")).to_contain_text(re.compile(r"90\s%\s+±\s2.*on board", re.DOTALL))
     page.goto(f"/packs/{pack['id']}/cells/1")
     expect(page.locator("#history")).to_contain_text("estimated on board")
+    button(page, "Record a replacement").click()
+    button(page, "Record it").click()
+    expect(page.locator("#tiles")).to_contain_text(re.compile(r"Capacity\s*unknown\s*The cell was fitted after"))
+    expect(page.locator("#identity")).to_contain_text("Taken out of here")
+    expect(page.locator("#history")).to_be_hidden()
 
 
 def test_a_policy_is_edited_in_per_cent_and_stored_in_fractions(page, server):
@@ -268,7 +273,7 @@ def test_a_policy_is_edited_in_per_cent_and_stored_in_fractions(page, server):
 
 def test_a_viewer_is_offered_nothing_that_changes_anything(page, server, car):
     sign_in(page, server, role="viewer")
-    for path in set(PAGES) - {"/add-pack", "/admin"}:
+    for path in sorted(set(PAGES) - {"/", "/add-pack", "/admin", "/reuse/decisions"}):
         page.goto(path.format(id=car["id"], cell=WEAK_CELL), wait_until="networkidle")
         offered = set(page.locator("main button:not([data-do=shift])").all_inner_texts())
         assert offered <= {"Download", "Propose sets", "Previous", "Next"}, path

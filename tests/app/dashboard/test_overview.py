@@ -90,3 +90,7 @@ def test_figures_are_the_pack_summarys_and_unknown_health_has_its_reason(backend
     assert (shown["status"], shown["soh_c"]) == ("ok", None)
     assert shown["grades"] == {"fit": 0, "needs-test": 2, "unfit": 0}
     assert shown["soh_c_unknown"] == cell["soh_c_unknown"] is not None
+
+    backend.http.post(f"/v1/packs/{pack['id']}/replacements", json={"cells": [1]}).raise_for_status()
+    (shown,) = backend.get("/v1/overview")["items"][0]["packs"]
+    assert (shown["soc"], shown["soh_c_unknown"]) == (None, "the cell was fitted after the pack's last sample")

@@ -15,6 +15,7 @@ from cellfleet.app.api.common import Db, Id, Page, Paging, moment
 from cellfleet.app.reuse.inventory import Stock
 from cellfleet.app.reuse.shapes import KeptInventory, policy_named
 from cellfleet.estimators.alarms.kinds import SEVERITIES, Kind, Severity
+from cellfleet.estimators.contract import Evidence
 from cellfleet.estimators.reuse.grading import GRADES, Grade, grade
 from cellfleet.estimators.reuse.policy import Policy
 from cellfleet.estimators.spec import Chemistry
@@ -122,7 +123,12 @@ def _count_grades(stock: Stock, policy: Policy) -> dict[str, dict[Grade, int]]:
 def _pack(row: dict[str, Any], newest: Latest | None) -> PackAtAGlance:
     worst = row | {"severity": SEVERITIES[row["severity"] - 1]} if row["open_alerts"] else None
     judged = {"status": STATUSES[row["standing"]], "worst_alert": worst}
-    return PackAtAGlance.model_validate(row | judged | (_figures(newest) if newest else {}))
+    figures = _figures(newest) if newest else {}
+    if newest and any(change["time_s"] > newest.time_s for change in row["replacements"] or ()):
+        figures |= dict.fromkeys(("soc", "soc_sd", "soh_c", "soh_c_sd")) | {
+            "soh_c_unknown": Evidence.JUST_FITTED.reason
+        }
+    return PackAtAGlance.model_validate(row | judged | figures)
 
 
 def _figures(newest: Latest) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import { get, may, page, send, url } from "./api.js";
 import { $, html, render } from "./dom.js";
 import * as format from "./format.js";
 import { action, ask, refresh } from "./shell.js";
-import { badge, cellPath, packPath, when } from "./widgets.js";
+import { badge, cellPath, packPath, quoted, when } from "./widgets.js";
 
 const SEVERITIES = ["critical", "warning", "info"];
 const MOST_IN_A_CARD = 5;
@@ -13,9 +13,11 @@ const TITLES = { silent: "Silent vehicle", self_discharge: "Self-discharge", sen
 export const alertTitle = (kind) => TITLES[kind] ?? format.words(kind);
 
 function place({ pack, cell, vehicle }, named) {
-  const cellLink = cell != null && String(cell) !== page.cell && html`<a href="${cellPath(pack, cell)}">cell ${cell}</a>`;
+  const cellLink =
+    cell != null && String(cell) !== page.cell && html`<a href="${cellPath(pack, cell)}">cell ${cell}</a>`;
   if (!named) return cellLink && html` · ${cellLink}`;
-  return html` · ${vehicle && !pack.startsWith(vehicle) && `${vehicle}, `}<a href="${packPath(pack)}">${pack}</a>${cellLink && html`, ${cellLink}`}`;
+  const owner = vehicle && !pack.startsWith(vehicle) && `${vehicle}, `;
+  return html` · ${owner}<a href="${packPath(pack)}">${pack}</a>${cellLink && html`, ${cellLink}`}`;
 }
 
 function entry(alert, named) {
@@ -30,13 +32,14 @@ function entry(alert, named) {
       <p>${format.sentence(alert.message)}</p>
       ${!ended && html`<p class="muted">${format.sentence(alert.advice)}</p>`}
       <small>Began ${when(alert.started_at)}${ended && html` · closed ${when(ended)}`}
-        ${seen && html` · acknowledged by <b>${seen.by}</b> ${when(seen.at)}${seen.note && html`: <q>${seen.note}</q>`}`}</small>
+        ${seen && html` · acknowledged by <b>${seen.by}</b> ${when(seen.at)}${quoted(seen.note)}`}</small>
     </div>
     ${may("operator") && button}
   </li>`;
 }
 
-export const alertList = (alerts, named) => html`<ul class="entries">${alerts.map((alert) => entry(alert, named))}</ul>`;
+export const alertList = (alerts, named) =>
+  html`<ul class="entries">${alerts.map((alert) => entry(alert, named))}</ul>`;
 
 /** A pack's open alerts, worst first. */
 export async function openAlerts(pack) {
@@ -58,5 +61,6 @@ action("acknowledge", ({ id }) =>
   ask("#acknowledge", {}, async (values) => {
     await send("PUT", acknowledgement(id), values);
     return "Acknowledged.";
-  }));
+  }),
+);
 action("unacknowledge", ({ id }) => send("DELETE", acknowledgement(id)).then(refresh));

@@ -43,7 +43,15 @@ const TICK_FORMATS = [
 ];
 
 export const timeAxis = (more) =>
-  axis({ type: "date", showgrid: false, nticks: 0, tickangle: 0, tickformatstops: TICK_FORMATS, hoverformat: "%-d %b %Y, %H:%M", ...more });
+  axis({
+    type: "date",
+    showgrid: false,
+    nticks: 0,
+    tickangle: 0,
+    tickformatstops: TICK_FORMATS,
+    hoverformat: "%-d %b %Y, %H:%M",
+    ...more,
+  });
 
 export const line = (x, y, tone, more) => ({
   x,
@@ -68,7 +76,13 @@ export function band(x, low, high, tone, more) {
       stretch = [];
     }
   }
-  return line(xs, ys, tone, { line: { width: 0 }, fill: "toself", fillcolor: `${colour(tone)}2e`, hoverinfo: "skip", ...more });
+  return line(xs, ys, tone, {
+    line: { width: 0 },
+    fill: "toself",
+    fillcolor: `${colour(tone)}2e`,
+    hoverinfo: "skip",
+    ...more,
+  });
 }
 
 /** A note placed on the plot's own area, from 0 to 1 each way. plotly.js reads markup in it: no users' text. */
@@ -84,7 +98,15 @@ export async function draw(element, traces, layout) {
     plot_bgcolor: colour("card"),
     hovermode: "x unified",
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("edge"), font: { color: colour("ink") } },
-    legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom", itemclick: false, itemdoubleclick: false },
+    legend: {
+      orientation: "h",
+      x: 1,
+      xanchor: "right",
+      y: 1,
+      yanchor: "bottom",
+      itemclick: false,
+      itemdoubleclick: false,
+    },
   };
   const config = { responsive: true, displayModeBar: false, showTips: false, doubleClick: false };
   await plotly.react(element, traces, { ...look, ...layout }, config);

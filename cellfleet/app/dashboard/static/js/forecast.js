@@ -11,11 +11,15 @@ const PAST_POINTS = 200;
 function outlook({ soh, unknown, reached, at, earliest, latest, confidence }) {
   const target = format.percent(soh);
   if (reached) return `By its present estimate, it has already reached ${target}.`;
-  if (unknown) return html`The date is <span class="unknown">unknown</span>: ${unknown}.${earliest && ` It could reach ${target} as early as ${format.month(earliest)}.`}`;
+  if (unknown)
+    return html`The date is <span class="unknown">unknown</span>: ${unknown}.
+      ${earliest && ` It could reach ${target} as early as ${format.month(earliest)}.`}`;
   if (!earliest) return `It is not expected to reach ${target} within 30 years.`;
   const sure = `with ${format.percent(confidence)} confidence`;
   if (!at) return html`It should not reach ${target} before <b>${format.month(earliest)}</b>, ${sure}.`;
-  const interval = latest ? `between ${format.month(earliest)} and ${format.month(latest)}` : `not before ${format.month(earliest)}`;
+  const interval = latest
+    ? `between ${format.month(earliest)} and ${format.month(latest)}`
+    : `not before ${format.month(earliest)}`;
   return html`It reaches ${target} around <b>${format.month(at)}</b>: ${interval}, ${sure}.`;
 }
 
@@ -29,11 +33,29 @@ function drawForecast(element, past, { soh, curve }) {
     pastBand,
     { ...pastLine, name: "Estimated", showlegend: true },
     band(x, low, high, "info"),
-    line(x, middle, "info", { name: "Forecast", showlegend: true, line: dashed, hovertemplate, customdata: low.map((each, row) => [each, high[row]]) }),
+    line(x, middle, "info", {
+      name: "Forecast",
+      showlegend: true,
+      line: dashed,
+      hovertemplate,
+      customdata: low.map((each, row) => [each, high[row]]),
+    }),
   ];
-  const limit = { type: "line", xref: "paper", x0: 0, x1: 1, y0: 100 * soh, y1: 100 * soh, line: { color: colour("critical"), width: 1, dash: "dot" } };
+  const limit = {
+    type: "line",
+    xref: "paper",
+    x0: 0,
+    x1: 1,
+    y0: 100 * soh,
+    y1: 100 * soh,
+    line: { color: colour("critical"), width: 1, dash: "dot" },
+  };
   const top = Math.max(...high, ...pastLine.y) + 3;
-  return draw(element, traces, { xaxis: timeAxis({ hoverformat: "%-d %b %Y" }), yaxis: axis({ ticksuffix: " %", range: [100 * soh - 8, top] }), shapes: [limit] });
+  return draw(element, traces, {
+    xaxis: timeAxis({ hoverformat: "%-d %b %Y" }),
+    yaxis: axis({ ticksuffix: " %", range: [100 * soh - 8, top] }),
+    shapes: [limit],
+  });
 }
 
 export async function showForecast({ cell_id: id }) {

@@ -1,9 +1,19 @@
 // Numbers and times as people read them. Each gives null for null, so that the caller can say "unknown".
 
 const LOCALE = "en-GB";
-const SPANS = [["year", 365 * 86400], ["month", 30.44 * 86400], ["day", 86400], ["h", 3600], ["min", 60], ["s", 1]];
+const SPANS = [
+  ["year", 365 * 86400],
+  ["month", 30.44 * 86400],
+  ["day", 86400],
+  ["h", 3600],
+  ["min", 60],
+  ["s", 1],
+];
 
-const orNull = (format) => (value, ...more) => (value == null ? null : format(value, ...more));
+const orNull =
+  (format) =>
+  (value, ...more) =>
+    value == null ? null : format(value, ...more);
 const formats = new Map();
 
 export const number = orNull((value, digits = 0) => {
@@ -17,7 +27,10 @@ export const number = orNull((value, digits = 0) => {
 /** A kind of figure: how many of its `unit` make one of the API's, and how many decimals to show. */
 const measure = (unit, scale, digits) => {
   const bare = orNull((value) => number(value * scale, digits));
-  return Object.assign(orNull((value) => `${bare(value)}\u00a0${unit}`), { unit, scale, digits, bare });
+  return Object.assign(
+    orNull((value) => `${bare(value)}\u00a0${unit}`),
+    { unit, scale, digits, bare },
+  );
 };
 
 export const percent = measure("%", 100, 0);
@@ -25,7 +38,6 @@ export const finePercent = measure("%", 100, 1);
 export const times = measure("×", 1, 2);
 export const volts = measure("V", 1, 3);
 export const batteryVolts = measure("V", 1, 2);
-export const roughVolts = measure("V", 1, 1);
 export const millivolts = measure("mV", 1000, 0);
 export const amps = measure("A", 1, 1);
 export const ampHours = measure("Ah", 1, 1);
@@ -38,7 +50,9 @@ export const count = (amount, noun, plural = `${noun}s`) => `${number(amount)} $
 
 export const duration = orNull((seconds) => {
   const [unit, size] = SPANS.find(([, size]) => seconds >= 2 * size) ?? SPANS.at(-1);
-  return size >= 86400 ? count(Math.round(seconds / size), unit) : `${number(seconds / size, seconds % 1 && seconds < 2 ? 1 : 0)} ${unit}`;
+  return size >= 86400
+    ? count(Math.round(seconds / size), unit)
+    : `${number(seconds / size, seconds % 1 && seconds < 2 ? 1 : 0)} ${unit}`;
 });
 
 export const ago = orNull((time) => {
@@ -58,8 +72,9 @@ export const moment = dated({ dateStyle: "medium", timeStyle: "short" });
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 
 /** With a capital and a full stop, and with no line break between a number and its margin or unit. */
-export const sentence = orNull((text) =>
-  capital(text).replace(/(?<=\d) (?=[%±°]|m?V\b)|(?<=±) /g, "\u00a0") + (/[.?!]$/.test(text) ? "" : "."));
+export const sentence = orNull(
+  (text) => capital(text).replace(/(?<=\d) (?=[%±°]|m?V\b)|(?<=±) /g, "\u00a0") + (/[.?!]$/.test(text) ? "" : "."),
+);
 
 export const words = (name) => capital(name.replace(/[_-]/g, " "));
 export const chemistry = (name) => (name === "lead-acid" ? "Lead-acid" : name.toUpperCase());

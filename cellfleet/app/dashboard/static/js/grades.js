@@ -4,7 +4,7 @@ import { getAll, may, send } from "./api.js";
 import { $, html, render } from "./dom.js";
 import * as format from "./format.js";
 import { ask, toast } from "./shell.js";
-import { badge, cellPath, notice } from "./widgets.js";
+import { badge, cellPath, folded, notice } from "./widgets.js";
 
 export const GRADES = {
   fit: { tone: "good", label: "Fit", usually: "accept" },
@@ -15,17 +15,19 @@ const DECISIONS = { accept: "Accepted", hold: "On hold", reject: "Rejected", rel
 
 export const gradeBadge = (grade) => badge(GRADES[grade].tone, GRADES[grade].label);
 
-export const cellName = ({ pack, cell }) => html`<a class="plain" href="${cellPath(pack, cell)}">${pack} · cell ${cell}</a>`;
+export const cellName = ({ pack, cell }) =>
+  html`<a class="plain" href="${cellPath(pack, cell)}">${pack} · cell ${cell}</a>`;
 
 export const decisionOf = ({ decision, allotted_to: allotted }) =>
   decision && html`<b>${DECISIONS[decision]}</b>${allotted && html`<small class="under">for ${allotted}</small>`}`;
 
-export const reasonList = (reasons) => html`<ul class="reasons">${reasons.map((reason) => html`<li>${format.sentence(reason)}</li>`)}</ul>`;
+export const reasonList = (reasons) =>
+  html`<ul class="reasons">${reasons.map((reason) => html`<li>${format.sentence(reason)}</li>`)}</ul>`;
 
 /** The reason that matters most and the tests to run, with the other reasons a click away. */
 export const reasonsInBrief = ({ reasons: [first, ...others], tests = [] }) => html`<p>${format.sentence(first)}</p>
   ${tests.map((test) => html`<p class="muted">${format.sentence(test)}</p>`)}
-  ${others.length > 0 && html`<details class="quiet"><summary>${format.count(others.length, "more reason")}</summary>${reasonList(others)}</details>`}`;
+  ${others.length > 0 && folded(format.count(others.length, "more reason"), reasonList(others))}`;
 
 export const decideButton = (key, label = "Decide", look = "small") =>
   may("operator") && html`<button class="${look}" data-do="decide" data-which="${key}">${label}</button>`;
@@ -33,31 +35,46 @@ export const decideButton = (key, label = "Decide", look = "small") =>
 /** Fill the page's list of policies. */
 export async function offerPolicies(label = (name) => name) {
   const policies = await getAll("/v1/reuse-policies");
-  const options = policies.map(({ name }) => html`<option value="${name}" ${name === "default" && "selected"}>${label(name)}</option>`);
+  const options = policies.map(
+    ({ name }) => html`<option value="${name}" ${name === "default" && "selected"}>${label(name)}</option>`,
+  );
   render("[name=policy]", options);
 }
 
 /** Ask what to do with these candidates, and record it. `done` is called if that worked. */
 export function decide(candidates, policy, done) {
   const [first] = candidates;
-  const what = candidates.length === 1 ? `cell ${first.cell} of ${first.pack}` : format.count(candidates.length, "cell");
+  const what =
+    candidates.length === 1 ? `cell ${first.cell} of ${first.pack}` : format.count(candidates.length, "cell");
   const doubtful = candidates.filter(({ grade = "fit" }) => grade !== "fit");
   const allotted = candidates.some(({ decision }) => decision === "accept");
   const form = $("#decide form");
   const releasable = candidates.every(({ decision }) => decision);
-  if (allotted && !releasable) return toast("Some of these are accepted already. Release those first, or leave them out.");
+  if (allotted && !releasable)
+    return toast("Some of these are accepted already. Release those first, or leave them out.");
   for (const choice of form.elements.decision) {
     choice.disabled = choice.parentElement.hidden = choice.value === "release" ? !releasable : allotted;
   }
   form.onchange = () => {
     const accepting = form.elements.decision.value === "accept";
     form.elements.allotted_to.disabled = form.elements.allotted_to.parentElement.hidden = !accepting;
-    render("#decide-warning", accepting && doubtful.length > 0 &&
-      notice("warning", `${candidates.length > 1 ? `${doubtful.length} of these are` : "This cell is"} not graded fit.`));
+    render(
+      "#decide-warning",
+      accepting &&
+        doubtful.length > 0 &&
+        notice(
+          "warning",
+          `${candidates.length > 1 ? `${doubtful.length} of these are` : "This cell is"} not graded fit.`,
+        ),
+    );
   };
   const values = { decision: allotted ? "release" : GRADES[doubtful[0]?.grade ?? "fit"].usually };
   ask("#decide", { title: `Decide on ${what}`, values }, async (answers) => {
-    await send("POST", "/v1/reuse-decisions", { ...answers, policy, cell_ids: candidates.map(({ cell_id: id }) => id) });
+    await send("POST", "/v1/reuse-decisions", {
+      ...answers,
+      policy,
+      cell_ids: candidates.map(({ cell_id: id }) => id),
+    });
     await done?.();
     return `${DECISIONS[answers.decision]}: ${what}.`;
   });

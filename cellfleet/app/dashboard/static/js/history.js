@@ -16,36 +16,71 @@ const UNKNOWN_HEIGHT = 0.3;
 // Readings further apart than this are not joined up: the vehicle said nothing in between.
 const SILENCE_MS = 15 * 60_000;
 
-export const CAPACITY = { title: "Capacity", field: "soh_c", sd: "soh_c_sd", reason: "soh_c_unknown", measure: format.finePercent, tone: "accent", height: 3 };
+export const CAPACITY = {
+  title: "Capacity",
+  field: "soh_c",
+  sd: "soh_c_sd",
+  reason: "soh_c_unknown",
+  measure: format.finePercent,
+  tone: "accent",
+  height: 3,
+};
 const UNRATED = { ...CAPACITY, field: "capacity_ah", sd: "capacity_sd_ah", measure: format.ampHours };
 const OTHERS = [
-  { title: "Resistance", field: "resistance_ohm", sd: "resistance_sd_ohm", reason: "soh_r_unknown", measure: format.milliohms, tone: "violet", height: 2.2 },
-  { title: "Charge", field: "soc", sd: "soc_sd", measure: format.finePercent, tone: "info", height: 2.2, range: [-3, 103] },
+  {
+    title: "Resistance",
+    field: "resistance_ohm",
+    sd: "resistance_sd_ohm",
+    reason: "soh_r_unknown",
+    measure: format.milliohms,
+    tone: "violet",
+    height: 2.2,
+  },
+  {
+    title: "Charge",
+    field: "soc",
+    sd: "soc_sd",
+    measure: format.finePercent,
+    tone: "info",
+    height: 2.2,
+    range: [-3, 103],
+  },
   { title: "Voltage", field: "voltage_v", measure: format.volts, tone: "muted", height: 1.4 },
   { title: "Current", field: "current_a", measure: format.amps, tone: "muted", height: 1.4 },
   { title: "Temperature", field: "temperature_c", measure: format.celsius, tone: "muted", height: 1.4 },
 ];
 
-const panelsFor = (items) => [items.at(-1)?.soh_c == null && items.at(-1)?.capacity_ah != null ? UNRATED : CAPACITY, ...OTHERS];
+const panelsFor = (items) => [
+  items.at(-1)?.soh_c == null && items.at(-1)?.capacity_ah != null ? UNRATED : CAPACITY,
+  ...OTHERS,
+];
 
 /** A belief as a line in its band. */
 export function beliefTraces(items, { title, field, sd, measure, tone, range }, more) {
   const x = items.map(({ time }) => localTime(time));
   const [lowest, highest] = range ? [0, 100] : [0, Infinity];
-  const offset = (sigmas) => items.map((item) =>
-    item[field] == null ? null : Math.min(highest, Math.max(lowest, measure.scale * (item[field] + sigmas * item[sd]))));
+  const offset = (sigmas) =>
+    items.map((item) =>
+      item[field] == null
+        ? null
+        : Math.min(highest, Math.max(lowest, measure.scale * (item[field] + sigmas * item[sd]))),
+    );
   const customdata = items.map((item) => SIGMAS * measure.scale * item[sd]);
-  const hovertemplate = `${title} %{y:.${measure.digits}f} ± %{customdata:.${measure.digits}f} ${measure.unit}<extra></extra>`;
+  const { digits, unit } = measure;
+  const hovertemplate = `${title} %{y:.${digits}f} ± %{customdata:.${digits}f} ${unit}<extra></extra>`;
   const mode = items.filter((item) => item[field] != null).length > 1 ? "lines" : "markers";
-  return [band(x, offset(-SIGMAS), offset(SIGMAS), tone, more), line(x, offset(0), tone, { customdata, hovertemplate, mode, ...more })];
+  return [
+    band(x, offset(-SIGMAS), offset(SIGMAS), tone, more),
+    line(x, offset(0), tone, { customdata, hovertemplate, mode, ...more }),
+  ];
 }
 
 function readingTraces(items, { title, field, measure, tone }, more) {
-  const [x, y] = [[], []];
-  items.forEach((item, row) => {
-    if (row && new Date(item.time) - new Date(items[row - 1].time) > SILENCE_MS) x.push(null), y.push(null);
-    x.push(localTime(item.time)), y.push(item[field]);
-  });
+  const broken = items.flatMap((item, row) =>
+    row && new Date(item.time) - new Date(items[row - 1].time) > SILENCE_MS ? [null, item] : [item],
+  );
+  const x = broken.map((item) => item && localTime(item.time));
+  const y = broken.map((item) => item && item[field]);
   const hovertemplate = `${title} %{y:.${measure.digits}f} ${measure.unit}<extra></extra>`;
   const look = { mode: "lines+markers", marker: { size: 2.5 }, line: { color: colour(tone), width: 1 } };
   return [line(x, y, tone, { ...look, hovertemplate, ...more })];
@@ -75,7 +110,14 @@ function drawHistory(element, items, range) {
   const layout = {
     shapes,
     annotations: shapes.length ? [label("Grey: estimated on board", 1, 1, { yanchor: "bottom" })] : [],
-    xaxis: timeAxis({ anchor: `y${panels.length}`, fixedrange: false, range: range?.map(localTime), showspikes: true, spikemode: "across", spikethickness: 1 }),
+    xaxis: timeAxis({
+      anchor: `y${panels.length}`,
+      fixedrange: false,
+      range: range?.map(localTime),
+      showspikes: true,
+      spikemode: "across",
+      spikethickness: 1,
+    }),
     hoversubplots: "axis",
     // A finger that drags should scroll the page. The buttons choose the range there.
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
@@ -85,9 +127,24 @@ function drawHistory(element, items, range) {
     const suffix = place ? place + 1 : "";
     const bottom = Math.max(0, top - unit * panel.height);
     const { known } = panel;
-    layout[`yaxis${suffix}`] = axis({ domain: [bottom, top], range: panel.range, visible: known, nticks: panel.sd ? 5 : 4 });
-    layout.annotations.push(label(`<b>${panel.title}</b>  ${panel.measure.unit}`, 0, top, { yanchor: "bottom", font: { color: colour("ink") } }));
-    if (!known) layout.annotations.push(label(items.length ? "<i>unknown</i>" : "<i>no data in this range</i>", 0.5, (top + bottom) / 2, { yanchor: "middle" }));
+    layout[`yaxis${suffix}`] = axis({
+      domain: [bottom, top],
+      range: panel.range,
+      visible: known,
+      nticks: panel.sd ? 5 : 4,
+    });
+    layout.annotations.push(
+      label(`<b>${panel.title}</b>  ${panel.measure.unit}`, 0, top, {
+        yanchor: "bottom",
+        font: { color: colour("ink") },
+      }),
+    );
+    if (!known)
+      layout.annotations.push(
+        label(items.length ? "<i>unknown</i>" : "<i>no data in this range</i>", 0.5, (top + bottom) / 2, {
+          yanchor: "middle",
+        }),
+      );
     top = bottom - PANEL_GAP;
     return (panel.sd ? beliefTraces : readingTraces)(items, panel, { yaxis: `y${suffix}` });
   });
@@ -97,11 +154,20 @@ function drawHistory(element, items, range) {
 function historyTable(items) {
   const step = Math.ceil(items.length / TABLE_ROWS);
   const columns = [
-    ["Time", (item) => html`${format.moment(item.time)}${item.estimated_by === "vehicle" && html` <small>on board</small>`}`],
-    ...panelsFor(items).map(({ title, field, sd, reason, measure }) =>
-      [title, (item) => figure(measure, item[field], item[sd], item[reason] ?? "no valid reading")]),
+    [
+      "Time",
+      (item) => html`${format.moment(item.time)}${item.estimated_by === "vehicle" && html` <small>on board</small>`}`,
+    ],
+    ...panelsFor(items).map(({ title, field, sd, reason, measure }) => [
+      title,
+      (item) => figure(measure, item[field], item[sd], item[reason] ?? "no valid reading"),
+    ]),
   ];
-  return table(columns, items.toReversed().filter((_, row) => row % step === 0), { look: "", tall: true });
+  return table(
+    columns,
+    items.toReversed().filter((_, row) => row % step === 0),
+    { look: "", tall: true },
+  );
 }
 
 export function showHistory(path) {
@@ -117,7 +183,9 @@ export function showHistory(path) {
   };
 
   const reload = live(async () => {
-    const { items: [newest] } = await get(`${path}/history`, { points: 1 });
+    const {
+      items: [newest],
+    } = await get(`${path}/history`, { points: 1 });
     if (!newest) {
       // Either the pack has no estimates, and the page says so, or this cell has only just been put in.
       chart.parentElement.hidden = true;

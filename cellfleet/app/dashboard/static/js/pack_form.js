@@ -10,7 +10,10 @@ export async function offerModels() {
   const models = await getAll("/v1/models");
   const label = ({ id, chemistry, built_in: builtIn }) =>
     builtIn ? `${format.chemistry(chemistry)} (built in)` : `${id} (${format.chemistry(chemistry)})`;
-  render("[name=model]", models.map((model) => html`<option value="${model.id}">${label(model)}</option>`));
+  render(
+    "[name=model]",
+    models.map((model) => html`<option value="${model.id}">${label(model)}</option>`),
+  );
   return models;
 }
 

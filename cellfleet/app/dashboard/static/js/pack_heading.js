@@ -20,7 +20,8 @@ export function describe(pack) {
 }
 
 export function packNotices(pack) {
-  if (pack.error) return notice("critical", `New frames are kept, but cannot be estimated: ${format.sentence(pack.error)}`);
+  if (pack.error)
+    return notice("critical", `New frames are kept, but cannot be estimated: ${format.sentence(pack.error)}`);
   return (
     pack.frames_pending > BACKLOG_FRAMES &&
     notice("info", `${format.count(pack.frames_pending, "frame")} waiting to be estimated. These figures will change.`)
@@ -33,7 +34,10 @@ export async function loadHeading() {
   const quiet = pack.error ? "warning" : pack.latest_at ? "ok" : "no_data";
   render("#pack-name", pack.name ?? pack.id);
   render("#status", packStatus(severity === "info" ? quiet : severity));
-  render("#about", html`${describe(pack)} · fleet ${pack.fleet}${pack.latest_at && html` · last data ${when(pack.latest_at)}`}`);
+  render(
+    "#about",
+    html`${describe(pack)} · fleet ${pack.fleet}${pack.latest_at && html` · last data ${when(pack.latest_at)}`}`,
+  );
   render("#notices", packNotices(pack));
   return { pack, alerts };
 }

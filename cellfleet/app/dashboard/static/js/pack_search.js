@@ -15,6 +15,7 @@ box.onfocus = box.oninput = async () => {
   const answer = await get("/v1/overview", { search, limit: MOST_SUGGESTIONS }).catch(() => null);
   if (!answer || search !== box.value) return;
   const options = answer.items.flatMap(({ vehicle, packs }) =>
-    packs.map(({ id, name }) => html`<option value="${id}">${name ?? vehicle}</option>`));
+    packs.map(({ id, name }) => html`<option value="${id}">${name ?? vehicle}</option>`),
+  );
   render("#pack-ids", options);
 };

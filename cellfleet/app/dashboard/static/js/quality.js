@@ -7,12 +7,15 @@ import { PACK } from "./pack_heading.js";
 import { action, confirmFirst, live } from "./shell.js";
 import { notice } from "./widgets.js";
 
-const FIXES = { current_sign: () => "Correct the current's sign", model: (model) => `Use the ${format.chemistry(model)} model` };
+const FIXES = {
+  current_sign: () => "Correct the current's sign",
+  model: (model) => `Use the ${format.chemistry(model)} model`,
+};
 
 function fixButton(fix) {
   const [[name, value]] = Object.entries(fix);
   const label = FIXES[name]?.(value) ?? `Set ${format.words(name).toLowerCase()} to ${value}`;
-  return html`<button class="small" data-do="fix" data-label="${label}" data-fix="${JSON.stringify(fix)}">${label}</button>`;
+  return html`<button class="small" data-do="fix" data-fix="${JSON.stringify(fix)}">${label}</button>`;
 }
 
 const finding = ({ message, fix }) =>
@@ -20,15 +23,23 @@ const finding = ({ message, fix }) =>
 
 /** The report costs the server a short replay, so it is asked for often only where it is shown in full. */
 export function watchQuality(show) {
-  live(async () => {
-    const report = await get(`${PACK}/quality`);
-    render("#findings", report.findings.map(finding));
-    show?.(report);
-  }, show ? 5 : 30);
+  live(
+    async () => {
+      const report = await get(`${PACK}/quality`);
+      render("#findings", report.findings.map(finding));
+      show?.(report);
+    },
+    show ? 5 : 30,
+  );
 }
 
-action("fix", ({ label, fix }) =>
-  confirmFirst(`${label}?`, "The pack's whole history is recomputed. The raw telemetry does not change.", async () => {
-    await send("PATCH", PACK, JSON.parse(fix));
-    return "The setting is changed, and the history is being recomputed.";
-  }));
+action("fix", ({ fix }, button) =>
+  confirmFirst(
+    `${button.textContent}?`,
+    "The pack's whole history is recomputed. The raw telemetry does not change.",
+    async () => {
+      await send("PATCH", PACK, JSON.parse(fix));
+      return "The setting is changed, and the history is being recomputed.";
+    },
+  ),
+);

@@ -93,7 +93,7 @@ export function confirmFirst(title, consequence, handle) {
 }
 
 /** The query in the page's address. */
-export const addressed = () => Object.fromEntries(new URLSearchParams(location.search));
+const addressed = () => Object.fromEntries(new URLSearchParams(location.search));
 
 /** A list that a form filters. The filters are kept in the address, so that a view can be shared. */
 export function liveList(form, load, { limit = 50, periodS = 5 } = {}) {
@@ -128,7 +128,10 @@ export function liveList(form, load, { limit = 50, periodS = 5 } = {}) {
 action("close", (_, button) => button.closest("dialog").close());
 action("copy", async ({ text }) => {
   // Browsers give no clipboard to a page that came over plain HTTP from another host.
-  const copied = await navigator.clipboard?.writeText(text).then(() => true, () => false);
+  const copied = await navigator.clipboard?.writeText(text).then(
+    () => true,
+    () => false,
+  );
   toast(copied ? "Copied." : "The browser would not copy it. Select the text instead.");
 });
 action("sign-out", async () => {

@@ -12,7 +12,8 @@ export const cellPath = (pack, cell) => `${packPath(pack)}/cells/${cell}`;
 export const icon = (name) => html`<svg class="icon" aria-hidden="true"><use href="#i-${name}"/></svg>`;
 
 /** A tone is good, info, warning, critical or neutral. Each has its own colour and its own shape. */
-export const badge = (tone, text = format.capital(tone)) => html`<span class="badge ${tone}">${icon(tone)}${text}</span>`;
+export const badge = (tone, text = format.capital(tone)) =>
+  html`<span class="badge ${tone}">${icon(tone)}${text}</span>`;
 
 export const notice = (tone, content) => html`<div class="notice ${tone}">${icon(tone)}<div>${content}</div></div>`;
 
@@ -34,15 +35,19 @@ export const meter = (share) =>
   share != null && html`<span class="meter"><i style="width: ${Math.min(100, 100 * share).toFixed(1)}%"></i></span>`;
 
 export function tile({ label, value, note, tone, href, share }) {
-  const content = html`<span>${tone && share === undefined && icon(tone)}${label}</span><strong>${value}</strong>${meter(share)}<small>${note}</small>`;
+  // With a meter, the tone only colours it.
+  const mark = tone && share === undefined && icon(tone);
+  const content = html`<span>${mark}${label}</span><strong>${value}</strong>${meter(share)}<small>${note}</small>`;
   return href
     ? html`<a class="card tile ${tone}" href="${href}">${content}</a>`
     : html`<div class="card tile ${tone}">${content}</div>`;
 }
 
 /** Names and values. A null value is unknown; leave a pair out by giving false in its place. */
-export const facts = (pairs) =>
-  html`<dl class="facts">${pairs.filter(Boolean).map(([name, value]) => html`<div><dt>${name}</dt><dd>${value ?? unknown()}</dd></div>`)}</dl>`;
+export function facts(pairs) {
+  const fact = ([name, value]) => html`<div><dt>${name}</dt><dd>${value ?? unknown()}</dd></div>`;
+  return html`<dl class="facts">${pairs.filter(Boolean).map(fact)}</dl>`;
+}
 
 /**
  * A column is [title, cell(item), kind]. The kind "head" names the row; the others are classes in figures.css.
@@ -55,11 +60,18 @@ export function table(columns, items, { key, look = "folds", tall = false, group
       : html`<td class="${kind}" data-label="${typeof title === "string" && title}">${content(item)}</td>`;
   const row = (item) => html`<tr data-key="${key?.(item)}">${columns.map((column) => cell(column, item))}</tr>`;
   const body = (rows) => html`<tbody data-key="${groups && key(rows[0])}">${rows.map(row)}</tbody>`;
-  const titles = columns.map(([title, , kind]) =>
-    html`<th scope="col">${kind === "actions" ? html`<span class="spoken">${title}</span>` : title}</th>`);
+  const titles = columns.map(
+    ([title, , kind]) =>
+      html`<th scope="col">${kind === "actions" ? html`<span class="spoken">${title}</span>` : title}</th>`,
+  );
   return html`<div class="table ${tall && "tall"}" ${tall && html`tabindex="0"`}><table class="${look}">
     <thead><tr>${titles}</tr></thead>${(groups ? items : [items]).map(body)}</table></div>`;
 }
+
+export const folded = (summary, content) =>
+  html`<details class="quiet"><summary>${summary}</summary>${content}</details>`;
+
+export const quoted = (note) => note && html`: <q>${note}</q>`;
 
 /** Something that the server shows only once. */
 export const secret = (text) => html`<pre>${text}</pre>

@@ -9,7 +9,10 @@ const form = $("#new-pack");
 
 once(async () => {
   const [models, fleets] = await Promise.all([offerModels(), getAll("/v1/fleets")]);
-  render("#fleets", fleets.map(({ id }) => html`<option value="${id}"></option>`));
+  render(
+    "#fleets",
+    fleets.map(({ id }) => html`<option value="${id}"></option>`),
+  );
   fill(form, { model: "nmc", fleet: form.elements.fleet.value || (fleets.length === 1 ? fleets[0].id : "") });
   form.elements.model.onchange = ({ target }) => {
     const leadAcid = models.find(({ id }) => id === target.value).chemistry === "lead-acid";
@@ -20,14 +23,17 @@ once(async () => {
 
 onSubmit(form, async (values) => {
   const pack = await send("POST", "/v1/packs", values);
-  render("#added", html`<h2>${pack.id} is ready for data</h2>
+  render(
+    "#added",
+    html`<h2>${pack.id} is ready for data</h2>
     <p>Its vehicle can publish over MQTT at once, with this credential.</p>
     ${credential(pack.mqtt)}
     <p class="row">
       <a class="button primary" href="${packPath(pack.id)}/data">${icon("upload")}Upload a log</a>
       <a class="button" href="${packPath(pack.id)}">Open the pack</a>
       <a class="button" href="/add-pack">Add another</a>
-    </p>`);
+    </p>`,
+  );
   form.hidden = true;
   $("#added").hidden = false;
   $("#added").focus();

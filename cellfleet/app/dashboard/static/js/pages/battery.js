@@ -12,7 +12,12 @@ import { live } from "../shell.js";
 import { badge, empty, figure, notice, table, tile, unknown } from "../widgets.js";
 
 const MOST_CRANKS = 300;
-const ANSWERS = { yes: ["good", "Yes"], doubtful: ["warning", "Doubtful"], no: ["critical", "No"], unknown: ["neutral", "Unknown"] };
+const ANSWERS = {
+  yes: ["good", "Yes"],
+  doubtful: ["warning", "Doubtful"],
+  no: ["critical", "No"],
+  unknown: ["neutral", "Unknown"],
+};
 
 const cell = Number(page.cell);
 
@@ -33,7 +38,10 @@ function tiles(state, start) {
       tone: "info",
       value: figure(format.percent, state.soc, state.soc_sd),
       share: state.soc,
-      note: [`${format.batteryVolts(state.ocv_v)} at rest`, state.estimated_by === "vehicle" && " · estimated on board"],
+      note: [
+        state.ocv_v != null && `${format.batteryVolts(state.ocv_v)} at rest`,
+        state.estimated_by === "vehicle" && " · estimated on board",
+      ],
     }),
     tile({
       label: "Capacity",
@@ -42,31 +50,42 @@ function tiles(state, start) {
       note: [
         state.capacity_ah != null && html`${figure(format.ampHours, state.capacity_ah, state.capacity_sd_ah)} `,
         format.sentence(state.soh_c_unknown),
-        state.soh_c == null && state.soh_r != null && html` Its resistance suggests ${figure(format.percent, state.soh_dcr, state.soh_dcr_sd)}.`,
+        state.soh_c == null &&
+          state.soh_r != null &&
+          html` Its resistance suggests ${figure(format.percent, state.soh_dcr, state.soh_dcr_sd)}.`,
       ],
     }),
     tile({
       label: "Cranking resistance",
       value: figure(format.milliohms, state.resistance_ohm, state.resistance_sd_ohm),
-      note: format.sentence(state.soh_r_unknown) ?? html`${figure(format.percent, state.soh_r, state.soh_r_sd)} of a new battery's`,
+      note:
+        format.sentence(state.soh_r_unknown) ??
+        html`${figure(format.percent, state.soh_r, state.soh_r_sd)} of a new battery's`,
     }),
   ];
 }
 
 const outlook = ({ answer, reason, probability }) => html`
-  <p class="row">${badge(...ANSWERS[answer])}${probability != null && `${format.percent(probability)} chance of starting`}</p>
+  <p class="row">${badge(...ANSWERS[answer])}
+    ${probability != null && `${format.percent(probability)} chance of starting`}</p>
   <p>${format.sentence(reason)}</p>`;
 
-const batteryType = (found) => html`
-  ${found.type ? html`<p>${badge(found.wrong_type ? "warning" : "good", format.capital(found.type))}</p>` : html`<p>${unknown()}: ${found.unknown}.</p>`}
-  ${found.wrong_type && html`<p>This vehicle stops its engine at lights, and needs a start-stop battery.</p>`}
-  ${found.swapped_at && html`<p>It seems to have been swapped by ${format.moment(found.swapped_at)}. If so, record the replacement.</p>`}
-  ${found.warning && notice("info", format.sentence(found.warning))}
-  ${found.captures > 0 && html`<small>From ${format.count(found.captures, "capture")} since ${format.moment(found.since)}.</small>`}`;
+function batteryType({ type, unknown: why, wrong_type: wrong, swapped_at: swapped, warning, captures, since }) {
+  const verdict = type ? badge(wrong ? "warning" : "good", format.capital(type)) : html`${unknown()}: ${why}.`;
+  const swap = `It seems to have been swapped by ${format.moment(swapped)}. If so, record the replacement.`;
+  return html`<p>${verdict}</p>
+    ${wrong && html`<p>This vehicle stops its engine at lights, and needs a start-stop battery.</p>`}
+    ${swapped && html`<p>${swap}</p>`}
+    ${warning && notice("info", format.sentence(warning))}
+    ${captures > 0 && html`<small>From ${format.count(captures, "capture")} since ${format.moment(since)}.</small>`}`;
+}
 
 const CRANKS = [
   ["Time", ({ time }) => format.moment(time)],
-  ["Dipped to", (crank) => [figure(format.batteryVolts, crank.lowest_v), !crank.inrush_seen && html` <small>or lower</small>`]],
+  [
+    "Dipped to",
+    (crank) => [figure(format.batteryVolts, crank.lowest_v), !crank.inrush_seen && html` <small>or lower</small>`],
+  ],
   ["Predicted", (crank) => figure(format.batteryVolts, crank.predicted_lowest_v)],
   ["Peak current", (crank) => figure(format.amps, crank.peak_current_a)],
   ["Resistance", (crank) => figure(format.milliohms, crank.dcr_ohm)],
@@ -76,16 +95,33 @@ const CRANKS = [
 async function showCranks(cranks) {
   $("#cranks").hidden = !cranks.length;
   if (!cranks.length) return render("#cranks-table", empty("No crank has been seen"));
-  render("#cranks-table", html`<details><summary>As a table</summary>${table(CRANKS, cranks, { look: "", tall: true })}</details>`);
+  render(
+    "#cranks-table",
+    html`<details><summary>As a table</summary>${table(CRANKS, cranks, { look: "", tall: true })}</details>`,
+  );
   const x = cranks.map(({ time }) => localTime(time));
   const trace = (name, field, tone, more) =>
-    line(x, cranks.map((crank) => crank[field]), tone, { name, showlegend: true, hovertemplate: "%{y:.2f} V", ...more });
-  const needed = { name: "Needed", showlegend: true, hoverinfo: "skip", line: { color: colour("critical"), width: 1, dash: "dot" } };
-  await draw($("#cranks"), [
-    trace("Predicted", "predicted_lowest_v", "edge"),
-    trace("Measured", "lowest_v", "accent", { mode: "markers", marker: { size: 5, color: colour("accent") } }),
-    line([x[0], x.at(-1)], [neededV, neededV], "critical", needed),
-  ], { xaxis: timeAxis(), yaxis: axis({ ticksuffix: " V" }) });
+    line(
+      x,
+      cranks.map((crank) => crank[field]),
+      tone,
+      { name, showlegend: true, hovertemplate: "%{y:.2f} V", ...more },
+    );
+  const needed = {
+    name: "Needed",
+    showlegend: true,
+    hoverinfo: "skip",
+    line: { color: colour("critical"), width: 1, dash: "dot" },
+  };
+  await draw(
+    $("#cranks"),
+    [
+      trace("Predicted", "predicted_lowest_v", "edge"),
+      trace("Measured", "lowest_v", "accent", { mode: "markers", marker: { size: 5, color: colour("accent") } }),
+      line([x[0], x.at(-1)], [neededV, neededV], "critical", needed),
+    ],
+    { xaxis: timeAxis(), yaxis: axis({ ticksuffix: " V" }) },
+  );
 }
 
 const reloadDetails = live(async () => {
@@ -111,7 +147,12 @@ const reload = live(async () => {
   if (!neededV) reloadDetails();
   neededV = start.needed_v;
   render("#tiles", tiles(state, start));
-  render("#outlook", cold ? outlook(cold) : html`<p class="muted">Give a temperature from ${temperature.min} to ${temperature.max} °C.</p>`);
+  render(
+    "#outlook",
+    cold
+      ? outlook(cold)
+      : html`<p class="muted">Give a temperature from ${temperature.min} to ${temperature.max} °C.</p>`,
+  );
 }, 10);
 
 $("#weather").oninput = reload;

@@ -18,6 +18,7 @@ let candidate;
 
 function tiles(cell, pack) {
   const power = format.power(cell.discharge_power_10s_w);
+  const chargeW = cell.charge_power_10s_w;
   const newCell = pack.model === pack.chemistry ? "a generic new cell's" : "a new cell's";
   const readings = [format.volts(cell.voltage_v), format.amps(cell.current_a), format.celsius(cell.temperature_c)];
   return [
@@ -25,12 +26,16 @@ function tiles(cell, pack) {
       label: "Capacity",
       value: figure(format.finePercent, cell.soh_c, cell.soh_c_sd),
       share: cell.soh_c,
-      note: [cell.capacity_ah != null && html`${figure(format.ampHours, cell.capacity_ah, cell.capacity_sd_ah)} `, format.sentence(cell.soh_c_unknown)],
+      note: [
+        cell.capacity_ah != null && html`${figure(format.ampHours, cell.capacity_ah, cell.capacity_sd_ah)} `,
+        format.sentence(cell.soh_c_unknown),
+      ],
     }),
     tile({
       label: "Resistance",
       value: figure(format.milliohms, cell.resistance_ohm, cell.resistance_sd_ohm),
-      note: format.sentence(cell.soh_r_unknown) ?? html`${figure(format.percent, cell.soh_r, cell.soh_r_sd)} of ${newCell}`,
+      note:
+        format.sentence(cell.soh_r_unknown) ?? html`${figure(format.percent, cell.soh_r, cell.soh_r_sd)} of ${newCell}`,
     }),
     tile({
       label: "Charge",
@@ -42,7 +47,7 @@ function tiles(cell, pack) {
     tile({
       label: "Power for 10 s",
       value: figure(power, cell.discharge_power_10s_w, cell.discharge_power_10s_sd_w),
-      note: `Discharging. For charging, ${format.power(cell.charge_power_10s_w)(cell.charge_power_10s_w) ?? "unknown"}.`,
+      note: html`Discharging. For charging, ${figure(format.power(chargeW), chargeW)}`,
     }),
   ];
 }
@@ -50,33 +55,30 @@ function tiles(cell, pack) {
 function showReuse() {
   render("#grade", candidate && gradeBadge(candidate.grade));
   if (!candidate) return render("#reuse", html`<p class="muted">It has not been graded yet.</p>`);
-  render("#reuse", html`${reasonList(candidate.reasons)}
+  render(
+    "#reuse",
+    html`${reasonList(candidate.reasons)}
     ${candidate.tests.map((test) => notice("info", format.sentence(test)))}
     <div class="row spread"><div>${decisionOf(candidate) ?? html`<span class="muted">Undecided</span>`}</div>
-      ${decideButton("this", candidate.decision ? "Change" : "Decide", "primary")}</div>`);
+      ${decideButton("this", candidate.decision ? "Change" : "Decide", "primary")}</div>`,
+  );
 }
 
-const reloadState = live(async () => {
+live(async () => {
   const [pack, cell, packAlerts] = await Promise.all([get(PACK), get(CELL), openAlerts(packId)]);
   const alerts = packAlerts.filter(({ cells }) => cells.includes(position));
   const onBoard = cell?.estimated_by === "vehicle" && " · estimated on board";
   render("#status", alerts.length > 0 && badge(alerts[0].severity));
   render("#about", html`${describe(pack)}${cell && html` · last data ${when(cell.time)}`}${onBoard}`);
-  const installed = candidate?.placements.at(-1).from;
-  const outdated = cell && installed && new Date(installed) > new Date(cell.time);
-  render("#notices", [packNotices(pack), outdated && notice("info", "This cell was put in after the pack's last data, so nothing is known of it yet.")]);
-  $("#tiles").hidden = Boolean(outdated);
+  render("#notices", packNotices(pack));
   showAlertsCard(packId, alerts);
   if (showIfEstimated(cell != null)) render("#tiles", tiles(cell, pack));
 });
 
 const reloadDetails = live(async () => {
-  const before = candidate;
   candidate = await showIdentity(position);
   showReuse();
-  if (!candidate) return;
-  if (candidate.cell_id !== before?.cell_id) reloadState();
-  await Promise.all([showRests(candidate), showForecast(candidate)]);
+  if (candidate) await Promise.all([showRests(candidate), showForecast(candidate)]);
 }, 30);
 
 $("#target").onchange = reloadDetails;

@@ -8,15 +8,23 @@ import { cellPath, empty, figure, icon, meter, packPath, packStatus, table, tile
 
 function headline({ vehicles, by_status: { critical, warning, ok } }) {
   const needy = critical + warning;
-  if (needy) return `${format.number(needy)} of ${format.count(vehicles, "vehicle")} ${needy === 1 ? "needs" : "need"} attention`;
+  const verb = needy === 1 ? "needs" : "need";
+  if (needy) return `${format.number(needy)} of ${format.count(vehicles, "vehicle")} ${verb} attention`;
   return ok ? "No vehicle needs attention" : "Fleet";
 }
 
 function statusTiles({ by_status: counts }) {
   const vehicles = (status, label, tone, note) => {
     const amount = counts[status];
-    const value = html`<span class="toned">${format.number(amount)}</span> <small>${amount === 1 ? "vehicle" : "vehicles"}</small>`;
-    return tile({ label, value, tone: amount ? tone : "neutral", note: amount ? note : "None", href: `/?status=${status}` });
+    const value = html`<span class="toned">${format.number(amount)}</span>
+      <small>${amount === 1 ? "vehicle" : "vehicles"}</small>`;
+    return tile({
+      label,
+      value,
+      tone: amount ? tone : "neutral",
+      note: amount ? note : "None",
+      href: `/?status=${status}`,
+    });
   };
   return [
     vehicles("critical", "Critical", "critical", "Act now"),
@@ -36,16 +44,22 @@ const reuseTile = (counts) =>
 
 function reusable({ pack: { id, cells, grades } }) {
   if (!grades) return unknown("its cells have not been graded yet");
-  const title = Object.entries(grades).map(([grade, amount]) => `${GRADES[grade].label}: ${amount}`).join(", ");
-  const waiting = !grades.fit && grades["needs-test"] > 0;
-  return html`<a class="plain" href="/reuse?pack=${id}" title="${title}">
-    ${waiting ? html`<span class="muted">${grades["needs-test"]} to test</span>` : html`${grades.fit} <small>of ${cells}</small>`}
-    ${meter(grades.fit / cells)}</a>`;
+  const title = Object.entries(grades)
+    .map(([grade, amount]) => `${GRADES[grade].label}: ${amount}`)
+    .join(", ");
+  const tally =
+    !grades.fit && grades["needs-test"] > 0
+      ? html`<span class="muted">${grades["needs-test"]} to test</span>`
+      : html`${grades.fit} <small>of ${cells}</small>`;
+  return html`<a class="plain" href="/reuse?pack=${id}" title="${title}">${tally}${meter(grades.fit / cells)}</a>`;
 }
 
 function identity({ pack, vehicle, first }) {
   const name = first ? (vehicle.vehicle ?? pack.name ?? pack.id) : (pack.name ?? pack.id);
-  const kind = pack.chemistry === "lead-acid" ? "Lead-acid" : `${format.chemistry(pack.chemistry)} · ${format.count(pack.cells, "cell")}`;
+  const kind =
+    pack.chemistry === "lead-acid"
+      ? "Lead-acid"
+      : `${format.chemistry(pack.chemistry)} · ${format.count(pack.cells, "cell")}`;
   const own = pack.name ?? pack.id;
   return html`<a href="${packPath(pack.id)}">${name}</a>
     <small class="under">${own !== name && `${own} · `}${kind}</small>`;
@@ -56,8 +70,15 @@ function cause({ pack }) {
   if (pack.error && alert?.severity !== "critical") {
     return html`<b>Cannot be estimated</b><small class="under">${format.sentence(pack.error)}</small>`;
   }
-  if (!alert) return pack.latest_at && pack.soh_c == null && html`<small class="under">Capacity is unknown: ${pack.soh_c_unknown}.</small>`;
-  const more = [pack.open_alerts > 1 && `+${pack.open_alerts - 1} more`, alert.acknowledged && "acknowledged"].filter(Boolean);
+  if (!alert)
+    return (
+      pack.latest_at &&
+      pack.soh_c == null &&
+      html`<small class="under">Capacity is unknown: ${pack.soh_c_unknown}.</small>`
+    );
+  const more = [pack.open_alerts > 1 && `+${pack.open_alerts - 1} more`, alert.acknowledged && "acknowledged"].filter(
+    Boolean,
+  );
   const target = alert.cell != null && pack.cells > 1 ? cellPath(pack.id, alert.cell) : packPath(pack.id);
   return html`<a class="plain" href="${target}"><b>${alertTitle(alert.kind)}</b></a> <small>${more.join(" · ")}</small>
     <small class="under">${format.sentence(alert.message)}</small>`;
@@ -69,16 +90,22 @@ const COLUMNS = [
   ["Vehicle", identity, "head"],
   ["Status", ({ pack }) => packStatus(pack.status), "status"],
   ["Why", cause, "words"],
-  ["Charge", ({ pack }) => html`<span class="info">${gauge(pack.soc, pack.soc_sd, "there are no estimates yet")}</span>`],
+  ["Charge", ({ pack }) => html`<span class="info">${gauge(pack.soc, pack.soc_sd, pack.soh_c_unknown)}</span>`],
   ["Lowest capacity", ({ pack }) => gauge(pack.soh_c, pack.soh_c_sd, pack.soh_c_unknown)],
   ["Fit for reuse", reusable],
-  ["Last data", ({ pack }) => html`<span class="muted">${pack.latest_at ? when(pack.latest_at) : "never"}</span>
-    ${pack.estimated_by === "vehicle" && html`<small class="under">on board</small>`}`, "tight aside"],
+  [
+    "Last data",
+    ({ pack }) => html`<span class="muted">${pack.latest_at ? when(pack.latest_at) : "never"}</span>
+    ${pack.estimated_by === "vehicle" && html`<small class="under">on board</small>`}`,
+    "tight aside",
+  ],
 ];
 
 function nothing(totals) {
   if (totals.vehicles) return empty("No vehicle matches");
-  const how = may("operator") ? html`<a href="/add-pack">Add a pack</a>, then connect its vehicle or upload a log.` : "An operator can add one.";
+  const how = may("operator")
+    ? html`<a href="/add-pack">Add a pack</a>, then connect its vehicle or upload a log.`
+    : "An operator can add one.";
   return empty("There are no packs yet", html`<p>${how}</p>`);
 }
 
@@ -89,7 +116,9 @@ liveList($("#filters"), async (filters, paging, pager) => {
   render("#extent", `${format.count(totals.packs, "pack")} with ${format.count(totals.cells, "cell")}`);
   render("#statuses", statusTiles(totals));
   render("#vehicles", [
-    items.length ? table(COLUMNS, groups, { key: ({ pack }) => pack.id, look: "folds vehicles", groups: true }) : nothing(totals),
+    items.length
+      ? table(COLUMNS, groups, { key: ({ pack }) => pack.id, look: "folds vehicles", groups: true })
+      : nothing(totals),
     pager(next),
   ]);
 });

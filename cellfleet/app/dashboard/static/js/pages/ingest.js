@@ -5,7 +5,12 @@ import { action, confirmFirst, live, liveList, refresh, toast } from "../shell.j
 import { badge, empty, packPath, table, tile, when } from "../widgets.js";
 
 const BEHIND_S = 60;
-const CAUSES = { malformed: "Malformed", unknown_pack: "Unknown pack", mismatch: "Does not fit the pack", clock: "Wrong clock" };
+const CAUSES = {
+  malformed: "Malformed",
+  unknown_pack: "Unknown pack",
+  mismatch: "Does not fit the pack",
+  clock: "Wrong clock",
+};
 
 const packLink = ({ pack }) => html`<a href="${packPath(pack)}">${pack}</a>`;
 
@@ -19,21 +24,35 @@ function verdict(health) {
 function tiles(health) {
   const causes = Object.entries(health.set_aside).filter(([, frames]) => frames);
   const running = (label, processes, job, lack) =>
-    tile({ label, value: format.number(processes), tone: processes ? "good" : "critical", note: processes ? job : lack });
+    tile({
+      label,
+      value: format.number(processes),
+      tone: processes ? "good" : "critical",
+      note: processes ? job : lack,
+    });
   return [
     running("Receivers", health.receivers, "Storing what vehicles publish", "Frames wait at the broker"),
-    running("Workers", health.workers, `Estimating ${format.count(health.packs, "pack")}`, "Frames wait in the database"),
+    running(
+      "Workers",
+      health.workers,
+      `Estimating ${format.count(health.packs, "pack")}`,
+      "Frames wait in the database",
+    ),
     tile({
       label: "Frames waiting",
       value: format.number(health.frames_pending),
       tone: health.oldest_pending_s > BEHIND_S ? "warning" : "good",
-      note: health.frames_pending ? `The oldest for ${format.duration(health.oldest_pending_s)}` : "All that is stored is estimated",
+      note: health.frames_pending
+        ? `The oldest for ${format.duration(health.oldest_pending_s)}`
+        : "All that is stored is estimated",
     }),
     tile({
       label: "Set aside",
       value: format.number(causes.reduce((total, [, frames]) => total + frames, 0)),
       tone: causes.length ? "warning" : "good",
-      note: causes.map(([cause, frames]) => `${CAUSES[cause]}: ${format.number(frames)}`).join(" · ") || "Every frame was usable",
+      note:
+        causes.map(([cause, frames]) => `${CAUSES[cause]}: ${format.number(frames)}`).join(" · ") ||
+        "Every frame was usable",
     }),
   ];
 }
@@ -46,20 +65,37 @@ const FAILING = [
 
 const SERVICES = [
   ["Process", ({ kind, name }) => html`${format.capital(kind)}<small class="under">${name}</small>`, "head"],
-  ["Counts", ({ figures }) => Object.entries(figures).map(([name, value]) =>
-    html`<span class="count">${format.words(name)} <b>${format.number(value)}</b></span> `), "words"],
+  [
+    "Counts",
+    ({ figures }) =>
+      Object.entries(figures).map(
+        ([name, value]) => html`<span class="count">${format.words(name)} <b>${format.number(value)}</b></span> `,
+      ),
+    "words",
+  ],
   ["Last seen", ({ seen_at: seen }) => when(seen)],
 ];
 
 const FRAMES = [
   ["Pack", (frame) => (frame.cause === "unknown_pack" || !frame.fleet ? frame.pack : packLink(frame)), "head"],
-  ["Why", ({ cause, reason }) => html`<b>${CAUSES[cause]}</b><small class="under">${format.sentence(reason)}</small>`, "words"],
+  [
+    "Why",
+    ({ cause, reason }) => html`<b>${CAUSES[cause]}</b><small class="under">${format.sentence(reason)}</small>`,
+    "words",
+  ],
   ["Received", ({ received_at: received }) => when(received)],
   ["Size", ({ size_bytes: size }) => format.count(size, "byte")],
-  ["Actions", ({ id }) => html`<div class="row">
+  [
+    "Actions",
+    ({ id }) => html`<div class="row">
     <a class="button small" href="/v1/set-aside/${id}/payload" download>Download</a>
-    ${may("operator") && html`<button class="small" data-do="retry" data-id="${id}">Try again</button>
-      <button class="small danger" data-do="discard" data-id="${id}">Discard</button>`}</div>`, "actions"],
+    ${
+      may("operator") &&
+      html`<button class="small" data-do="retry" data-id="${id}">Try again</button>
+      <button class="small danger" data-do="discard" data-id="${id}">Discard</button>`
+    }</div>`,
+    "actions",
+  ],
 ];
 
 live(async () => {
@@ -68,14 +104,22 @@ live(async () => {
   render("#tiles", tiles(health));
   $("#failing-card").hidden = !health.failing.length;
   render("#failing", table(FAILING, health.failing));
-  if ($("#services")) render("#services", health.services.length ? table(SERVICES, health.services) : empty("None is running"));
+  if ($("#services"))
+    render("#services", health.services.length ? table(SERVICES, health.services) : empty("None is running"));
 });
 
-liveList(null, async (_, paging, pager) => {
-  const { items, next } = await get("/v1/set-aside", paging);
-  if (may("operator")) $("#retry-all").hidden = !items.length;
-  render("#frames", [items.length ? table(FRAMES, items, { key: ({ id }) => id }) : empty("Nothing is set aside"), pager(next)]);
-}, { limit: 20 });
+liveList(
+  null,
+  async (_, paging, pager) => {
+    const { items, next } = await get("/v1/set-aside", paging);
+    if (may("operator")) $("#retry-all").hidden = !items.length;
+    render("#frames", [
+      items.length ? table(FRAMES, items, { key: ({ id }) => id }) : empty("Nothing is set aside"),
+      pager(next),
+    ]);
+  },
+  { limit: 20 },
+);
 
 action("retry", async ({ id }) => {
   await send("POST", `/v1/set-aside/${id}/retry`).finally(refresh);
@@ -96,4 +140,5 @@ action("discard", ({ id }) =>
   confirmFirst("Discard this frame?", "Its readings are lost for good.", async () => {
     await send("DELETE", `/v1/set-aside/${id}`);
     return "Discarded.";
-  }));
+  }),
+);

@@ -8,7 +8,7 @@ import { watchQuality } from "../quality.js";
 import { live } from "../shell.js";
 import { cellPath, facts, figure, table, tile } from "../widgets.js";
 
-const cellLink = (cell) => cell != null ? html`<a href="${cellPath(packId, cell)}">cell ${cell}</a>` : null;
+const cellLink = (cell) => (cell != null ? html`<a href="${cellPath(packId, cell)}">cell ${cell}</a>` : null);
 
 function tiles(summary, cells) {
   const capacity = rank(cells, "capacity");
@@ -35,13 +35,17 @@ function tiles(summary, cells) {
     tile({
       label: "Lowest capacity",
       value: figure(capacity.measure, weakest?.[capacity.field], capacitySd),
-      note: weakest ? `Cell ${weakest.cell}. The median is ${capacity.measure(capacity.median)}.` : format.sentence(cells[0].soh_c_unknown),
+      note: weakest
+        ? `Cell ${weakest.cell}. The median is ${capacity.measure(capacity.median)}.`
+        : format.sentence(cells[0].soh_c_unknown),
       href: weakest && cellPath(packId, weakest.cell),
     }),
     tile({
       label: "Highest resistance",
       value: figure(format.milliohms, stiffest?.resistance_ohm, stiffest?.resistance_sd_ohm),
-      note: stiffest ? `Cell ${stiffest.cell}. The median is ${format.milliohms(resistance.median)}.` : format.sentence(cells[0].soh_r_unknown),
+      note: stiffest
+        ? `Cell ${stiffest.cell}. The median is ${format.milliohms(resistance.median)}.`
+        : format.sentence(cells[0].soh_r_unknown),
       href: stiffest && cellPath(packId, stiffest.cell),
     }),
   ];
@@ -50,7 +54,10 @@ function tiles(summary, cells) {
 function limits(summary) {
   const power = (way, seconds) => {
     const watts = summary[`${way}_power_${seconds}s_w`];
-    return [`${format.capital(way)} for ${seconds} s`, figure(format.power(watts), watts, summary[`${way}_power_${seconds}s_sd_w`])];
+    return [
+      `${format.capital(way)} for ${seconds} s`,
+      figure(format.power(watts), watts, summary[`${way}_power_${seconds}s_sd_w`]),
+    ];
   };
   return facts([
     ...["discharge", "charge"].flatMap((way) => [2, 10, 30].map((seconds) => power(way, seconds))),
@@ -84,7 +91,11 @@ function showCells(cells, alerts) {
 }
 
 const reload = live(async () => {
-  const [{ alerts }, summary, { items: cells }] = await Promise.all([loadHeading(), get(`${PACK}/summary`), get(`${PACK}/cells`)]);
+  const [{ alerts }, summary, { items: cells }] = await Promise.all([
+    loadHeading(),
+    get(`${PACK}/summary`),
+    get(`${PACK}/cells`),
+  ]);
   showAlertsCard(packId, alerts);
   if (!showIfEstimated(cells.length > 0)) return;
   render("#tiles", tiles(summary, cells));

@@ -9,21 +9,37 @@ import { upload } from "../upload.js";
 import { badge, empty, facts, notice, packPath, table } from "../widgets.js";
 
 const MOST_NAMES = 3;
-const VERDICTS = { valid: "Valid", missing: "Missing", sentinel: "Error code", impossible: "Impossible", sense_wire: "Sense wire", extreme: "Extreme" };
+const VERDICTS = {
+  valid: "Valid",
+  missing: "Missing",
+  sentinel: "Error code",
+  impossible: "Impossible",
+  sense_wire: "Sense wire",
+  extreme: "Extreme",
+};
 
 function showQuality(report) {
   const findings = report.findings.length;
-  render("#verdict", report.samples > 0 && (findings ? badge("warning", format.count(findings, "finding")) : badge("good", "Nothing found")));
+  render(
+    "#verdict",
+    report.samples > 0 &&
+      (findings ? badge("warning", format.count(findings, "finding")) : badge("good", "Nothing found")),
+  );
   if (!report.samples) return render("#quality", empty("No samples yet"));
   const setAside = Object.values(report.set_aside).reduce((total, frames) => total + frames, 0);
-  const signals = ["current", "voltage", "temperature"].map((signal) =>
-    [format.capital(signal), (verdict) => format.number(report[signal][verdict])]);
+  const signals = ["current", "voltage", "temperature"].map((signal) => [
+    format.capital(signal),
+    (verdict) => format.number(report[signal][verdict]),
+  ]);
   render("#quality", [
     facts([
       ["Samples", format.number(report.samples)],
       ["Usual step", format.duration(report.usual_step_s)],
       ["Share of time logged", format.finePercent(report.coverage)],
-      ["Gaps of 15 min or more", `${format.number(report.gaps)}${report.gaps ? `, the longest ${format.duration(report.longest_gap_s)}` : ""}`],
+      [
+        "Gaps of 15 min or more",
+        `${format.number(report.gaps)}${report.gaps ? `, the longest ${format.duration(report.longest_gap_s)}` : ""}`,
+      ],
       ["Voltage sampled with current", { true: "Yes", false: "No" }[report.in_step]],
       ["Cells with no reading", report.dead_cells.join(", ") || "None"],
       ["Probes with no reading", report.dead_probes.join(", ") || "None"],
@@ -33,17 +49,33 @@ function showQuality(report) {
   ]);
 }
 
-function uploaded({ samples, set_aside_samples: setAside, set_aside_reason: why, first_at: first, last_at: last, log }) {
+function uploaded({
+  samples,
+  set_aside_samples: setAside,
+  set_aside_reason: why,
+  first_at: first,
+  last_at: last,
+  log,
+}) {
   const names = (all) => (all.length > MOST_NAMES ? `${all[0]} … ${all.at(-1)} (${all.length})` : all.join(", "));
   return [
-    samples > 0 && notice("good", html`<p>Stored ${format.count(samples, "sample")}, from ${format.moment(first)} to ${format.moment(last)}.
-      <a href="${packPath(packId)}">See the estimates</a></p>`),
+    samples > 0 &&
+      notice(
+        "good",
+        html`<p>Stored ${format.count(samples, "sample")}, from ${format.moment(first)} to ${format.moment(last)}.
+      <a href="${packPath(packId)}">See the estimates</a></p>`,
+      ),
     setAside > 0 && notice("warning", `${format.count(setAside, "sample")} set aside: ${format.sentence(why)}`),
-    log.skipped.map(({ reason, count, first_row: row }) => notice("warning", `${format.capital(reason)}: ${format.number(count)}, the first in row ${row}.`)),
+    log.skipped.map(({ reason, count, first_row: row }) =>
+      notice("warning", `${format.capital(reason)}: ${format.number(count)}, the first in row ${row}.`),
+    ),
     log.assumptions.map((assumption) => notice("info", format.sentence(assumption))),
     facts([
       ["Read as", `${log.format}, ${log.layout}`],
-      ...log.columns.map(({ role, names: all, unit }) => [format.words(role), `${names(all)}${unit ? ` (${unit})` : ""}`]),
+      ...log.columns.map(({ role, names: all, unit }) => [
+        format.words(role),
+        `${names(all)}${unit ? ` (${unit})` : ""}`,
+      ]),
       ["Positive current", log.positive],
     ]),
   ];

@@ -24,14 +24,17 @@ once(async () => {
 
 action("rotate", () =>
   confirmFirst("Issue a new password?", "The vehicle is disconnected until it is given the new one.", async () =>
-    render("#credential", credential(await send("POST", `${PACK}/credential`)))));
+    render("#credential", credential(await send("POST", `${PACK}/credential`))),
+  ),
+);
 
 action("revoke", () =>
   confirmFirst("Revoke the credential?", "The vehicle cannot publish until it is given a new password.", async () => {
     await send("DELETE", `${PACK}/credential`);
     render("#credential", "");
     return "Revoked.";
-  }));
+  }),
+);
 
 action("recompute", async () => {
   await send("POST", `${PACK}/recompute`);
@@ -43,4 +46,5 @@ action("delete", () =>
   confirmFirst(`Delete ${packId}?`, "Its telemetry, estimates and alerts go too. This cannot be undone.", async () => {
     await send("DELETE", PACK);
     await leaveFor("/");
-  }));
+  }),
+);

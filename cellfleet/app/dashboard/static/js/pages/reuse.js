@@ -1,12 +1,25 @@
 import { get, may, url } from "../api.js";
 import { $, html, render } from "../dom.js";
 import * as format from "../format.js";
-import { GRADES, cellName, decide, decideButton, decisionOf, gradeBadge, offerPolicies, reasonsInBrief } from "../grades.js";
+import {
+  GRADES,
+  cellName,
+  decide,
+  decideButton,
+  decisionOf,
+  gradeBadge,
+  offerPolicies,
+  reasonsInBrief,
+} from "../grades.js";
 import { isId } from "../pack_search.js";
 import { action, liveList, once } from "../shell.js";
 import { empty, figure, meter, table, tile } from "../widgets.js";
 
-const NOTES = { fit: "Within every limit, at the cautious end", "needs-test": "The evidence is thin or borderline", unfit: "Clearly beyond a limit" };
+const NOTES = {
+  fit: "Within every limit, at the cautious end",
+  "needs-test": "The evidence is thin or borderline",
+  unfit: "Clearly beyond a limit",
+};
 
 const form = $("#filters");
 const chosen = new Set();
@@ -16,21 +29,37 @@ const picked = () => shown.filter(({ cell_id: id }) => chosen.has(id));
 const box = (which, label, checked) =>
   may("operator") && html`<input type="checkbox" data-pick="${which}" aria-label="${label}" ${checked && "checked"}>`;
 
+const pickAll = () => box("all", "Select every cell on this page", picked().length === shown.length);
+
+const identity = (item) => html`<div class="check">
+  ${box(item.cell_id, `Select cell ${item.cell} of ${item.pack}`, chosen.has(item.cell_id))}
+  <div>${cellName(item)}
+    <small class="under">${format.chemistry(item.chemistry)}${item.serial && ` · ${item.serial}`}</small></div>
+</div>`;
+
+const resistance = ({ resistance_ohm: ohm, resistance_ratio: ratio }) => html`${figure(format.milliohms, ohm)}
+  ${ratio != null && html`<small class="under">${format.times(ratio)} median</small>`}`;
+
 const columns = () => [
-  [html`<span class="check">${box("all", "Select every cell on this page", picked().length === shown.length)}Cell</span>`, (item) =>
-    html`<div class="check">${box(item.cell_id, `Select cell ${item.cell} of ${item.pack}`, chosen.has(item.cell_id))}
-      <div>${cellName(item)}<small class="under">${format.chemistry(item.chemistry)}${item.serial && ` · ${item.serial}`}</small></div></div>`, "head"],
+  [html`<span class="check">${pickAll()}Cell</span>`, identity, "head"],
   ["Grade", ({ grade }) => gradeBadge(grade), "status"],
   ["Why", reasonsInBrief, "words"],
   ["Capacity", (item) => [figure(format.finePercent, item.soh_c), meter(item.soh_c)]],
-  ["Resistance", (item) => html`${figure(format.milliohms, item.resistance_ohm)}
-    ${item.resistance_ratio != null && html`<small class="under">${format.times(item.resistance_ratio)} median</small>`}`],
+  ["Resistance", resistance],
   ["Decision", decisionOf, "brief"],
-  ["Actions", (item) => html`<div class="row">${decideButton(item.cell_id, item.decision ? "Change" : "Decide")}</div>`, "actions"],
+  [
+    "Actions",
+    (item) => html`<div class="row">${decideButton(item.cell_id, item.decision ? "Change" : "Decide")}</div>`,
+    "actions",
+  ],
 ];
 
 const MODULES = [
-  ["Module", ({ module, cells }) => html`${module}<small class="under">${format.count(cells.length, "cell")}</small>`, "head"],
+  [
+    "Module",
+    ({ module, cells }) => html`${module}<small class="under">${format.count(cells.length, "cell")}</small>`,
+    "head",
+  ],
   ["Grade", ({ grade }) => gradeBadge(grade), "status"],
   ["Why", reasonsInBrief, "words"],
   ["Lowest capacity", (item) => figure(format.finePercent, item.soh_c_min)],
@@ -39,17 +68,33 @@ const MODULES = [
 function showCandidates() {
   const none = empty("No cells match", html`<p>Cells are graded once their pack has estimates.</p>`);
   render("#candidates", shown.length ? table(columns(), shown, { key: ({ cell_id: id }) => id }) : none);
-  render("#bulk", picked().length > 0 && decideButton("picked", `Decide on ${format.count(picked().length, "cell")}`, "primary"));
+  render(
+    "#bulk",
+    picked().length > 0 && decideButton("picked", `Decide on ${format.count(picked().length, "cell")}`, "primary"),
+  );
 }
 
 async function load(filters, paging, pager) {
   const query = { ...filters, order: "best" };
   const possible = !filters.pack || isId(filters.pack);
   const { items = [], next, counts = {} } = possible ? await get("/v1/reuse-candidates", { ...query, ...paging }) : {};
-  const modules = filters.pack && items.length ? (await get(`/v1/packs/${filters.pack}/modules`, { policy: filters.policy })).items : [];
+  const modules =
+    filters.pack && items.length
+      ? (await get(`/v1/packs/${filters.pack}/modules`, { policy: filters.policy })).items
+      : [];
   shown = items;
-  render("#tiles", Object.entries(GRADES).map(([grade, { label, tone }]) =>
-    tile({ label, tone, value: format.number(counts[grade] ?? 0), note: NOTES[grade], href: url("/reuse", { ...filters, grade }) })));
+  render(
+    "#tiles",
+    Object.entries(GRADES).map(([grade, { label, tone }]) =>
+      tile({
+        label,
+        tone,
+        value: format.number(counts[grade] ?? 0),
+        note: NOTES[grade],
+        href: url("/reuse", { ...filters, grade }),
+      }),
+    ),
+  );
   showCandidates();
   render("#pager", pager(next));
   for (const kind of ["csv", "xlsx"]) $(`#${kind}`).href = url(`/v1/reuse-candidates.${kind}`, query);

@@ -21,8 +21,11 @@ function limit(policy, { name, dataset }) {
 
 const buttons = ({ name }) => html`<div class="row">
   <a class="button small" href="${url("/reuse", { policy: name })}">Grade by it</a>
-  ${editable && html`<button class="small" data-do="edit" data-name="${name}">Edit</button>
-    <button class="small danger" data-do="delete" data-name="${name}">${removal(name)}</button>`}
+  ${
+    editable &&
+    html`<button class="small" data-do="edit" data-name="${name}">Edit</button>
+    <button class="small danger" data-do="delete" data-name="${name}">${removal(name)}</button>`
+  }
 </div>`;
 
 const ROWS = [
@@ -55,7 +58,12 @@ action("edit", ({ name }) => {
 });
 
 action("delete", ({ name }) =>
-  confirmFirst(`${removal(name)} the ${name} policy?`, "Decisions that were made under it keep their evidence.", async () => {
-    await send("DELETE", `/v1/reuse-policies/${name}`);
-    return "Done.";
-  }));
+  confirmFirst(
+    `${removal(name)} the ${name} policy?`,
+    "Decisions that were made under it keep their evidence.",
+    async () => {
+      await send("DELETE", `/v1/reuse-policies/${name}`);
+      return "Done.";
+    },
+  ),
+);

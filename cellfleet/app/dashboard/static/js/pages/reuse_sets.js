@@ -10,11 +10,13 @@ let asked;
 let sets = [];
 
 function card(set, place) {
-  const member = (cell) => html`<span>${cellName(cell)}<small class="under">${format.ampHours(cell.capacity_ah)}</small></span>`;
+  const member = (cell) =>
+    html`<span>${cellName(cell)}<small class="under">${format.ampHours(cell.capacity_ah)}</small></span>`;
   const rating = set.rated_capacity_ah == null ? "" : `, rated ${set.rated_capacity_ah} Ah`;
   return html`<section class="card">
     <header>
-      <div><h2>Set ${place + 1}</h2><p>${asked.series}s${asked.parallel}p of ${format.chemistry(set.chemistry)}${rating}</p></div>
+      <div><h2>Set ${place + 1}</h2>
+        <p>${asked.series}s${asked.parallel}p of ${format.chemistry(set.chemistry)}${rating}</p></div>
       ${decideButton(place, "Decide on this set", "")}
     </header>
     <div class="split">
