@@ -49,7 +49,8 @@ SOURCES = {
     "lfp": f"A123 2.3 Ah (G. Plett, ESC toolbox, University of Colorado Colorado Springs), averaged with {NICKEL}",
     "lco": "NASA Ames cell RW26 (Bole, Kulkarni and Daigle, 2014); CALCE CS2_35 (He, Williard, Osterman and "
     f"Pecht, 2011); OCV also from PyBaMM's Ai2020. Temperature dependence of {NICKEL}",
-    "lmo": f"A 2013 Nissan Leaf cell (Wiggins, Allu and Wang, doi:10.5281/zenodo.2580327). Temperature dependence of {NICKEL}",
+    "lmo": f"A 2013 Nissan Leaf cell (Wiggins, Allu and Wang, doi:10.5281/zenodo.2580327). "
+    f"Temperature dependence of {NICKEL}",
 }
 
 
@@ -66,7 +67,7 @@ def generic(chemistry: LithiumChemistry, curve: lithium.model.OcvCurve, tables: 
         hysteresis_span=0.1,
         lithium_loss_share=LITHIUM_LOSS_SHARE.get(chemistry, 0.3),
         resistance_sd=0.5 if chemistry == "lfp" else 0.35,
-        capacity_sd=0.035,
+        capacity_sd=0.03,
     )
 
 
@@ -143,10 +144,10 @@ def blend(chemistry: LithiumChemistry, curves_v: list[Floats], tables: Floats) -
     scores = np.linalg.svd(differences_v * np.sqrt(np.gradient(CURVE_SOC)) * (CURVE_SOC > 0.25))[0][:, 0]
     variety_v = scores @ differences_v / np.sqrt(len(curves_v)) * np.sign(scores[0])
     remainder_v2 = np.mean((differences_v - np.outer(scores, scores @ differences_v)) ** 2, axis=0)
-    slope_v = np.diff(np.interp(GRID_SOC + [[-0.02], [0.02]], CURVE_SOC, mean_v), axis=0)[0] / 0.04
+    slope_v = np.diff(np.interp(np.add.outer([-0.02, 0.02], GRID_SOC), CURVE_SOC, mean_v), axis=0)[0] / 0.04
     floor_v = 0.005 if chemistry == "lfp" else 0.008 if len(curves_v) > 1 else 0.012
     tables = tables.copy()
-    error_v = np.sqrt(np.interp(GRID_SOC, CURVE_SOC, remainder_v2) + floor_v**2 + (0.01 * slope_v) ** 2)
+    error_v = 1.35 * np.sqrt(np.interp(GRID_SOC, CURVE_SOC, remainder_v2) + floor_v**2 + (0.01 * slope_v) ** 2)
     tables[OCV_SD] = np.hypot(error_v, 0.005 * np.maximum(25 - GRID_C[:, None], 0) / 25)
     tables[OVERPOTENTIAL_SD] = 0.12 + 0.3 * np.exp(-GRID_SOC / 0.1) + 0.05 * np.maximum(25 - GRID_C[:, None], 0) / 25
     curve = ocv_curve(mean_v)

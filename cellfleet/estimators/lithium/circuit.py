@@ -2,8 +2,9 @@
 
 import math
 
-from cellfleet.estimators.compiled import inlined, kernel
+from cellfleet.estimators.compiled import helper
 from cellfleet.estimators.lithium import tuning
+from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.layout import (
     BRANCH,
     EARLIER_RATE,
@@ -37,8 +38,6 @@ from cellfleet.estimators.lithium.tables import (
     read_surface,
 )
 
-_ANODE_KNEE_SOC = 0.1
-
 
 @inlined
 def saturation(rate: float) -> float:
@@ -53,22 +52,16 @@ def fading(amount: float) -> float:
 
 
 @inlined
-def warp(soc: float) -> float:
-    """How far a unit of lost lithium moves an SOC up the new cell's curve. Empty and full stay put."""
-    soc = clip(soc, 0.0, 1.0)
-    return (1 - soc) * soc * (1 + _ANODE_KNEE_SOC) / (soc + _ANODE_KNEE_SOC)
-
-
-@inlined
-def curve_soc(block: Record, c: int, soc: float) -> float:
-    """Where on the new cell's OCV curve this cell is, at an SOC."""
-    return soc + block.mean[LITHIUM_LOSS, c] * warp(soc)  # type: ignore[no-any-return]
+def usable_soc(block: Record, c: int, soc: float) -> float:
+    """The share of today's capacity, for an SOC on the new cell's curve. Lost lithium cuts that curve short."""
+    return 1 - (1 - soc) / (1 - block.mean[LITHIUM_LOSS, c])  # type: ignore[no-any-return]
 
 
 @inlined
 def own_ocv_v(block: Record, c: int, tables: Record, soc: float) -> float:
-    """The OCV curve of this cell's make, at a point given by `curve_soc`."""
-    return read_curve(tables.ocv_v, soc) + block.mean[VARIETY, c] * read_curve(tables.variety_v, soc)  # type: ignore[no-any-return]
+    """This cell's OCV curve: its make's, with the anode's knee moved up to where its lithium runs out."""
+    upper_v = read_curve(tables.upper_v, soc) + block.mean[VARIETY, c] * read_curve(tables.variety_v, soc)
+    return upper_v - read_curve(tables.knee_v, usable_soc(block, c, soc))  # type: ignore[no-any-return]
 
 
 @inlined
@@ -86,29 +79,32 @@ def resting_offset_v(block: Record, c: int) -> float:
     return known_v + surface[OCV_SD, c] * mean[OCV_ERROR, c]  # type: ignore[no-any-return]
 
 
-@kernel
+@helper
 def read_surfaces(block: Record, tables: Record) -> None:
     for c in range(int(block.cells)):
-        at = locate(block.temperature_c[c], block.mean[SOC, c])
+        at = locate(block.temperature_c[c], usable_soc(block, c, block.mean[SOC, c]))
         for surface in range(SURFACES):
             block.surface[surface, c] = read_surface(tables, at, surface)
 
 
-@kernel
+@helper
 def count_charge(block: Record, work: Record, clock: Record, settings: Record) -> None:
     """Move the SOC, the hysteresis and the RC pairs over one step, during which `work.rate` flowed."""
     mean, window, surface, step_h = block.mean, block.window, block.surface, clock.step_s / 3600
     # Between spot readings far apart, the current may have done anything.
     unsampled_h = max(clock.step_s - tuning.AVERAGED_STEP_S, 0.0) / 3600
     smoothing = 1 - fading(clock.step_s / max(tuning.RESTLESS_MEMORY_S, 3 * clock.usual_step_s))
-    per_span = 2 / settings.hysteresis_span
+    per_span, slow_logger = 2 / settings.hysteresis_span, clock.step_s > tuning.SLOW_STEP_S
     for c in range(int(block.cells)):
         rate, slope_v = work.rate[c], block.slope_v[c]
-        moved = (mean[SOC_GAIN, c] * rate - mean[OFFSET, c]) * step_h
+        # A charge that tapers between slow samples was stronger during the step than at its end.
+        tapering = slow_logger & (rate > 0) & (rate < block.rate[c]) & (block.rate[c] < 2.5 * rate)
+        charge = ((rate + block.rate[c]) / 2 if tapering else rate) * step_h
+        moved = mean[SOC_GAIN, c] * charge - mean[OFFSET, c] * step_h
         mean[SOC, c] += moved
         mean[BRANCH, c] = clip(mean[BRANCH, c] + moved * per_span, -1.0, 1.0)
         block.restlessness[c] += smoothing * ((rate - block.rate[c]) ** 2 - block.restlessness[c])
-        window.charge[c] += rate * step_h
+        window.charge[c] += charge
         window.travel[c] += abs(rate) * step_h
         window.miscount[c] += tuning.SPOT_ERROR * block.restlessness[c] * unsampled_h**2
 
@@ -121,7 +117,7 @@ def count_charge(block: Record, work: Record, clock: Record, settings: Record) -
             block.pair_rate[k, c] = rate + clock.pair_decay[k] * (block.pair_rate[k, c] - rate)
 
 
-@kernel
+@helper
 def add_to_window(block: Record, work: Record, clock: Record) -> None:
     """Work out the overpotentials of a cell with the model's resistances, and sum them with the voltage."""
     surface, window = block.surface, block.window
@@ -148,3 +144,8 @@ def clear_readings(block: Record, c: int) -> None:
     window = block.window
     window.readings[c] = window.voltage_v[c] = window.soc[c] = 0.0
     window.fast_v[c] = window.slow_v[c] = window.lag[c] = 0.0
+
+
+@inlined
+def clear_counts(block: Record, c: int) -> None:
+    block.window.charge[c] = block.window.travel[c] = block.window.miscount[c] = 0.0

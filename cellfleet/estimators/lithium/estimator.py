@@ -6,6 +6,7 @@ import numpy as np
 
 from cellfleet.estimators.contract import Estimates, Event, RestReading, State
 from cellfleet.estimators.lithium import steps, tuning
+from cellfleet.estimators.lithium.fields import FIELDS
 from cellfleet.estimators.lithium.gaps import UNKNOWN_SOC_VARIANCE
 from cellfleet.estimators.lithium.layout import (
     BLOCK,
@@ -29,10 +30,9 @@ from cellfleet.estimators.lithium.layout import (
     VARIETY,
 )
 from cellfleet.estimators.lithium.model import LithiumModel
-from cellfleet.estimators.lithium.fields import FIELDS
 from cellfleet.estimators.lithium.report import report_pack
 from cellfleet.estimators.lithium.resistance import REFERENCE_C, REFERENCE_SOC
-from cellfleet.estimators.lithium.tables import build_tables
+from cellfleet.estimators.lithium.tables import GRID_SOCS, GRID_TEMPERATURES, build_tables
 from cellfleet.estimators.samples import Capture, Flags, Floats, Samples
 from cellfleet.estimators.spec import PackSpec
 
@@ -51,6 +51,7 @@ class LithiumEstimator:
             *model.voltage_limits_v(spec),
             spec.discharge_limit_a / nominal_ah if spec.discharge_limit_a else model.discharge_limit_c,
             spec.charge_limit_a / nominal_ah if spec.charge_limit_a else model.charge_limit_c,
+            model.voltage_max_v,
             model.hysteresis_span,
             model.lithium_loss_share,
             model.resistance_sd,
@@ -61,7 +62,7 @@ class LithiumEstimator:
     def start(self) -> State:
         blocks = np.repeat(_new_block(self._model.resistance_sd, self._rated), -(-self._cells // LANES))
         blocks["cells"] = np.minimum(self._cells - LANES * np.arange(len(blocks)), LANES)
-        blocks["surface"] = self._constants[1]["surfaces"][0, 5, 20][:, None]
+        blocks["surface"] = self._constants[1]["surfaces"][0, GRID_TEMPERATURES // 2, GRID_SOCS // 2, :, None]
         clock = np.zeros(1, CLOCK)
         clock["time_s"] = clock["rest_started_s"] = -np.inf
         clock["usual_step_s"] = 10.0
@@ -90,6 +91,7 @@ class LithiumEstimator:
         return dict(zip(FIELDS, out[:, 0], strict=True))
 
     def replace_cells(self, state: State, cells: Flags) -> None:
+        # After a block's count of cells, every field is a run of lanes.
         now, new = (s["blocks"].reshape(-1, BLOCK.itemsize // 8)[:, 1:] for s in (state, self.start()))
         for cell in np.flatnonzero(cells):
             block, lane = divmod(cell, LANES)
@@ -115,7 +117,7 @@ def _new_block(resistance_sd: float, rated: bool) -> np.ndarray:
         (OFFSET, tuning.OFFSET_SD_C**2),
         (SLOW_SCALE, tuning.SLOW_SCALE_SD**2 + resistance_sd**2),
         (BRANCH, 0.5),
-        (LITHIUM_LOSS, tuning.LITHIUM_LOSS_SD**2),
+        (LITHIUM_LOSS, tuning.FIRST_LOSS_SD**2),
         (VARIETY, 1.0),
         (OCV_ERROR, 1.0),
         (LOAD_ERROR, 1.0),

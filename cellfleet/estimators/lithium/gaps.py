@@ -5,22 +5,23 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import inlined, kernel
+from cellfleet.estimators.compiled import helper
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import (
     add_to_window,
     clear_readings,
-    curve_soc,
     own_ocv_v,
     read_surfaces,
     resting_offset_v,
 )
 from cellfleet.estimators.lithium.filter import earlier_rate_v, linearise_ocv, rest_jacobian
+from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.kalman import pair, restart
 from cellfleet.estimators.lithium.layout import (
     BRANCH,
     EARLIER_RATE,
     FAST_SCALE,
+    LITHIUM_LOSS,
     LOAD_ERROR,
     OCV_ERROR,
     PAIRS,
@@ -34,8 +35,6 @@ from cellfleet.estimators.lithium.tables import (
     HYSTERESIS_V,
     OCV_SD,
     OCV_SHIFT,
-    OVERPOTENTIAL_SD,
-    SERIES,
     Record,
     clip,
     locate,
@@ -53,7 +52,7 @@ def is_gap(clock: Record, step_s: float) -> bool:
     return step_s > clip(tuning.GAP_STEPS * clock.usual_step_s, tuning.SHORTEST_GAP_S, tuning.LONGEST_STEP_S)
 
 
-@kernel
+@helper
 def cross_gap(blocks: NDArray[Any], works: NDArray[Any], clock: Record, gap_s: float) -> None:
     """Let the cells rest through a gap. The next voltage will show whether they did."""
     for b in range(len(blocks)):
@@ -75,7 +74,7 @@ def cross_gap(blocks: NDArray[Any], works: NDArray[Any], clock: Record, gap_s: f
     clock.usual_step_s = min(1.5 * clock.usual_step_s, gap_s)
 
 
-@kernel
+@helper
 def find_track(blocks: NDArray[Any], works: NDArray[Any], clock: Record, tables: Record) -> None:
     """Settle each lost cell that has a voltage. Cells in series share a fate, so they vote on it."""
     surprise, voters = 0.0, 0
@@ -141,9 +140,11 @@ def _settle(block: Record, work: Record, c: int, clock: Record, tables: Record, 
         else:  # the filter is about to use the same voltage, so this is only where it starts from
             restart(block, c, SOC, soc, min(tuning.WIDEN * variance, 0.09))
             restart(block, c, BRANCH, clip(3 * earlier * gain, -0.7, 0.7), 0.5)
+        block.swing[c] = 0.0
         restart(block, c, OCV_ERROR, 0.0, 1.0)
         restart(block, c, LOAD_ERROR, 0.0, 1.0)
     restart(block, c, EARLIER_RATE, earlier, earlier_sd**2)
+    block.joined[c] = earlier_sd * gain > 2 * tuning.PARKED_RATE_SD_C and (first or not parked)
     block.lost[c] = block.last_innovation_v[c] = 0.0
     block.noise_v2[c] = tuning.HIDDEN_V**2
 
@@ -162,8 +163,8 @@ def _search(
     prior_variance = block.covariance[pair(SOC, SOC), c] + block.lost[c]
     total = first = second = 0.0
     for point in range(_SEARCH_POINTS):
-        soc = point / (_SEARCH_POINTS - 1)
-        weight = _density(own_ocv_v(block, c, tables, curve_soc(block, c, soc)) - ocv_v, variance_v2)
+        soc = 1 - (1 - block.mean[LITHIUM_LOSS, c]) * point / (_SEARCH_POINTS - 1)
+        weight = _density(own_ocv_v(block, c, tables, soc) - ocv_v, variance_v2)
         weight /= 1 + (soc - block.mean[SOC, c]) ** 2 / prior_variance
         total, first, second = total + weight, first + weight * soc, second + weight * soc**2
 

@@ -1,6 +1,7 @@
 """The Kalman filter's algebra, for every cell of a block. Covariances are packed lower triangles."""
 
-from cellfleet.estimators.compiled import inlined, kernel
+from cellfleet.estimators.compiled import helper
+from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.layout import (
     BRANCH,
     LITHIUM_LOSS,
@@ -20,7 +21,7 @@ def pair(a: int, b: int) -> int:
     return (a * (a + 1) >> 1) + b if a >= b else (b * (b + 1) >> 1) + a
 
 
-@kernel
+@helper
 def propagate(block: Record, work: Record, step_h: float) -> None:
     """P = F P F' + Q over a window, of which `step_h` was counted.
 
@@ -47,7 +48,7 @@ def _scale(block: Record, c: int, state: int, factor: float) -> None:
         block.covariance[pair(state, other), c] *= factor**2 if other == state else factor
 
 
-@kernel
+@helper
 def correct(block: Record, work: Record, outlier_sd: float) -> None:
     """Use one measurement per cell: `innovation`, with its `jacobian` and `variance` (infinite for none).
 

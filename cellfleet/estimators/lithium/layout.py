@@ -12,8 +12,8 @@ PAIRS = len(TIME_CONSTANTS_S)
 
 STATES = 11
 (
-    SOC,
-    SOC_GAIN,  # nominal capacity over the true one, in which charge counting is linear
+    SOC,  # on the new cell's curve, counted from full
+    SOC_GAIN,  # nominal capacity over the one that spans that curve, in which charge counting is linear
     OFFSET,  # of the current sensor, in SOC per hour
     FAST_SCALE,  # of the resistances that act within seconds, against the model's
     SLOW_SCALE,  # of diffusion
@@ -39,6 +39,7 @@ WINDOW = np.dtype(_per_cell("charge", "travel", "miscount", "readings", "voltage
 
 RLS = np.dtype(
     _per_cell(
+        "recent_steps",  # which share their model error with the next
         "anchor_age_s",  # the last sample that it could use
         "anchor_rate",
         "anchor_v",
@@ -68,6 +69,12 @@ BLOCK = np.dtype(
             "load_v2",  # mean square of the recent overpotential
             "noise_v2",  # the innovation's scatter from one update to the next
             "last_innovation_v",
+            "swing",  # the SOC that counted charge has lately moved
+            "widest_swing",
+            "joined",  # 1 while the samples have only just begun, in the middle of a load
+            "usual_health",  # the estimate of SOH_C over the last few cycles, and its mean square scatter
+            "health_scatter",
+            "loss_allowed",  # the variance of lost lithium from before the samples, as far as it has been added
             "quiet_s",
             "rest_weight",  # 1/variance that the present rest's readings have already brought
             mean=STATES,
@@ -82,7 +89,18 @@ BLOCK = np.dtype(
 WORK = np.dtype(
     _per_cell(
         *("rate", "voltage_v", "instant_v", "delayed_v", "drift_v"),
-        *("ocv_v", "variety_v", "innovation", "variance", "weight", "gain", "fast_scale", "shared_ageing"),
+        *(
+            "ocv_v",
+            "variety_v",
+            "bend_v",
+            "loss_slope_v",
+            "innovation",
+            "variance",
+            "weight",
+            "gain",
+            "fast_scale",
+            "shared_ageing",
+        ),
         pulse_slope_v=2,
         jacobian=STATES,
         spread=STATES,
@@ -110,7 +128,7 @@ SETTINGS = np.dtype(
         (name, float)
         for name in (
             *("nominal_ah", "rated", "voltage_min_v", "voltage_max_v", "discharge_limit_c", "charge_limit_c"),
-            *("hysteresis_span", "lithium_loss_share", "resistance_sd", "capacity_sd"),
+            *("full_v", "hysteresis_span", "lithium_loss_share", "resistance_sd", "capacity_sd"),
         )
     ]
 )

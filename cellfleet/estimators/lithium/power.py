@@ -2,9 +2,10 @@
 
 import math
 
-from cellfleet.estimators.compiled import inlined, kernel
-from cellfleet.estimators.lithium.circuit import curve_soc, own_ocv_v, pair_rate, resting_offset_v, saturation
+from cellfleet.estimators.compiled import helper
+from cellfleet.estimators.lithium.circuit import own_ocv_v, pair_rate, resting_offset_v, saturation
 from cellfleet.estimators.lithium.fields import HORIZONS_S, WAYS
+from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.kalman import pair
 from cellfleet.estimators.lithium.layout import FAST_SCALE, SLOW_SCALE, SOC, SOC_GAIN
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S, TRANSFER_KNEE_C
@@ -30,7 +31,7 @@ TEN_SECONDS = HORIZONS_S.index(10)
 _PULSE_SOC = 0.02  # about what a hard pulse moves
 
 
-@kernel
+@helper
 def report_power(block: Record, work: Record, clock: Record, settings: Record, tables: Record, out: Record) -> None:
     for c in range(int(block.cells)):
         _prepare(block, work, c, clock, settings, tables, out)
@@ -45,7 +46,7 @@ def _prepare(block: Record, work: Record, c: int, clock: Record, settings: Recor
     surface = block.surface
     lag = surface[LAG_120S, c] * pair_rate(block, clock, c, PAIR_120S)
     lag += surface[LAG_800S, c] * pair_rate(block, clock, c, PAIR_800S)
-    soc = curve_soc(block, c, block.mean[SOC, c] + block.mean[SLOW_SCALE, c] * lag)
+    soc = block.mean[SOC, c] + block.mean[SLOW_SCALE, c] * lag
     ocv_v = own_ocv_v(block, c, tables, soc)
     work.ocv_v[c] = ocv_v + resting_offset_v(block, c)
     work.pulse_slope_v[0, c] = abs(ocv_v - own_ocv_v(block, c, tables, soc - _PULSE_SOC)) * (1 / _PULSE_SOC)
@@ -56,7 +57,7 @@ def _prepare(block: Record, work: Record, c: int, clock: Record, settings: Recor
     work.fast_scale[c] = block.mean[FAST_SCALE, c] if in_step(block, c) else untimed
 
 
-@kernel
+@helper
 def _limit(block: Record, work: Record, clock: Record, settings: Record, horizon: int, way: int, out: Record) -> None:
     surface, sign, per_hour = block.surface, 2.0 * way - 1, 3600 / HORIZONS_S[horizon]
     up_3s, up_20s, up_120s, up_800s = RISEN[horizon]
@@ -78,7 +79,9 @@ def _limit(block: Record, work: Record, clock: Record, settings: Record, horizon
         linear = fast * surface[SERIES, c] + pair_3s * up_3s + pair_20s * up_20s + slope_v * gain / per_hour
         linear += (pair_120s + lag_120s) * up_120s + (pair_800s + lag_800s) * up_800s
         transfer, room_v = fast * surface[TRANSFER, c], max(sign * (limit_v - idle_v), 0.0)
-        most = min(limit_c, (1 - out.soc[c] if way else out.soc[c]) * per_hour / gain)
+        most = min(
+            limit_c, (1 - out.soc[c] if way else out.soc[c]) * per_hour * out.capacity_ah[c] / settings.nominal_ah
+        )
         rate = clip(_rate_for(room_v, linear, transfer, gain), 0.0, most)
         drop_v, current_a = rate * (linear + transfer * saturation(rate * gain)), rate * settings.nominal_ah
         out.current_a[horizon, way, c] = current_a

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import inlined, kernel
+from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.contract import Evidence
 from cellfleet.estimators.lithium import tuning
-from cellfleet.estimators.lithium.circuit import curve_soc, own_ocv_v, resting_offset_v, saturation
+from cellfleet.estimators.lithium.circuit import own_ocv_v, resting_offset_v, saturation, usable_soc
 from cellfleet.estimators.lithium.fields import FIELDS, REPORT
+from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.kalman import pair
-from cellfleet.estimators.lithium.layout import LANES, OFFSET, SOC, SOC_GAIN, WORK
+from cellfleet.estimators.lithium.layout import LANES, LITHIUM_LOSS, OFFSET, SOC, SOC_GAIN, WORK
 from cellfleet.estimators.lithium.power import RISEN, TEN_SECONDS, report_power
 from cellfleet.estimators.lithium.resistance import REFERENCE_C, REFERENCE_SOC, coldness, in_step, scaled_resistance
 from cellfleet.estimators.lithium.tables import (
@@ -20,6 +21,7 @@ from cellfleet.estimators.lithium.tables import (
     LAG_800S,
     PAIR_3S,
     PAIR_20S,
+    PAIR_120S,
     PAIR_800S,
     SERIES,
     TRANSFER,
@@ -76,18 +78,38 @@ def report_pack(
 
 
 @inlined
+def _with_loss(block: Record, c: int, state: int, by_state: float, by_loss: float) -> float:
+    """The variance of something that depends on one state and on the lost lithium, with these derivatives."""
+    p = block.covariance
+    own, shared, loss = (
+        p[pair(state, state), c],
+        p[pair(state, LITHIUM_LOSS), c],
+        p[pair(LITHIUM_LOSS, LITHIUM_LOSS), c],
+    )
+    return by_state**2 * own + 2 * by_state * by_loss * shared + by_loss**2 * loss  # type: ignore[no-any-return]
+
+
+@inlined
 def _report_capacity(block: Record, settings: Record, out: Record) -> None:
     for c in range(int(block.cells)):
-        health = 1 / block.mean[SOC_GAIN, c]
-        learned_variance = block.covariance[pair(SOC_GAIN, SOC_GAIN), c] * health**2
+        per_gain, left = 1 / block.mean[SOC_GAIN, c], 1 - block.mean[LITHIUM_LOSS, c]
+        health = left * per_gain
+        # Going to and fro over a narrow range meets the same model error each time, and proves little.
+        narrow_variance = (
+            clip(tuning.SWING_ERROR * (1 / block.widest_swing[c] - 1 / tuning.WIDE_SWING), 0.0, tuning.CAPACITY_SD) ** 2
+        )
+        learned_variance = max(block.covariance[pair(SOC_GAIN, SOC_GAIN), c] * per_gain**2, narrow_variance)
+        variance = max(_with_loss(block, c, SOC_GAIN, per_gain, 1 / left), narrow_variance)
         # The further a cell has aged, the less its curve is the new cell's.
         aged_sd = tuning.AGED_CAPACITY_SD * max(1 - health, 0.0) * settings.rated
-        sd = health * math.sqrt(learned_variance + settings.capacity_sd**2 + aged_sd**2)
+        sd = health * math.sqrt(variance + block.health_scatter[c] + settings.capacity_sd**2 + aged_sd**2)
         out.capacity_ah[c], out.capacity_sd_ah[c] = settings.nominal_ah * health, settings.nominal_ah * sd
         out.soh_c[c] = health if settings.rated else 1.0
         out.soh_c_sd[c] = sd if settings.rated else _UNRATED_SOH_SD
         known = _SUFFICIENT if settings.rated else _NO_RATING
-        out.soh_c_evidence[c] = known if learned_variance < tuning.KNOWN_CAPACITY_SD**2 else _SMALL_SOC_SWING
+        out.soh_c_evidence[c] = (
+            known if max(learned_variance, variance / 4) < tuning.KNOWN_CAPACITY_SD**2 else _SMALL_SOC_SWING
+        )
         out.current_offset_a[c] = block.mean[OFFSET, c] * settings.nominal_ah * health
 
 
@@ -96,14 +118,20 @@ def _report_resistance(block: Record, settings: Record, tables: Record, out: Rec
     at, risen, surface = locate(REFERENCE_C, REFERENCE_SOC), RISEN[TEN_SECONDS], block.surface
     instant = read_surface(tables, at, SERIES) + read_surface(tables, at, TRANSFER) * saturation(1.0)
     delayed = risen[0] * read_surface(tables, at, PAIR_3S) + risen[1] * read_surface(tables, at, PAIR_20S)
+    slow = risen[2] * read_surface(tables, at, PAIR_120S) + risen[3] * read_surface(tables, at, PAIR_800S)
+    lag = 10 / 3600 + risen[2] * read_surface(tables, at, LAG_120S) + risen[3] * read_surface(tables, at, LAG_800S)
+    slow += (
+        lag * (read_curve(tables.ocv_v, REFERENCE_SOC + 0.05) - read_curve(tables.ocv_v, REFERENCE_SOC - 0.05)) / 0.1
+    )
     per_ah = 1 / settings.nominal_ah
     for c in range(int(block.cells)):
         value, learned_variance = scaled_resistance(block, c, instant, delayed, 0.0)
+        value += slow * block.mean[SOC_GAIN, c]
         timed = in_step(block, c)
         variance = learned_variance + (value * (tuning.RESISTANCE_FLOOR if timed else tuning.UNTIMED_FLOOR)) ** 2
         out.resistance_ohm[c], out.resistance_sd_ohm[c] = value * per_ah, math.sqrt(variance) * per_ah
         # Without a rating, the new cell is taken to have had today's capacity.
-        per_new = 1 / ((instant + delayed) * (1.0 if settings.rated else block.mean[SOC_GAIN, c]))
+        per_new = 1 / ((instant + delayed + slow) * (1.0 if settings.rated else block.mean[SOC_GAIN, c]))
         out.soh_r[c] = value * per_new
         out.soh_r_sd[c] = math.sqrt(variance + (value * settings.resistance_sd) ** 2) * per_new
         known = _SUFFICIENT if settings.rated else _NO_RATING
@@ -125,10 +153,12 @@ def _report_charge(
     new_wh = settings.nominal_ah * _usable(tables, mild, 1.0, top)[1]
     unseen_variance = (tuning.UNSEEN_RATE_C * clock.unseen_s / 3600) ** 2
     for c in range(int(block.cells)):
-        soc, capacity_ah = clip(block.mean[SOC, c], 0.0, 1.0), out.capacity_ah[c]
+        soc, capacity_ah = clip(usable_soc(block, c, block.mean[SOC, c]), 0.0, 1.0), out.capacity_ah[c]
         variance = min(block.covariance[pair(SOC, SOC), c] + block.lost[c] + unseen_variance, _WIDEST_SOC_SD**2)
-        soc_sd = math.sqrt(variance + (settings.capacity_sd * (1 - soc)) ** 2)
-        ocv_v = own_ocv_v(block, c, tables, curve_soc(block, c, block.mean[SOC, c])) + resting_offset_v(block, c)
+        loss_variance = _with_loss(block, c, SOC, 1.0, soc - 1) - block.covariance[pair(SOC, SOC), c]
+        own_variance = max(variance + loss_variance, 0.0) / (1 - block.mean[LITHIUM_LOSS, c]) ** 2
+        soc_sd = min(math.sqrt(own_variance + (settings.capacity_sd * (1 - soc)) ** 2), _WIDEST_SOC_SD)
+        ocv_v = own_ocv_v(block, c, tables, block.mean[SOC, c]) + resting_offset_v(block, c)
         out.soc[c], out.soc_sd[c], out.ocv_v[c] = soc, soc_sd, ocv_v
         out.ocv_sd_v[c] = math.sqrt(variance * block.slope_v[c] ** 2 + tuning.VOLTAGE_NOISE_V**2)
 
@@ -140,7 +170,7 @@ def _report_charge(
         out.dischargeable_ah[c], out.chargeable_ah[c] = capacity_ah * span, capacity_ah * max(top - soc, 0.0)
 
 
-@kernel
+@helper
 def _discharge(tables: Record, settings: Record, temperature_c: float) -> Discharge:
     middle, low = locate(temperature_c, REFERENCE_SOC), locate(temperature_c, _LOW_SOC)
     loss_v = end_loss_v = 0.0

@@ -1,7 +1,9 @@
 """Recursive least squares for each cell's resistances, from the steps of its voltage and current."""
 
-from cellfleet.estimators.compiled import inlined, kernel
+from cellfleet.estimators.compiled import helper
 from cellfleet.estimators.lithium import tuning
+from cellfleet.estimators.lithium.circuit import fading, usable_soc
+from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.kalman import pair
 from cellfleet.estimators.lithium.layout import DELAYED, INSTANT, RLS_TERMS, SOC, SOC_GAIN
 from cellfleet.estimators.lithium.tables import OVERPOTENTIAL_SD, Record
@@ -24,7 +26,7 @@ def in_step(block: Record, c: int) -> bool:
     return shared_v2 * abs(shared_v2) >= least  # type: ignore[no-any-return]
 
 
-@kernel
+@helper
 def watch_timing(block: Record, work: Record) -> None:
     """Follow the correlation of measured and modelled voltage steps, while the current moves."""
     rls = block.rls
@@ -32,7 +34,7 @@ def watch_timing(block: Record, work: Record) -> None:
         model_v = work.instant_v[c] + work.delayed_v[c]
         measured_v, modelled_v = work.voltage_v[c] - rls.last_v[c], model_v - rls.last_model_v[c]
         moving = abs(work.rate[c] - block.rate[c]) * block.mean[SOC_GAIN, c] > tuning.RLS_LEAST_STEP_C
-        counts = moving & (measured_v == measured_v) & (block.mean[SOC, c] > _KNEE_SOC)
+        counts = moving & (measured_v == measured_v) & (usable_soc(block, c, block.mean[SOC, c]) > _KNEE_SOC)
         kept = _STEP_MEMORY if counts else 1.0
         measured_v, modelled_v = (measured_v if counts else 0.0), (modelled_v if counts else 0.0)
         rls.measured_v2[c] = kept * rls.measured_v2[c] + measured_v**2
@@ -41,17 +43,17 @@ def watch_timing(block: Record, work: Record) -> None:
         rls.last_v[c], rls.last_model_v[c] = work.voltage_v[c], model_v
 
 
-@kernel
+@helper
 def track_resistance(block: Record, work: Record, step_s: float) -> None:
     """Regress the change of voltage since the last usable sample on the model's changes.
 
-    Where the timing is off, only samples in a steady current are usable. Forgetting happens only along
-    with new information, so the covariance cannot wind up however long the current is still.
+    Where the timing is off, only samples in a steady current are usable. It forgets by the charge moved
+    and not by time, so the covariance cannot wind up however long the cell rests.
     """
     rls = block.rls
-    theta, p = rls.mean, rls.covariance
+    theta, p, steps_kept = rls.mean, rls.covariance, fading(step_s / tuning.RLS_SHARED_S)
     for c in range(int(block.cells)):
-        rate, voltage_v, soc = work.rate[c], work.voltage_v[c], block.mean[SOC, c]
+        rate, voltage_v, soc = work.rate[c], work.voltage_v[c], usable_soc(block, c, block.mean[SOC, c])
         least_step = tuning.RLS_LEAST_STEP_C / block.mean[SOC_GAIN, c]
         usable = (voltage_v == voltage_v) & (in_step(block, c) | (abs(rate - block.rate[c]) < least_step))
         stepped = (abs(rate - rls.anchor_rate[c]) > least_step) | (abs(rate - block.pair_rate[0, c]) > least_step)
@@ -64,8 +66,8 @@ def track_resistance(block: Record, work: Record, step_s: float) -> None:
         size_v = abs(theta[INSTANT, c] * instant_v) + abs(theta[DELAYED, c] * delayed_v)
         # The ends of the SOC range say least about the resistance in its middle.
         doubt = block.surface[OVERPOTENTIAL_SD, c] + (soc - REFERENCE_SOC) ** 4
-        noise_v2 = tuning.VOLTAGE_NOISE_V**2 + block.noise_v2[c] + (doubt * size_v) ** 2
-        error_v, total_v2 = voltage_v - anchor_v, noise_v2
+        own_v2, shared_v2 = tuning.VOLTAGE_NOISE_V**2 + block.noise_v2[c], (doubt * size_v) ** 2
+        error_v, total_v2 = voltage_v - anchor_v, own_v2 + shared_v2 * (1 + steps_kept * rls.recent_steps[c])
         for a in range(RLS_TERMS):
             error_v -= theta[a, c] * terms[a]
             spread = 0.0
@@ -80,8 +82,8 @@ def track_resistance(block: Record, work: Record, step_s: float) -> None:
             for b in range(RLS_TERMS):
                 if b <= a:
                     p[pair(a, b), c] -= work.spread[a, c] * work.spread[b, c] * weight
-        information = (doubt * size_v) ** 2 * weight
-        drift = (tuning.RLS_DRIFT * theta[INSTANT, c]) ** 2 * information * min(age_s, tuning.RLS_LONGEST_S)
+        rls.recent_steps[c] = steps_kept * rls.recent_steps[c] + (shared_v2 / (shared_v2 + own_v2) if learns else 0.0)
+        drift = (tuning.RLS_DRIFT * theta[INSTANT, c]) ** 2 * abs(rate) * block.mean[SOC_GAIN, c] * step_s / 3600
         p[pair(INSTANT, INSTANT), c] += drift
         p[pair(DELAYED, INSTANT), c] += drift
         p[pair(DELAYED, DELAYED), c] += 2 * drift

@@ -1,25 +1,25 @@
 """The compiled loop over samples, and the other things that change a pack's state."""
 
 import math
-from typing import Any, cast
+from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import Function, inlined, kernel
+from cellfleet.estimators.compiled import kernel
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import add_to_window, count_charge, read_surfaces, resting_offset_v
+from cellfleet.estimators.lithium.drift import drift
 from cellfleet.estimators.lithium.filter import (
-    constrain,
     compare_voltage,
-    compare_zero,
-    drift,
+    constrain,
     linearise_ocv,
     rest_jacobian,
 )
 from cellfleet.estimators.lithium.gaps import cross_gap, find_track, is_gap
+from cellfleet.estimators.lithium.inlining import inlined, merged
 from cellfleet.estimators.lithium.kalman import correct, propagate
+from cellfleet.estimators.lithium.landmarks import compare_landmarks
 from cellfleet.estimators.lithium.layout import LANES, PAIRS, SOC, WORK
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S
 from cellfleet.estimators.lithium.report import report_pack
@@ -29,11 +29,6 @@ from cellfleet.estimators.samples import Flags, Floats
 
 # Not a whole number of milliseconds, so that the rounding of a time never decides where a window ends.
 _TIMING_SLACK_S = 0.5005
-
-
-def _merged(function: Function) -> Function:
-    """Paste a function into its one caller. Each level of calls would compile all below it again."""
-    return cast(Function, numba.njit(inline="always")(function))
 
 
 @kernel
@@ -86,7 +81,7 @@ def _load(
     return has_current
 
 
-@_merged
+@merged
 def _take_sample(
     blocks: NDArray[Any], works: NDArray[Any], clock: Record, settings: Record, tables: Record, time_s: float
 ) -> None:
@@ -127,17 +122,17 @@ def _set_step(clock: Record, step_s: float) -> None:
     clock.step_s = step_s
 
 
-@_merged
+@merged
 def _update(blocks: NDArray[Any], works: NDArray[Any], clock: Record, settings: Record, tables: Record) -> None:
     """Run the filter on the window so far."""
     for b in range(len(blocks)):
         block, work = blocks[b], works[b]
-        drift(block, work, settings, clock.window_s + clock.gap_s)
+        drift(block, work, clock, settings)
         propagate(block, work, clock.window_s / 3600)
         compare_voltage(block, work, clock, tables)
         correct(block, work, tuning.OUTLIER_SD)
-        if compare_zero(block, work, clock.window_s):
-            correct(block, work, tuning.OUTLIER_SD)
+        if compare_landmarks(block, work, clock, settings, tables):
+            correct(block, work, tuning.LANDMARK_OUTLIER_SD)
         constrain(block)
     clock.window_s = clock.gap_s = 0.0
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import inlined
+from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.model import SURFACE_NAMES, OcvCurve, Surfaces
 from cellfleet.estimators.samples import Floats
 
@@ -24,9 +24,14 @@ SURFACES = len(SURFACE_NAMES)
 SERIES, TRANSFER, PAIR_3S, PAIR_20S, PAIR_120S, PAIR_800S = numbered(SURFACES)[:6]
 LAG_120S, LAG_800S, HYSTERESIS_V, OCV_SHIFT, OCV_SD, OVERPOTENTIAL_SD = numbered(SURFACES)[6:]
 
+_KNEE_TOP_SOC = 0.45
+_CATHODE_SHARE = 0.6  # of the slope where the curve is flattest
+
 TABLES = np.dtype(
     [
         ("ocv_v", float, CURVE_POINTS),
+        ("knee_v", float, CURVE_POINTS),  # the fall towards empty that the anode causes
+        ("upper_v", float, CURVE_POINTS),  # the OCV without it
         ("variety_v", float, CURVE_POINTS),
         ("energy_v", float, CURVE_POINTS),  # the integral of OCV over SOC
         ("surfaces", float, (GRID_TEMPERATURES, GRID_SOCS, SURFACES)),
@@ -66,11 +71,23 @@ def resample(surfaces: Surfaces, temperature_c: Floats, soc: Floats) -> Floats:
     return np.asarray(rows @ np.array([getattr(surfaces, name) for name in SURFACE_NAMES]) @ columns.T)
 
 
+def _knee_v(soc: Floats, ocv_v: Floats) -> Floats:
+    """The curve's fall below its middle, less the steady slope that the cathode gives it."""
+    starts = np.linspace(0.2, 0.45, 6)
+    flattest_v = np.min(np.interp(starts + 0.1, soc, ocv_v) - np.interp(starts, soc, ocv_v)) / 0.1
+    excess_v = np.maximum(np.diff(ocv_v) - _CATHODE_SHARE * flattest_v * CURVE_STEP, 0) * np.clip(
+        (_KNEE_TOP_SOC - soc[1:]) / 0.1, 0, 1
+    )
+    return np.append(np.cumsum(excess_v[::-1])[::-1], 0.0)
+
+
 @lru_cache(maxsize=256)
 def build_tables(curve: OcvCurve, surfaces: Surfaces) -> NDArray[np.void]:
     tables = np.zeros(1, TABLES)
     curve_soc = CURVE_FIRST_SOC + CURVE_STEP * np.arange(CURVE_POINTS, dtype=float)
     tables["ocv_v"] = ocv_v = extended_ocv_v(curve, curve_soc)
+    tables["knee_v"] = knee_v = _knee_v(curve_soc, ocv_v)
+    tables["upper_v"] = ocv_v + knee_v
     if curve.variety_v:
         tables["variety_v"] = np.interp(curve_soc, curve.soc, curve.variety_v)
     tables["energy_v"][0, 1:] = np.cumsum(ocv_v[1:] + ocv_v[:-1]) * CURVE_STEP / 2

@@ -48,7 +48,7 @@ def fit(logs: Sequence[Samples], capacity_ah: float, default: LithiumModel) -> t
         hysteresis_span=default.hysteresis_span,
         lithium_loss_share=default.lithium_loss_share,
         resistance_sd=0.03 if has_steps else default.resistance_sd,
-        capacity_sd=round(0.008 + unseen * default.capacity_sd, 4),
+        capacity_sd=round(float(np.hypot(0.004 + unseen * default.capacity_sd, _miscount(record, solution))), 4),
     )
     traces = [_trace(record, solution, log) for log in range(len(logs))]
     return model, FitReport(traces, _undetermined(record, solution, shown * capacity_ah if shown != 1 else None))
@@ -120,13 +120,20 @@ def _error_surfaces(record: Record, solution: Solution, residual_v: Floats, defa
     # Other days and other cells differ by more than the residuals of the fitted logs show.
     ocv_v = solution.values.ocv_v
     slope_v = (np.interp(GRID_SOC + 0.02, CURVE_SOC, ocv_v) - np.interp(GRID_SOC - 0.02, CURVE_SOC, ocv_v)) / 0.04
-    variances[0] += 0.002**2 + (0.004 * slope_v) ** 2
+    variances[0] = 1.3**2 * variances[0] + 0.003**2 + (0.0055 * slope_v) ** 2
     variances[1] += 0.03**2
     if not _has_both_branches(record):
         variances[0] += (generic[HYSTERESIS_V] / 2) ** 2
     if solution.evidence.steps_seen < _ENOUGH_STEPS:
         variances[1] = np.maximum(variances[1], generic[-1] ** 2)
     return np.asarray(np.sqrt(variances))
+
+
+def _miscount(record: Record, solution: Solution) -> float:
+    """How doubtful the SOC axis is because charge in and charge out disagree. Half of that may be in each."""
+    drawn = (record.charged - record.net)[record.lasts] + 1e-9
+    surplus = solution.values.stretches[2] * np.minimum(record.charged[record.lasts], 1)
+    return float(abs(np.average(surplus, weights=drawn))) / 2
 
 
 def _has_both_branches(record: Record) -> bool:

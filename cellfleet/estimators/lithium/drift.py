@@ -1,0 +1,101 @@
+"""The extended Kalman filter's process model: what fades, and what becomes uncertain, over one window."""
+
+import math
+
+from cellfleet.estimators.compiled import helper
+from cellfleet.estimators.lithium import tuning
+from cellfleet.estimators.lithium.circuit import fading, usable_soc
+from cellfleet.estimators.lithium.inlining import inlined
+from cellfleet.estimators.lithium.kalman import pair
+from cellfleet.estimators.lithium.layout import (
+    BRANCH,
+    EARLIER_RATE,
+    FAST_SCALE,
+    INSTANT,
+    LITHIUM_LOSS,
+    LOAD_ERROR,
+    OCV_ERROR,
+    OFFSET,
+    SLOW_SCALE,
+    SOC,
+    SOC_GAIN,
+    VARIETY,
+)
+from cellfleet.estimators.lithium.tables import Record, clip
+
+
+@helper
+def drift(block: Record, work: Record, clock: Record, settings: Record) -> None:
+    """Say how much of each state is `kept`, and what variance is `added`."""
+    mean, window, added, elapsed_s = block.mean, block.window, work.added, clock.window_s + clock.gap_s
+    for c in range(int(block.cells)):
+        gain, fast, branch = mean[SOC_GAIN, c], mean[FAST_SCALE, c], mean[BRANCH, c]
+        travel, moved = window.travel[c] * gain, window.charge[c] * gain
+        ocv_error_age = abs(moved) / tuning.OCV_ERROR_SPAN + elapsed_s / tuning.OCV_ERROR_MEMORY_S
+        _fade(block, work, c, OCV_ERROR, fading(ocv_error_age), 1.0)
+        _fade(block, work, c, LOAD_ERROR, fading(elapsed_s / tuning.LOAD_ERROR_MEMORY_S), 1.0)
+        _fade(block, work, c, OFFSET, fading(elapsed_s / tuning.OFFSET_MEMORY_S), tuning.OFFSET_SD_C)
+        # Spot readings of a repeating load can err the same way for hours.
+        added[OFFSET, c] += tuning.SPOT_BIAS * window.miscount[c] * gain**2
+        # Pushing on along a branch of the hysteresis leaves no doubt about being on it.
+        work.kept[BRANCH, c] = fading(2 * max(moved * branch, 0.0) * branch**2 / settings.hysteresis_span)
+        added[BRANCH, c] = tuning.BRANCH_DRIFT**2 * travel
+        added[SOC, c] = _soc_drift(block, clock, c, travel, moved)
+        added[FAST_SCALE, c] = (tuning.FAST_SCALE_DRIFT * fast) ** 2 * travel
+        added[SLOW_SCALE, c] = (tuning.SLOW_SCALE_DRIFT * fast) ** 2 * travel
+        added[VARIETY, c] = added[EARLIER_RATE, c] = 0.0
+
+        # Lost lithium shows only near empty. Elsewhere it is inferred from the fade that does show.
+        ageing = tuning.CYCLE_AGEING**2 * travel + tuning.CALENDAR_AGEING**2 * elapsed_s / 3600
+        loss_per_fade = settings.lithium_loss_share / (1 - settings.lithium_loss_share)
+        added[SOC_GAIN, c], work.shared_ageing[c] = gain**2 * ageing, gain * loss_per_fade * ageing
+        added[LITHIUM_LOSS, c] = loss_per_fade**2 * ageing + _loss_drift(block, c) * travel
+        added[LITHIUM_LOSS, c] += _allow_loss(block, c, settings, travel)
+
+
+@inlined
+def has_seen_load(block: Record, clock: Record, c: int) -> bool:
+    """Whether a cell that was joined under load has now shown a few minutes of it."""
+    return (block.joined[c] > 0) & (clock.earlier_share[-2] < tuning.JOIN_LEFT)  # type: ignore[no-any-return]
+
+
+@inlined
+def _fade(block: Record, work: Record, c: int, state: int, kept: float, sd: float) -> None:
+    """Let a state fall back towards 0, and its standard deviation towards `sd`."""
+    block.mean[state, c] *= kept
+    work.kept[state, c], work.added[state, c] = kept, sd**2 * (1 - kept**2)
+
+
+@inlined
+def _soc_drift(block: Record, clock: Record, c: int, travel: float, moved: float) -> float:
+    variance: float = block.window.miscount[c] * block.mean[SOC_GAIN, c] ** 2
+    variance += tuning.COUNTING_DRIFT**2 * travel + tuning.CHARGING_DRIFT**2 * max(moved, 0.0)
+    # A model error far beyond its size means that the SOC is wrong.
+    strain = max(abs(block.mean[OCV_ERROR, c]) - tuning.STRAINED_SD, 0.0)
+    variance += tuning.STRAIN_DRIFT**2 * strain * min(clock.window_s, 60.0) / 3600
+    # The first minutes were judged with resistances that were not yet known, so the SOC gets a second chance.
+    return variance + (tuning.REJOIN_SD**2 if has_seen_load(block, clock, c) else 0.0)
+
+
+@inlined
+def _loss_drift(block: Record, c: int) -> float:
+    at_knee = clip(1 - usable_soc(block, c, block.mean[SOC, c]) / tuning.KNEE_SOC, 0.0, 1.0)
+    room = clip(1 - block.covariance[pair(LITHIUM_LOSS, LITHIUM_LOSS), c] / tuning.WIDEST_LOSS_SD**2, 0.0, 1.0)
+    return tuning.LOSS_DRIFT**2 * room + tuning.KNEE_DRIFT**2 * at_knee
+
+
+@inlined
+def _allow_loss(block: Record, c: int, settings: Record, travel: float) -> float:
+    """The variance to add now for lithium that was lost before the first sample.
+
+    Some is allowed over the first cycles, and more if the resistance has risen further than the visible fade
+    explains. A generic model can tell neither from its own errors.
+    """
+    surely = block.rls.mean[INSTANT, c] - 2 * math.sqrt(max(block.rls.covariance[pair(INSTANT, INSTANT), c], 0.0))
+    fade = 1 - 1 / (block.mean[SOC_GAIN, c] + math.sqrt(block.covariance[pair(SOC_GAIN, SOC_GAIN), c]))
+    unexplained = surely - 1 - 2 * settings.resistance_sd - tuning.RESISTANCE_PER_FADE * max(fade, 0.0)
+    suspected, allowed = (tuning.LOSS_PER_RESISTANCE * clip(unexplained, 0.0, 0.3)) ** 2, block.loss_allowed[c]
+    usual = min(allowed + tuning.LATER_LOSS_SD**2 * travel / tuning.LATER_LOSS_SOC, tuning.LATER_LOSS_SD**2)
+    wanted = max(allowed, usual, suspected) if settings.resistance_sd < tuning.KNOWN_RESISTANCE_SD else 0.0
+    block.loss_allowed[c] = wanted
+    return wanted - allowed  # type: ignore[no-any-return]
