@@ -37,6 +37,7 @@ from cellfleet.estimators.lead_acid.starter import balance_rate, predict_crank, 
 
 COLD_C = -18.0
 REFERENCE_SOC = 0.8
+UNRATED_SOH_SD = 0.25
 LEAST_SWING = 0.3
 WIDEST_CAPACITY_SD = 0.15
 LEAST_LOAD_STEPS = 2
@@ -71,12 +72,12 @@ def _depth_unknown(battery: Record) -> float:
 @helper
 def _report_capacity(pack: Record, battery: Record, out: Record) -> None:
     # Voltage against charge measures the acid. Plates can fail first, which only a deep discharge shows.
-    out.soh_c = math.exp(battery.mean[CAPACITY])
+    out.soh_c = math.exp(battery.mean[CAPACITY]) if pack.rated else 1.0
     lost_by_dcr = max(1 - out.soh_dcr / out.soh_c, 0.0)
     plates_sd = math.hypot(0.1, 0.6 * lost_by_dcr) * _depth_unknown(battery)
     relative_sd = math.sqrt(battery.covariance[CAPACITY, CAPACITY] + plates_sd**2 + 0.02**2)
-    out.soh_c_sd = out.soh_c * (relative_sd if pack.rated else pack.capacity_sd)
-    out.capacity_ah = out.soh_c * pack.rating_ah
+    out.soh_c_sd = out.soh_c * (relative_sd if pack.rated else UNRATED_SOH_SD)
+    out.capacity_ah = math.exp(battery.mean[CAPACITY]) * pack.rating_ah
     out.capacity_sd_ah = out.capacity_ah * relative_sd
     if battery.swing < LEAST_SWING or relative_sd > WIDEST_CAPACITY_SD:
         out.soh_c_evidence = SMALL_SOC_SWING
@@ -103,7 +104,8 @@ def _report_resistance(pack: Record, battery: Record, out: Record) -> None:
     cranked = battery.starter.cranks > 0
     state, error = (CRANK_SCALE, pack.kind.dcr.error) if cranked else (LOAD_SCALE, pack.kind.load.error)
     stepped = battery.load_steps >= LEAST_LOAD_STEPS and deviation(battery, LOAD_SCALE) < WIDEST_LOAD_SD
-    out.soh_r = math.exp(battery.mean[state])
+    # Without a rating, the nearest thing to a new battery is one of the capacity that was found.
+    out.soh_r = math.exp(battery.mean[state] + (0.0 if pack.rated else battery.mean[CAPACITY]))
     conditions_sd = 0.05 if battery.temperature_known else UNREAD_TEMPERATURE_SD
     relative_sd = math.sqrt(battery.covariance[state, state] + error**2 + conditions_sd**2)
     out.soh_r_sd = out.soh_r * (relative_sd if pack.rated else math.hypot(relative_sd, pack.capacity_sd))

@@ -76,7 +76,7 @@ def test_without_a_rating_the_capacity_is_found_but_not_the_health(bench):
     small = replace(bench, current_a=bench.current_a / 3)
     estimates = run(small, capacity_ah=None, construction="valve-regulated")
     assert last(estimates, "capacity_ah") == pytest.approx(20, rel=0.12)
-    assert last(estimates, "soh_c_evidence") == Evidence.NO_RATING
+    assert (last(estimates, "soh_c"), last(estimates, "soh_c_evidence")) == (1, Evidence.NO_RATING)
 
 
 def test_fit_finds_the_nominal_voltage_and_a_capacity_above_the_rating(bench):
