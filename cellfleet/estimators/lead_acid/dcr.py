@@ -91,7 +91,7 @@ def modelled_ohm(model: LeadAcidModel, points: Sequence[DcrPoint]) -> Floats:
         )
         for point in points
     ]
-    return np.array(ohm_ah) * _ohm_per_ohm_ah(model)
+    return np.array(ohm_ah, np.float64) * _ohm_per_ohm_ah(model)
 
 
 def calibrate(model: LeadAcidModel, points: Sequence[DcrPoint]) -> LeadAcidModel:
