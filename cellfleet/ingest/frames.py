@@ -83,6 +83,11 @@ def decode_frame(payload: bytes) -> Frame:
     return frame
 
 
+def is_compressed(payload: bytes) -> bool:
+    """Of a payload that `decode_frame` has accepted."""
+    return payload.startswith(MAGIC) and _HEADER.unpack_from(payload)[3] == _ZSTD
+
+
 def _encode_samples(samples: Samples) -> bytes:
     return (
         arrays.pack_fixed(samples.time_s[:, None], resolution.TIME_DECIMALS)

@@ -15,7 +15,7 @@ from cellfleet.estimators.contract import Estimates
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.samples import TIME_DECIMALS, Capture, Floats, Samples, merge
 from cellfleet.ingest import gbt32960, topics
-from cellfleet.ingest.frames import KINDS, Frame, decode_frame, encode_frame
+from cellfleet.ingest.frames import KINDS, Frame, decode_frame, encode_frame, is_compressed
 from cellfleet.store import frames, packs, services, set_aside
 from cellfleet.store.database import to_ms
 from cellfleet.store.frames import Block
@@ -97,7 +97,7 @@ def _check_message(message: Message, pack: Pack | None, kept_from_s: float) -> _
         return _refuse("unknown_pack", f"no pack {message.pack_id} is enrolled{where}")
     try:
         frame = _decode(message, pack)
-        return _Checked([], Outcome()) if frame is None else _check_frame(pack, frame, kept_from_s)
+        return _Checked([], Outcome()) if frame is None else _check_frame(pack, frame, message.payload, kept_from_s)
     except InputError as error:
         return _refuse("malformed", str(error))
     except Exception as error:
@@ -113,7 +113,7 @@ def _decode(message: Message, pack: Pack) -> Frame | None:
     return samples if len(samples) else None  # a report may hold only a position
 
 
-def _check_frame(pack: Pack, frame: Frame, kept_from_s: float) -> _Checked:
+def _check_frame(pack: Pack, frame: Frame, payload: bytes, kept_from_s: float) -> _Checked:
     if mismatch := _mismatch(pack, frame):
         return _refuse("mismatch", mismatch)
     times_s = _times_s(frame)
@@ -125,9 +125,11 @@ def _check_frame(pack: Pack, frame: Frame, kept_from_s: float) -> _Checked:
             return _refuse("clock", reason)
         outcome, refused = Outcome(int(possible.sum()), "clock", reason), encode_frame(frame[~possible])
         frame = frame[possible]
+    elif isinstance(frame, Samples) and _is_a_block(frame, payload):
+        return _Checked([_block(pack, frame, payload)], outcome)
     if np.ptp(times_s[possible]) > LONGEST_FRAME_DAYS * 86_400:
         return _refuse("clock", f"a frame may span at most {LONGEST_FRAME_DAYS:,} days")
-    return _Checked([_block(pack, piece) for piece in _pieces(frame)], outcome, refused)
+    return _Checked([_block(pack, piece, encode_frame(piece)) for piece in _pieces(frame)], outcome, refused)
 
 
 def _mismatch(pack: Pack, frame: Frame) -> str | None:
@@ -152,6 +154,21 @@ def _clock_fault(times_s: Floats) -> str:
     return f"{dated}, older than the raw telemetry that is still retained"
 
 
+def _most_rows(samples: Samples) -> int:
+    return int(_BLOCK_READINGS // max(samples.cells, samples.temperature_c.shape[1]))
+
+
+def _is_a_block(samples: Samples, payload: bytes) -> bool:
+    """Whether the payload can be stored as it came, which saves packing it again. A unit's usually can."""
+    time_s = samples.time_s
+    return bool(
+        is_compressed(payload)
+        and len(samples) <= _most_rows(samples)
+        and to_ms(time_s[0]) // HOUR_MS == to_ms(time_s[-1]) // HOUR_MS
+        and (time_s[1:] > time_s[:-1]).all()
+    )
+
+
 def _pieces(frame: Frame) -> Iterator[Frame]:
     """Cut a frame at each full hour, and into pieces of bounded size."""
     if isinstance(frame, Capture):
@@ -160,7 +177,7 @@ def _pieces(frame: Frame) -> Iterator[Frame]:
         samples = merge([replace(frame, time_s=_times_s(frame))])
         hours = samples.time_s // (HOUR_MS / 1000)
         edges = [0, *(np.flatnonzero(np.diff(hours)) + 1).tolist(), len(samples)]
-        most_rows = _BLOCK_READINGS // max(samples.cells, samples.temperature_c.shape[1])
+        most_rows = _most_rows(samples)
         for start, end in pairwise(edges):
             for row in range(start, end, most_rows):
                 yield samples[row : min(row + most_rows, end)]
@@ -172,8 +189,8 @@ def _pieces(frame: Frame) -> Iterator[Frame]:
             yield replace(frame.rows(inside[: len(frame)]), events=events)
 
 
-def _block(pack: Pack, piece: Frame) -> Block:
+def _block(pack: Pack, piece: Frame, payload: bytes) -> Block:
     times_s = _times_s(piece)
     readings = len(piece.voltage_v) if isinstance(piece, Capture) else len(times_s) * pack.spec.cells
     first_ms, last_ms = to_ms(times_s.min()), to_ms(times_s.max())
-    return Block(pack.id, first_ms, last_ms, KINDS[type(piece)], readings, encode_frame(piece))
+    return Block(pack.id, first_ms, last_ms, KINDS[type(piece)], readings, payload)

@@ -13,7 +13,7 @@ from tests.app.furnished import FLEET, MARK, furnish, parameters_of
 
 OPEN_ROUTES = {("get", "/healthz"), ("get", "/readyz")}
 # These compute an answer from the request, or touch only the caller's own session.
-VIEWERS_MAY_POST = ("/v1/session", "/v1/packs/{id}/simulations", "/v1/models/{id}/simulations")
+VIEWERS_MAY_POST = ("/v1/session", "/v1/packs/{id}/circuit/run", "/v1/models/{id}/circuit/run")
 
 
 def operations(backend):
