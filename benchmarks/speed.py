@@ -13,7 +13,8 @@ from pathlib import Path
 
 from benchmarks import speed_backlog, speed_history, speed_live
 
-PARTS = ("live", "backlog", "history", "estimator", "reuse")
+_OWN_SCRIPTS = {"estimator": "estimator_speed", "reuse": "reuse_candidates"}
+PARTS = ("live", "backlog", "history", *_OWN_SCRIPTS)
 
 
 def main():
@@ -37,7 +38,7 @@ def main():
             elif part in ("backlog", "history"):
                 (speed_backlog if part == "backlog" else speed_history).measure(Path(folder) / part)
             else:
-                subprocess.run([sys.executable, "-m", f"benchmarks.{part}_speed"], check=True)
+                subprocess.run([sys.executable, "-m", f"benchmarks.{_OWN_SCRIPTS[part]}"], check=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """API keys and browser sessions. Only digests are stored; the secrets are too long to guess from them."""
 
-
 from sqlalchemy import Connection
 
 from cellfleet.store.database import Record, Scope, run
