@@ -61,7 +61,7 @@ def _statements(file: IO[bytes], path: Path) -> Iterator[bytes]:
     """Raises rather than end early, so that nothing of a damaged backup is committed."""
     is_whole = False
     try:
-        lines = BufferedReader(zstandard.ZstdDecompressor().stream_reader(file))  # type: ignore[type-var]
+        lines = BufferedReader(zstandard.ZstdDecompressor().stream_reader(file))
         if _HEAD not in lines.peek(100):
             raise InputError(f"{path} is cut short, or not a cellfleet backup")
         for line in lines:

@@ -1,6 +1,5 @@
 """Fleets: the groups of packs that keys can be limited to."""
 
-
 from sqlalchemy import Connection
 
 from cellfleet.store.database import Record, Scope, run
