@@ -117,7 +117,7 @@ def page(connection: Connection, scope: Scope, wanted: Filter, before: tuple[int
         AND (CAST(:cell AS integer) IS NULL OR :cell = ANY(cells))
         ORDER BY started_ms DESC, alerts.id DESC LIMIT :limit
     """
-    levels = wanted.severities and [level(severity) for severity in wanted.severities]
+    levels = [level(severity) for severity in wanted.severities] if wanted.severities else None
     bounds = {"before_ms": before[0], "before_id": before[1], "limit": limit}
     return [_alert(row) for row in run(connection, query, scope=scope, levels=levels, **bounds, **asdict(wanted))]
 

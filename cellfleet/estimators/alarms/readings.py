@@ -172,7 +172,7 @@ def sum_up_temperatures(
             boiling, proven = boiling + (verdict == EXTREME), proven + (verdict == EXTREME)
             continue
         probe: Record = probes[index]
-        _follow_probe(probe, value_c, verdict, step_s, marked_s)
+        _follow_probe(probe, value_c, int(verdict), step_s, marked_s)
         if probe.failed_s >= FAILED_S:
             failed, never_worked = failed + 1, never_worked + (not probe.worked)
         elif verdict != MISSING:

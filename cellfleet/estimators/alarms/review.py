@@ -24,7 +24,7 @@ _LOW_V_PER_RATE = 0.040  # under load, sound cells differ by their resistance to
 _FEW_CELLS = 8  # too few to show what is usual, so the floor of voltage is raised by half
 _OUTLIER_SDS = 5.0
 _CAPACITY_SDS = 3.5  # old packs spread widely, and their smallest cell still sets the range
-SMALL_CAPACITY = 0.10
+SMALL_CAPACITY, ALWAYS_SMALL_CAPACITY = 0.10, 0.15
 HIGH_RESISTANCE = 0.30
 LEAK_PER_MONTH = 0.03
 IMBALANCE_V = 0.050
@@ -50,8 +50,8 @@ class Standing:
     median: float
 
 
-def standing(badness: Floats, floor: float, sds: float = _OUTLIER_SDS) -> Standing:
-    """A fault is beyond both a physical floor and the spread of the sound cells on that side."""
+def standing(badness: Floats, floor: float, sds: float = _OUTLIER_SDS, ceiling: float = np.inf) -> Standing:
+    """A fault is beyond both a physical floor and the spread of the sound cells on that side, or beyond the ceiling."""
     ordered = np.sort(badness[~np.isnan(badness)])
     count = len(ordered)
     if count < 2:
@@ -62,7 +62,7 @@ def standing(badness: Floats, floor: float, sds: float = _OUTLIER_SDS) -> Standi
     good, bad = ordered[min(fifth, (count - 1) // 2)], ordered[count - 1 - fifth]
     # Where whole modules stand apart, a cell must stand out by more than they do.
     usual = max(sds * (bad - median) / 0.84, bad - good)
-    threshold = max(floor, usual)
+    threshold = min(max(floor, usual), ceiling)
     return Standing(badness - median, (badness - median) / threshold, median)
 
 
@@ -104,7 +104,8 @@ def resistive_wires(low: Standing) -> Looks:
 
 def weak_cells(low: Standing, beliefs: dict[str, Floats], excused: Flags) -> Looks:
     known = beliefs["soh_c_evidence"] != Evidence.SMALL_SOC_SWING
-    small = standing(-_log_of("capacity_ah", beliefs, known), -np.log(1 - SMALL_CAPACITY), _CAPACITY_SDS)
+    floor, ceiling = -np.log(1 - SMALL_CAPACITY), -np.log(1 - ALWAYS_SMALL_CAPACITY)
+    small = standing(-_log_of("capacity_ah", beliefs, known), floor, _CAPACITY_SDS, ceiling)
     severity = np.fmax(low.severity, small.severity)
 
     def account(index: int) -> Account:
