@@ -28,6 +28,7 @@ from cellfleet.estimators.lithium.tables import Record, clip
 def drift(block: Record, work: Record, clock: Record, settings: Record) -> None:
     """Say how much of each state is `kept`, and what variance is `added`."""
     mean, window, added, elapsed_s = block.mean, block.window, work.added, clock.window_s + clock.gap_s
+    loss_doubt = min(settings.lithium_loss_share / tuning.USUAL_LOSS_SHARE, 1.0)
     for c in range(int(block.cells)):
         gain, fast, branch = mean[SOC_GAIN, c], mean[FAST_SCALE, c], mean[BRANCH, c]
         travel, moved = window.travel[c] * gain, window.charge[c] * gain
@@ -49,8 +50,10 @@ def drift(block: Record, work: Record, clock: Record, settings: Record) -> None:
         ageing = tuning.CYCLE_AGEING**2 * travel + tuning.CALENDAR_AGEING**2 * elapsed_s / 3600
         loss_per_fade = settings.lithium_loss_share / (1 - settings.lithium_loss_share)
         added[SOC_GAIN, c], work.shared_ageing[c] = gain**2 * ageing, gain * loss_per_fade * ageing
-        added[LITHIUM_LOSS, c] = loss_per_fade**2 * ageing + _loss_drift(block, c) * travel
-        added[LITHIUM_LOSS, c] += _allow_loss(block, c, settings, travel)
+        # Without a rating the first guess may be far off, so an estimate that is still moving is set free.
+        added[SOC_GAIN, c] += (1 - settings.rated) * tuning.UNRATED_FREEDOM * block.health_scatter[c] * gain**2 * travel
+        unforeseen = _loss_drift(block, c) * travel + _allow_loss(block, c, settings, travel)
+        added[LITHIUM_LOSS, c] = loss_per_fade**2 * ageing + loss_doubt**2 * unforeseen
 
 
 @inlined
@@ -92,7 +95,7 @@ def _allow_loss(block: Record, c: int, settings: Record, travel: float) -> float
     explains. A generic model can tell neither from its own errors.
     """
     surely = block.rls.mean[INSTANT, c] - 2 * math.sqrt(max(block.rls.covariance[pair(INSTANT, INSTANT), c], 0.0))
-    fade = 1 - 1 / (block.mean[SOC_GAIN, c] + math.sqrt(block.covariance[pair(SOC_GAIN, SOC_GAIN), c]))
+    fade = block.mean[SOC_GAIN, c] + math.sqrt(block.covariance[pair(SOC_GAIN, SOC_GAIN), c]) - 1
     unexplained = surely - 1 - 2 * settings.resistance_sd - tuning.RESISTANCE_PER_FADE * max(fade, 0.0)
     suspected, allowed = (tuning.LOSS_PER_RESISTANCE * clip(unexplained, 0.0, 0.3)) ** 2, block.loss_allowed[c]
     usual = min(allowed + tuning.LATER_LOSS_SD**2 * travel / tuning.LATER_LOSS_SOC, tuning.LATER_LOSS_SD**2)

@@ -13,7 +13,7 @@ from cellfleet.estimators.lithium.tables import HYSTERESIS_V, Record, clip, soc_
 _KNEE_V = 0.3  # above the voltage limit
 _STEADY_RATE_C = 1.7  # of today's capacity
 _MILD_C = 15.0
-_EMPTY_SOC, _NEARLY_EMPTY_SOC = 0.04, 0.2
+_EMPTY_SOC, _NEARLY_EMPTY_SOC = 0.04, 0.4
 _AT_TOP_V, _TAPERED_C = 0.02, 0.07
 _TAPER_H = 0.1  # times the C-rate, this is about what a tapering charge has still to put in
 

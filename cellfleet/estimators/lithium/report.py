@@ -17,6 +17,7 @@ from cellfleet.estimators.lithium.layout import LANES, LITHIUM_LOSS, OFFSET, SOC
 from cellfleet.estimators.lithium.power import RISEN, TEN_SECONDS, report_power
 from cellfleet.estimators.lithium.resistance import REFERENCE_C, REFERENCE_SOC, coldness, in_step, scaled_resistance
 from cellfleet.estimators.lithium.tables import (
+    HYSTERESIS_V,
     LAG_120S,
     LAG_800S,
     PAIR_3S,
@@ -136,9 +137,11 @@ def _report_resistance(block: Record, settings: Record, tables: Record, out: Rec
         out.soh_r_sd[c] = math.sqrt(variance + (value * settings.resistance_sd) ** 2) * per_new
         known = _SUFFICIENT if settings.rated else _NO_RATING
         unknown = _NO_LOAD_STEPS if timed else _NOT_IN_STEP
-        out.soh_r_evidence[c] = known if learned_variance < (tuning.KNOWN_RESISTANCE_SD * value) ** 2 else unknown
-
+        # Known at the cell's own temperature is enough. The way from there to 25 °C shows in the error bar.
         cold = coldness(block.temperature_c[c])
+        least_variance = min(learned_variance, scaled_resistance(block, c, instant, delayed, cold)[1])
+        out.soh_r_evidence[c] = known if least_variance < (tuning.KNOWN_RESISTANCE_SD * value) ** 2 else unknown
+
         series = surface[SERIES, c] + surface[TRANSFER, c] * saturation(1.0)
         pairs = surface[PAIR_3S, c] + surface[PAIR_20S, c]
         out.series_resistance_ohm[c] = scaled_resistance(block, c, series, 0.0, cold)[0] * per_ah
@@ -159,7 +162,7 @@ def _report_charge(
         own_variance = max(variance + loss_variance, 0.0) / (1 - block.mean[LITHIUM_LOSS, c]) ** 2
         soc_sd = min(math.sqrt(own_variance + (settings.capacity_sd * (1 - soc)) ** 2), _WIDEST_SOC_SD)
         ocv_v = own_ocv_v(block, c, tables, block.mean[SOC, c]) + resting_offset_v(block, c)
-        out.soc[c], out.soc_sd[c], out.ocv_v[c] = soc, soc_sd, ocv_v
+        out.soc[c], out.soc_sd[c], out.ocv_v[c] = soc, soc_sd, max(ocv_v, 0.0)
         out.ocv_sd_v[c] = math.sqrt(variance * block.slope_v[c] ** 2 + tuning.VOLTAGE_NOISE_V**2)
 
         scale = clip(out.soh_r[c] * out.soh_c[c], 0.2, 5.0)
@@ -173,7 +176,7 @@ def _report_charge(
 @helper
 def _discharge(tables: Record, settings: Record, temperature_c: float) -> Discharge:
     middle, low = locate(temperature_c, REFERENCE_SOC), locate(temperature_c, _LOW_SOC)
-    loss_v = end_loss_v = 0.0
+    loss_v, end_loss_v = read_surface(tables, middle, HYSTERESIS_V), read_surface(tables, low, HYSTERESIS_V)
     for surface in range(SERIES, PAIR_800S + 1):
         loss_v += _ENERGY_RATE_C * read_surface(tables, middle, surface)
         end_loss_v += _ENERGY_RATE_C * read_surface(tables, low, surface)

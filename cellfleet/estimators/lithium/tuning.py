@@ -9,7 +9,8 @@ AGED_RESISTANCE_SD = 0.3
 AGEING_CORRELATION = 0.75  # of lost capacity and gained resistance
 SLOW_SCALE_SD = 0.15  # of diffusion against the fast resistances
 UNRATED_SD = 3.0
-COLD_SD = 0.2  # of the resistance's change over 25 K
+UNRATED_FREEDOM = 10.0
+COLD_SD = 0.35  # of the resistance's change over 25 K
 
 # Sensors
 VOLTAGE_NOISE_V = 0.002
@@ -50,10 +51,11 @@ FIRST_LOSS_SD = 0.015  # of lost lithium, during the first drive
 LATER_LOSS_SD = 0.03  # and how much more is allowed over the next few cycles
 LATER_LOSS_SOC = 4.0
 LOSS_DRIFT = 0.003
+USUAL_LOSS_SHARE = 0.3  # a model with less, such as LFP with its flat cathode, has all of these smaller
 WIDEST_LOSS_SD = 0.04
 KNEE_SOC = 0.35
 KNEE_DRIFT = 0.02
-RESISTANCE_PER_FADE = 1.5
+RESISTANCE_PER_FADE = 1.3
 LOSS_PER_RESISTANCE = 0.4
 
 # Landmarks
@@ -79,7 +81,7 @@ WIDEN = 9.0  # the variance of a first guess
 JOIN_LEFT = 0.25  # of the 120 s pair's memory, when the load since joining is taken as typical
 JOIN_SHARE = 0.8
 JOIN_DOUBT = 0.3
-REJOIN_SD = 0.1
+REJOIN_SD = 0.15
 
 # Resistance
 RLS_DRIFT = 0.012

@@ -24,7 +24,7 @@ _TRACE_ROWS = 20_000
 def fit(logs: Sequence[Samples], capacity_ah: float, default: LithiumModel) -> tuple[LithiumModel, FitReport]:
     """Fit screened one-cell logs. Where they say nothing, the result stays near `default`."""
     record = build_record(logs, capacity_ah, default)
-    _check_charge(record)
+    _check_record(record, default)
     shown = _shown_capacity(record, default)
     solution = solve(record, Prior(default), 1 / shown)
     levels = solution.evidence.levels
@@ -68,7 +68,7 @@ def surfaces(tables: Floats) -> Surfaces:
     return Surfaces.model_validate(grid | dict(zip(SURFACE_NAMES, rounded, strict=True)))
 
 
-def _check_charge(record: Record) -> None:
+def _check_record(record: Record, default: LithiumModel) -> None:
     swing = np.max(np.maximum.reduceat(record.net, record.firsts) - np.minimum.reduceat(record.net, record.firsts))
     if swing < _LEAST_SWING:
         raise InputError(f"the logs move only {swing:.1%} of the capacity: check it, and the current's unit")
@@ -77,6 +77,10 @@ def _check_charge(record: Record) -> None:
     middle = np.bincount(record.stretch, record.net) / np.bincount(record.stretch)
     if np.dot(record.net - middle[record.stretch], record.voltage_v) < 0:
         raise InputError("the voltage falls as charge goes in: the current's sign looks reversed")
+    middle_v, highest_v = np.quantile(record.voltage_v, (0.5, 0.99))
+    too_low = swing > 0.7 and highest_v < np.interp(0.5, default.ocv.soc, default.ocv.voltage_v)
+    if too_low or (default.chemistry == "lfp" and middle_v > default.voltage_max_v + 0.02):
+        raise InputError(f"voltages around {middle_v:.2f} V are not those of {default.chemistry}: check the chemistry")
 
 
 def _shown_capacity(record: Record, default: LithiumModel) -> float:

@@ -18,7 +18,7 @@ FEWEST_ROWS = 50
 
 _AT_TOP_V = 0.03
 _TAPERED_C = 0.35
-_FULL_SOC = 0.92  # a log that starts above this most likely starts from a full charge
+_FULL_SOC = 0.96  # a log that starts above this most likely starts from a full charge
 
 
 @dataclass(frozen=True, slots=True)
