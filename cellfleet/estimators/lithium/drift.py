@@ -95,7 +95,7 @@ def _allow_loss(block: Record, c: int, settings: Record, travel: float) -> float
     explains. A generic model can tell neither from its own errors.
     """
     surely = block.rls.mean[INSTANT, c] - 2 * math.sqrt(max(block.rls.covariance[pair(INSTANT, INSTANT), c], 0.0))
-    fade = block.mean[SOC_GAIN, c] + math.sqrt(block.covariance[pair(SOC_GAIN, SOC_GAIN), c]) - 1
+    fade = block.mean[SOC_GAIN, c] + 2 * math.sqrt(block.covariance[pair(SOC_GAIN, SOC_GAIN), c]) - 1
     unexplained = surely - 1 - 2 * settings.resistance_sd - tuning.RESISTANCE_PER_FADE * max(fade, 0.0)
     suspected, allowed = (tuning.LOSS_PER_RESISTANCE * clip(unexplained, 0.0, 0.3)) ** 2, block.loss_allowed[c]
     usual = min(allowed + tuning.LATER_LOSS_SD**2 * travel / tuning.LATER_LOSS_SOC, tuning.LATER_LOSS_SD**2)

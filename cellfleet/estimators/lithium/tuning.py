@@ -8,8 +8,8 @@ CAPACITY_SD = 0.2
 AGED_RESISTANCE_SD = 0.3
 AGEING_CORRELATION = 0.75  # of lost capacity and gained resistance
 SLOW_SCALE_SD = 0.15  # of diffusion against the fast resistances
-UNRATED_SD = 3.0
-UNRATED_FREEDOM = 10.0
+UNRATED_SD = 8.0
+UNRATED_FREEDOM = 4.0
 COLD_SD = 0.35  # of the resistance's change over 25 K
 
 # Sensors

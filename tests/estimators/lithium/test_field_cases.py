@@ -95,7 +95,7 @@ def test_a_pack_enrolled_aged_is_judged_against_its_rating():
 
 @pytest.mark.parametrize("capacity_ah", [3, 40, 250])
 def test_without_a_rating_capacity_converges_and_health_is_unknown(capacity_ah):
-    days = commute(plant(capacity_ah=capacity_ah, soh_c=(0.8, 0.8), soc=0.9), 6)
+    days = commute(plant(capacity_ah=capacity_ah, soh_c=(0.8, 0.8), soc=0.9), 14)
     _, belief = track(days.samples, builtin("nmc"))
     error_ah = np.abs(belief["capacity_ah"] - 0.8 * capacity_ah)
     assert np.all(error_ah < np.minimum(0.08 * capacity_ah, 2 * belief["capacity_sd_ah"]))
