@@ -16,11 +16,11 @@ import numpy as np
 from cellfleet.estimators.alarms.episodes import Episode, episodes_of
 from cellfleet.estimators.alarms.kinds import ALARM_EVENT
 from cellfleet.estimators.alarms.monitor import AlarmMonitor
-from cellfleet.estimators.models import builtin_model
+from cellfleet.estimators.models import CellModel, builtin_model
 from cellfleet.estimators.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.ingest.logs import LogOptions, read_log
-from cellfleet.vehicle.demo_fleet import DEMO_DAYS, DEMO_PACKS
+from cellfleet.vehicle.demo_fleet import DEMO_DAYS, DEMO_PACKS, demo_model
 from cellfleet.vehicle.fleet import SimulatedPack
 from cellfleet.vehicle.plant import BatteryDesign, Climate, Fault, PackDesign, Routine, Sensors, live
 
@@ -39,8 +39,8 @@ EXPECTED = {
 }
 
 
-def tracker_of(chemistry: str, spec: PackSpec) -> Tracker:
-    model = builtin_model(chemistry)
+def tracker_of(chemistry: str, spec: PackSpec, model: CellModel | None = None) -> Tracker:
+    model = model or builtin_model(chemistry)
     return Tracker(model, spec, {"alarms": AlarmMonitor(model, spec)})
 
 
@@ -50,9 +50,9 @@ def follow(tracker: Tracker, pieces: Iterable[tuple]) -> list[Episode]:
     return episodes_of(event for event in events if event.kind == ALARM_EVENT)
 
 
-def simulate(pack: SimulatedPack, days: int) -> list[Episode]:
+def simulate(pack: SimulatedPack, days: int, model: CellModel | None = None) -> list[Episode]:
     recordings = live(pack.build(), pack.routine, days, pack.faults, pack.seed)
-    return follow(tracker_of(pack.chemistry, pack.spec), ((day.samples, day.captures) for day in recordings))
+    return follow(tracker_of(pack.chemistry, pack.spec, model), ((day.samples, day.captures) for day in recordings))
 
 
 def show(episodes: list[Episode]) -> None:
@@ -76,7 +76,7 @@ def measured(data_dir: Path) -> None:
 def demo() -> None:
     for pack in DEMO_PACKS:
         print(pack.id, *(f"{fault.kind} in cell {fault.cell} from day {fault.day}" for fault in pack.faults))
-        show(simulate(pack, DEMO_DAYS))
+        show(simulate(pack, DEMO_DAYS, demo_model(pack.chemistry)))
 
 
 def lithium_fleet() -> list[SimulatedPack]:

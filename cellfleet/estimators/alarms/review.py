@@ -25,7 +25,7 @@ _FEW_CELLS = 8  # too few to show what is usual, so the floor of voltage is rais
 _OUTLIER_SDS = 5.0
 _CAPACITY_SDS = 3.5  # old packs spread widely, and their smallest cell still sets the range
 SMALL_CAPACITY, ALWAYS_SMALL_CAPACITY = 0.10, 0.15
-HIGH_RESISTANCE = 0.30
+HIGH_RESISTANCE, ALWAYS_HIGH_RESISTANCE = 0.30, 0.45
 LEAK_PER_MONTH = 0.03
 IMBALANCE_V = 0.050
 _SURE_SDS = NormalDist().inv_cdf(YES_FROM)
@@ -121,7 +121,8 @@ def weak_cells(low: Standing, beliefs: dict[str, Floats], excused: Flags) -> Loo
 def high_resistances(beliefs: dict[str, Floats]) -> Looks:
     resistance_ohm = beliefs["resistance_ohm"]
     known = np.isin(beliefs["soh_r_evidence"], (Evidence.SUFFICIENT, Evidence.NO_RATING))
-    high = standing(_log_of("resistance_ohm", beliefs, known), np.log(1 + HIGH_RESISTANCE))
+    floor, ceiling = np.log1p(HIGH_RESISTANCE), np.log1p(ALWAYS_HIGH_RESISTANCE)
+    high = standing(_log_of("resistance_ohm", beliefs, known), floor, ceiling=ceiling)
 
     def account(index: int) -> Account:
         message = f"Cell {index + 1} has {100 * np.expm1(high.excess[index]):.0f} % more resistance than the others."
