@@ -105,6 +105,8 @@ def resistive_wires(low: Standing) -> Looks:
 def weak_cells(low: Standing, beliefs: dict[str, Floats], excused: Flags) -> Looks:
     known = beliefs["soh_c_evidence"] != Evidence.SMALL_SOC_SWING
     floor, ceiling = -np.log(1 - SMALL_CAPACITY), -np.log(1 - ALWAYS_SMALL_CAPACITY)
+    # While the estimates are wide, cells that have settled sooner than the rest seem smaller than they are.
+    floor = float(np.fmax(floor, 3 * np.median(beliefs["capacity_sd_ah"] / beliefs["capacity_ah"])))
     small = standing(-_log_of("capacity_ah", beliefs, known), floor, _CAPACITY_SDS, ceiling)
     severity = np.fmax(low.severity, small.severity)
 
