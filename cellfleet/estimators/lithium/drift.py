@@ -28,7 +28,8 @@ from cellfleet.estimators.lithium.tables import Record, clip
 def drift(block: Record, work: Record, clock: Record, settings: Record) -> None:
     """Say how much of each state is `kept`, and what variance is `added`."""
     mean, window, added, elapsed_s = block.mean, block.window, work.added, clock.window_s + clock.gap_s
-    loss_doubt = min(settings.lithium_loss_share / tuning.USUAL_LOSS_SHARE, 1.0)
+    share = settings.lithium_loss_share if _is_precise(settings) else 0.0
+    loss_per_fade, loss_doubt = share / (1 - share), min(settings.lithium_loss_share / tuning.USUAL_LOSS_SHARE, 1.0)
     for c in range(int(block.cells)):
         gain, fast, branch = mean[SOC_GAIN, c], mean[FAST_SCALE, c], mean[BRANCH, c]
         travel, moved = window.travel[c] * gain, window.charge[c] * gain
@@ -48,7 +49,6 @@ def drift(block: Record, work: Record, clock: Record, settings: Record) -> None:
 
         # Lost lithium shows only near empty. Elsewhere it is inferred from the fade that does show.
         ageing = tuning.CYCLE_AGEING**2 * travel + tuning.CALENDAR_AGEING**2 * elapsed_s / 3600
-        loss_per_fade = settings.lithium_loss_share / (1 - settings.lithium_loss_share)
         added[SOC_GAIN, c], work.shared_ageing[c] = gain**2 * ageing, gain * loss_per_fade * ageing
         # Without a rating the first guess may be far off, so an estimate that is still moving is set free.
         added[SOC_GAIN, c] += (1 - settings.rated) * tuning.UNRATED_FREEDOM * block.health_scatter[c] * gain**2 * travel
@@ -60,6 +60,12 @@ def drift(block: Record, work: Record, clock: Record, settings: Record) -> None:
 def has_seen_load(block: Record, clock: Record, c: int) -> bool:
     """Whether a cell that was joined under load has now shown a few minutes of it."""
     return (block.joined[c] > 0) & (clock.earlier_share[-2] < tuning.JOIN_LEFT)  # type: ignore[no-any-return]
+
+
+@inlined
+def _is_precise(settings: Record) -> bool:
+    """Whether the model knows the new cell under load. A rough one would take its own errors for lost lithium."""
+    return settings.resistance_sd < tuning.KNOWN_RESISTANCE_SD  # type: ignore[no-any-return]
 
 
 @inlined
@@ -92,13 +98,13 @@ def _allow_loss(block: Record, c: int, settings: Record, travel: float) -> float
     """The variance to add now for lithium that was lost before the first sample.
 
     Some is allowed over the first cycles, and more if the resistance has risen further than the visible fade
-    explains. A generic model can tell neither from its own errors.
+    explains.
     """
     surely = block.rls.mean[INSTANT, c] - 2 * math.sqrt(max(block.rls.covariance[pair(INSTANT, INSTANT), c], 0.0))
     fade = block.mean[SOC_GAIN, c] + 2 * math.sqrt(block.covariance[pair(SOC_GAIN, SOC_GAIN), c]) - 1
     unexplained = surely - 1 - 2 * settings.resistance_sd - tuning.RESISTANCE_PER_FADE * max(fade, 0.0)
     suspected, allowed = (tuning.LOSS_PER_RESISTANCE * clip(unexplained, 0.0, 0.3)) ** 2, block.loss_allowed[c]
     usual = min(allowed + tuning.LATER_LOSS_SD**2 * travel / tuning.LATER_LOSS_SOC, tuning.LATER_LOSS_SD**2)
-    wanted = max(allowed, usual, suspected) if settings.resistance_sd < tuning.KNOWN_RESISTANCE_SD else 0.0
+    wanted = max(allowed, usual, suspected) if _is_precise(settings) else 0.0
     block.loss_allowed[c] = wanted
     return wanted - allowed  # type: ignore[no-any-return]

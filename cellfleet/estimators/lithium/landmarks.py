@@ -75,7 +75,7 @@ def _has_tapered(block: Record, c: int, settings: Record, rate: float) -> bool:
     """Whether a charge has dwindled at the top voltage, which is what full means."""
     at_top = block.window.voltage_v[c] > (settings.full_v - _AT_TOP_V) * block.window.readings[c]
     dwindled = 0 < rate < _TAPERED_C and 0 < block.pair_rate[-2, c] * block.mean[SOC_GAIN, c] < 2 * _TAPERED_C
-    return at_top and dwindled and block.temperature_c[c] > _MILD_C  # type: ignore[no-any-return]
+    return at_top and dwindled and block.temperature_c[c] > _MILD_C
 
 
 @inlined
@@ -94,7 +94,7 @@ def _soc_at_cut_off(block: Record, c: int, settings: Record, tables: Record, rat
     fast_v = min(block.mean[FAST_SCALE, c], 1.0) * window.fast_v[c]
     surface_v = (window.voltage_v[c] - fast_v - window.slow_v[c]) / readings
     soc = soc_at(tables, surface_v + block.surface[HYSTERESIS_V, c]) - window.lag[c] / readings
-    return soc + block.mean[SOC, c] - window.soc[c] / readings if soc > -0.08 else 1.0  # type: ignore[no-any-return]
+    return soc + block.mean[SOC, c] - window.soc[c] / readings if soc > -0.08 else 1.0
 
 
 @inlined

@@ -53,7 +53,7 @@ def run(
         else:  # the next current will stand for this time too, or show it to be a gap
             clock.unseen_s = time_s[row] - clock.time_s
         if report[row]:
-            report_pack(blocks, clocks, constants, out, reported)
+            report_pack(blocks, clocks, constants, out, int(reported))
             reported += 1
 
 

@@ -25,7 +25,7 @@ SERIES, TRANSFER, PAIR_3S, PAIR_20S, PAIR_120S, PAIR_800S = numbered(SURFACES)[:
 LAG_120S, LAG_800S, HYSTERESIS_V, OCV_SHIFT, OCV_SD, OVERPOTENTIAL_SD = numbered(SURFACES)[6:]
 
 _KNEE_TOP_SOC = 0.45
-_CATHODE_SHARE = 0.6  # of the slope where the curve is flattest
+_CATHODE_SHARE = 0.55  # of the slope where the curve is flattest
 
 TABLES = np.dtype(
     [

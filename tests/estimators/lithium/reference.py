@@ -109,9 +109,7 @@ class Reference:
         ):
             noise[state, state] = drift**2 * travel
         noise[SOC, SOC] += t.CHARGING_DRIFT**2 * max(moved, 0)
-        ageing = np.zeros(STATES)
-        ageing[[SOC_GAIN, LITHIUM_LOSS]] = gain, self.model.lithium_loss_share / (1 - self.model.lithium_loss_share)
-        noise += np.outer(ageing, ageing) * (t.CYCLE_AGEING**2 * travel + t.CALENDAR_AGEING**2 * seconds / 3600)
+        noise[SOC_GAIN, SOC_GAIN] = gain**2 * (t.CYCLE_AGEING**2 * travel + t.CALENDAR_AGEING**2 * seconds / 3600)
         self.ekf.F, self.ekf.Q = jacobian, noise
         self.ekf.predict()
         self.ekf.x = x  # which the samples have already moved

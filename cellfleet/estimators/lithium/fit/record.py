@@ -79,7 +79,12 @@ def build_record(logs: Sequence[Samples], capacity_ah: float, prior: LithiumMode
     pair_rate, branch = _follow(np.where(gap, 0, rate), elapsed_s, start_branch, prior.hysteresis_span)
     return Record(
         log[:rows].astype(np.int64),
-        *(column[:rows] for column in (stretch, time_s, step_s, rate, voltage_v, temperature_c)),
+        stretch[:rows],
+        time_s[:rows],
+        step_s[:rows],
+        rate[:rows],
+        voltage_v[:rows],
+        temperature_c[:rows],
         pair_rate[:, :rows],
         branch[:rows],
         net,

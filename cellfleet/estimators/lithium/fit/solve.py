@@ -51,7 +51,7 @@ def solve(record: Record, prior: Prior, gain: float) -> Solution:
 
     def misfit(unknowns: Floats, response: Response, sd_v: Floats) -> Floats:
         voltages = evidence.combine @ (measured_v - response.voltage_v) / sd_v
-        return np.r_[voltages, targets - ties @ unknowns[MODEL_UNKNOWNS:]]
+        return np.append(voltages, targets - ties @ unknowns[MODEL_UNKNOWNS:])
 
     def cost(unknowns: Floats, errors: Floats) -> float:
         own = unknowns[:MODEL_UNKNOWNS]
@@ -93,7 +93,7 @@ def _expected_error_v(evidence: Evidence, response: Response) -> Floats:
     level_v = np.sqrt(0.003**2 + (0.06 * response.load_v) ** 2 + (0.003 * response.slope_v) ** 2)
     steps = evidence.combine[evidence.levels :]
     step_v = np.hypot(0.001, 0.025 * abs(steps) @ response.load_v + 0.0002 * abs(steps) @ response.slope_v)
-    return np.r_[level_v[: evidence.levels], step_v]
+    return np.append(level_v[: evidence.levels], step_v)
 
 
 def choose_evidence(record: Record) -> Evidence:
@@ -149,7 +149,7 @@ def _ties(record: Record, gain: float) -> tuple[Sparse, Floats]:
     surplus_sd = 0.002 + _SENSOR_OFFSET_C * np.minimum(hours_in / (charged + 1e-6), 40)
     trust = (drawn + 1e-6) / gain_sd**2
     follows = np.flatnonzero(np.diff(record.log[record.firsts]) == 0)
-    equations = [
+    equations: list[tuple[Sparse, Floats | float, Floats | float]] = [
         (start, record.start_soc, np.where(record.starts_full, 0.001, 0.1)),
         (end[record.ends_full], 1.0, 0.003),
         (start[follows + 1] - end[follows], 0.0, 0.005),
