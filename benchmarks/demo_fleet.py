@@ -73,7 +73,7 @@ def main():
         if arguments.cold:
             os.environ["NUMBA_CACHE_DIR"] = folder
         began_s = time.monotonic()
-        with Server(folder, "demo") as server:
+        with Server(folder, "demo", workers="") as server:
             time_history(server, began_s)
             start_s = json.loads((server.data_dir / "vehicles/simulation.json").read_text())["start_s"]
             for pack in DEMO_PACKS:

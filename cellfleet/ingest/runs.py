@@ -9,8 +9,6 @@ from cellfleet.estimators.checkpoint import load_state, save_state
 from cellfleet.estimators.contract import Estimates
 from cellfleet.estimators.models import CellModel, builtin_model, parse_model
 from cellfleet.estimators.monitors import monitors_for
-from cellfleet.estimators.samples import Samples
-from cellfleet.estimators.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker, TrackerState
 from cellfleet.ingest import stored
 from cellfleet.store import cell_models, checkpoints, queue
@@ -77,15 +75,6 @@ def resume(connection: Connection, pack: Pack, before_ms: int) -> Run:
     else:
         run.stale_checkpoints = True
     return run
-
-
-def warm_up() -> None:
-    """Compile or load the lithium kernels now, and not while the first frame waits."""
-    model, spec = builtin_model("nmc"), PackSpec(cells=2)
-    tracker = Tracker(model, spec, monitors_for(model, spec))
-    state = tracker.start()
-    tracker.advance(state, Samples(np.arange(2.0), np.zeros((2, 1)), np.full((2, 2), 3.7), np.full((2, 1), 20.0)))
-    tracker.believe(state)
 
 
 def present(connection: Connection, pack: Pack) -> Run:

@@ -14,6 +14,7 @@ from cellfleet.ingest.evidence import EvidenceKeeper
 from cellfleet.ingest.heartbeat import Heartbeat, database_fault
 from cellfleet.ingest.runs import Run
 from cellfleet.ingest.turns import Turn
+from cellfleet.ingest.warm_up import warm_up
 from cellfleet.store import checkpoints, events, frames, history, latest, packs, queue
 from cellfleet.store.packs import Pack
 from cellfleet.store.queue import Advance, Claim
@@ -42,7 +43,8 @@ class Worker:
         # From a thread, because the first batch of a new installation waits for the compiler.
         beating = threading.Thread(target=self._heartbeat.beat_until, args=(stop,), daemon=True)
         beating.start()
-        runs.warm_up()
+        with contextlib.suppress(SQLAlchemyError):  # then the first frames compile what they need
+            warm_up(self._engine)
         while not stop.is_set():
             try:
                 if not self.work():

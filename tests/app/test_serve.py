@@ -18,7 +18,7 @@ def descendants(server):
 
 
 def test_serve_survives_its_children_and_its_own_death_and_leaves_nothing_behind(tmp_path, cellfleet):
-    samples = days_of_use(1)[:900]
+    samples = days_of_use(3)[:900]
     first, second, third = cut(samples, 300)
     with Server(tmp_path) as server:
         pack = server.enrol()

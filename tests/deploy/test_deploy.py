@@ -28,20 +28,21 @@ DEPLOY = ROOT / "deploy"
 SECRETS = {"POSTGRES_PASSWORD": "for-postgres", "BROKER_PASSWORD": "for-the-broker", "CELLFLEET_ADMIN_KEY": ADMIN_KEY}
 
 
-def compose_config(program, secrets):
-    command = [program("docker-compose"), "--env-file=/dev/null", "--profile=simulator", "config"]
+def compose_config(program, secrets, folder):
+    (folder / "empty.env").touch()
+    command = [program("docker-compose"), f"--env-file={folder / 'empty.env'}", "--profile=simulator", "config"]
     return subprocess.run(command, cwd=ROOT, env=clean_environment() | secrets, capture_output=True, text=True)
 
 
 @pytest.mark.parametrize("lacking", SECRETS)
-def test_compose_has_no_default_password(program, lacking):
-    done = compose_config(program, {name: value for name, value in SECRETS.items() if name != lacking})
+def test_compose_has_no_default_password(program, lacking, tmp_path):
+    done = compose_config(program, {name: value for name, value in SECRETS.items() if name != lacking}, tmp_path)
     assert done.returncode
     assert "set it in .env" in done.stderr
 
 
 def test_each_compose_service_runs_with_its_own_command_and_settings(program, tmp_path):
-    services = yaml.safe_load(compose_config(program, SECRETS).stdout)["services"]
+    services = yaml.safe_load(compose_config(program, SECRETS, tmp_path).stdout)["services"]
     (tmp_path / "database-password").write_text(services["postgres"]["environment"]["POSTGRES_PASSWORD"])
     postgres, http_port, mqtt_port = Postgres(tmp_path), free_port(), free_port()
     places = {

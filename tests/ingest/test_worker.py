@@ -54,7 +54,7 @@ def test_the_history_equals_the_offline_estimate(backend):
 
 
 def test_frames_out_of_order_and_repeated_give_the_same_as_in_order(backend):
-    samples, pack = days_of_use(1)[:800], backend.enrol()
+    samples, pack = days_of_use(3)[:800], backend.enrol()
     frames = cut(samples, 200)
     shown = send_one_by_one(backend, pack, [frames[place] for place in (0, 2, 2, 3, 1, 0)])
     assert shown["samples_stored"] == 800
@@ -147,7 +147,7 @@ def test_checkpoints_thin_out_with_age(backend):
 
 
 def test_the_present_state_can_be_had_between_checkpoints(backend):
-    samples, pack = days_of_use(1)[:750], backend.enrol()
+    samples, pack = days_of_use(3)[:750], backend.enrol()
     send_one_by_one(backend, pack, cut(samples, 650))
     with backend.engine.connect() as connection:
         present = runs.present(connection, packs.get(connection, None, pack["id"]))

@@ -28,6 +28,7 @@ def command(
 def _with_demo_defaults(settings: Settings) -> Settings:
     """A demo keeps out of the way of a real server: another folder, and other ports if the usual are taken."""
     defaults: dict[str, object] = {"data_dir": default_data_dir("demo"), "log_format": "text", "log_level": "warning"}
+    defaults["workers"] = max(2, settings.workers)  # to compile side by side on a first start
     for name in ("http_port", "mqtt_port"):
         if not files.is_free(settings.host, getattr(settings, name)):
             defaults[name] = files.free_port()

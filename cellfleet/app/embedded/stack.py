@@ -87,12 +87,12 @@ class Stack:
         settings = self.settings
         if settings.admin_key is None:
             self._change(admin_key=SecretStr(files.kept_secret(settings.data_dir / "admin-key")))
+        for number in range(1, settings.workers + 1):
+            self.add(f"worker-{number}", "worker")
         if settings.mqtt_url is None:
             url = broker.local_url(settings, files.kept_secret(settings.data_dir / "broker-password"))
             self._change(mqtt_url=SecretStr(url), mqtt_ca_file=settings.tls_cert)
             self.add("broker", "broker", stop_order=2)
-        for number in range(1, settings.workers + 1):
-            self.add(f"worker-{number}", "worker")
         self.add("receiver", "receiver")
         self.add("api", "api")
         self.wait_until(self.is_ready, "the receiver did not reach the broker")
