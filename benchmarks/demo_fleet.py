@@ -22,7 +22,7 @@ _DAY_S = 86_400
 
 def days_of_history(server):
     """Of each pack, as far as it has been estimated."""
-    time.sleep(0.5)
+    time.sleep(1)
     start_s = time.time() - DEMO_DAYS * _DAY_S
     latest = {pack["id"]: pack["latest_at"] for pack in server.get("/v1/packs")["items"] if pack["latest_at"]}
     return [

@@ -1,5 +1,6 @@
 """The `cellfleet` command. Each subcommand is loaded only when it is used, to start quickly."""
 
+import gc
 import importlib
 import pkgutil
 import sys
@@ -53,6 +54,8 @@ def _root(
 
 
 def main() -> None:
+    # Importing and compiling make millions of objects that stay. Collecting as often as usual costs a third more.
+    gc.set_threshold(200_000)
     try:
         app()
     except ValidationError as error:

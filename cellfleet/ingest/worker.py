@@ -19,8 +19,8 @@ from cellfleet.store import checkpoints, events, frames, history, latest, packs,
 from cellfleet.store.packs import Pack
 from cellfleet.store.queue import Advance, Claim
 
-_BATCH_PACKS = 128
-_BATCH_READINGS = 1_500_000
+_FIRST_BATCH_PACKS, _BATCH_PACKS = 4, 128
+_BATCH_READINGS = 1_000_000
 # Waiting this long after a small batch lets the next one share its queries among more packs.
 _PAUSE_S = 0.15
 _CELLS_IN_MEMORY = 500_000
@@ -36,7 +36,7 @@ class Worker:
         # Each run is good only while the pack's turn in the database is the one that made it.
         self._runs: OrderedDict[str, tuple[UUID, Run]] = OrderedDict()
         self._cells_in_memory = 0
-        self._single_turns = 0
+        self._single_turns, self._batch_packs = 0, _FIRST_BATCH_PACKS
         self._evidence = EvidenceKeeper()
 
     def serve(self, stop: threading.Event) -> None:
@@ -63,10 +63,10 @@ class Worker:
 
     def work(self) -> bool | None:
         """Take one batch. True if more is surely waiting, and None if nothing was."""
-        claims = list[Claim]()
+        claims, limit = list[Claim](), 1 if self._single_turns else self._batch_packs
         try:
             with self._engine.begin() as connection:
-                claims = queue.claim(connection, self._heartbeat.name, 1 if self._single_turns else _BATCH_PACKS)
+                claims = queue.claim(connection, self._heartbeat.name, limit)
                 self._single_turns = max(0, self._single_turns - 1)
                 if not claims:
                     return None
@@ -80,8 +80,10 @@ class Worker:
             return True
         for turn in turns:
             self._remember(turn)
+        # Packs that were claimed but did not fit were kept from other workers for nothing.
+        self._batch_packs = len(turns) + 1 if len(turns) < len(claims) else min(2 * self._batch_packs, _BATCH_PACKS)
         behind = any(turn.run.position_ms < turn.wanted.until_ms for turn in turns)
-        return behind or len(turns) < len(claims) or len(claims) == _BATCH_PACKS or self._single_turns > 0
+        return behind or len(turns) < len(claims) or len(claims) == limit or self._single_turns > 0
 
     def _isolate(self, claims: list[Claim], error: DBAPIError) -> None:
         """The database refused a batch's rows. Take its packs one by one to find whose they are."""
