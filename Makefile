@@ -3,6 +3,9 @@ PYTHON ?= python3
 UV_VERSION := 0.13.15
 UV := .tools/bin/uv
 
+# Each of our processes would otherwise compile every library's source again at each start.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test check install install-dev
 
 demo: install
@@ -18,10 +21,10 @@ check: install-dev
 	.venv/bin/lint-imports
 
 install: $(UV)
-	@$(UV) sync --frozen --no-dev --inexact
+	@$(UV) sync --frozen --no-dev --inexact --no-compile-bytecode
 
 install-dev: $(UV)
-	@$(UV) sync --frozen
+	@$(UV) sync --frozen --no-compile-bytecode
 
 # Some systems have venv but no pip, and others the reverse.
 $(UV):
