@@ -36,6 +36,6 @@ def _track(chemistry: Chemistry, voltage_v: float) -> None:
 
 
 def _load_then_rest(voltage_v: float) -> Samples:
-    time_s = 10.0 * np.arange(100)
+    time_s = np.arange(0.0, 1000.0, 10.0, dtype=np.float64)
     current_a = np.where(time_s < 300, -20.0, 0.0)[:, None]
     return Samples(time_s, current_a, voltage_v + 0.002 * current_a, np.full_like(current_a, 20.0))
