@@ -109,13 +109,16 @@ class Receiver:
         self._heartbeat = Heartbeat(engine, "receiver", self._figures)
 
     def serve(self, stop: threading.Event) -> None:
+        patient_until_s = time.monotonic() + _LONGEST_SUBSCRIBE_S
         while not stop.is_set():
             try:
                 self._receive(stop)
             except SQLAlchemyError as error:
                 _log.warning("frames wait in the broker for the database: %s", database_fault(error))
             except OSError as error:
-                _log.warning("waiting for the broker: %s", error)
+                # Started together, the broker is often a moment behind.
+                level = logging.INFO if time.monotonic() < patient_until_s else logging.WARNING
+                _log.log(level, "waiting for the broker: %s", error)
             self._heartbeat.leave()
             stop.wait(0.5)
 
