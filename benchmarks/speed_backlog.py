@@ -28,18 +28,15 @@ def measure(folder):
         print(f"  cores used: {gauges.shares(gauges.cpu_s(server) - before, spent_s)}")
         print(f"  binary COPY into a table with its key: {keyed / 1e6:.2f} M rows/s, so {rate / keyed:.1f} times that")
         print(f"  binary COPY into a table with no index: {bare / 1e6:.2f} M rows/s, so {rate / bare:.1f} times that")
-        for probes, name in ((None, "a probe on every cell"), (16, "16 probes")):
-            _disk(server, engine, probes, name)
+        _disk(server, engine)
         engine.dispose()
 
 
-def _disk(server, engine, probes, name, hours=12):
-    packs, before = gauges.enrol(server, 4, f"disk-{probes}"), gauges.table_bytes(engine)
-    _deliver(server, packs, [Frames(driving(hours * 3600, seed, probes), 10) for seed in range(len(packs))], 10)
+def _disk(server, engine, hours=12):
+    packs, before = gauges.enrol(server, 4, "disk"), gauges.table_bytes(engine)
+    _deliver(server, packs, [Frames(driving(hours * 3600, seed), 10) for seed in range(len(packs))], 10)
     grown, cell_samples = gauges.table_bytes(engine) - before, len(packs) * hours * 3600 * CELLS
-    print(
-        f"disk for {hours} h at 1 Hz in 10 s frames, {name}: {grown.total() / cell_samples:.2f} bytes per cell-sample"
-    )
+    print(f"disk for {hours} h at 1 Hz in 10 s frames: {grown.total() / cell_samples:.2f} bytes per cell-sample")
     print(f"  {gauges.shares(grown, cell_samples)}", flush=True)
 
 
@@ -78,7 +75,7 @@ def _copy_rate(engine, drives, key):
             drive.time_s[:, None] * 1e6,
             drive.current_a,
             drive.voltage_v,
-            drive.temperature_c,
+            drive.temperature_c[:, :1],
         )
         rows["count"] = len(_FIELDS)
         for (name, kind), value in zip(_FIELDS, values, strict=True):

@@ -20,7 +20,7 @@ _HYBRID = PackDesign("nmc", 24, 37, sensors=_SENSORS, climate=_MILD)
 _SCOOTER = PackDesign("nmc", 14, 40, sensors=_SENSORS, climate=_MILD)
 _STARTER = BatteryDesign(sample_s=15, climate=_MILD)
 
-# Short trips, days off and sparse rows while charging let two cores estimate all the history within a minute.
+# Short trips, days off and sparse rows while charging let two cores estimate all the history in about a minute.
 _ERRANDS = Routine(trip_s=1300, highway_share=0.6, idle_share=0.25, charging_sample_s=90, awake_s=420)
 _COMMUTE = replace(_ERRANDS, trip_s=1500)
 _DELIVERIES = replace(_ERRANDS, trip_s=2000, last_hour=13, highway_share=0.75, full_charge_share=1)
