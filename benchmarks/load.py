@@ -11,6 +11,7 @@ import zstandard
 
 from cellfleet.estimators.samples import Samples
 from cellfleet.ingest.frames import encode_frame
+from cellfleet.store.arrays import compress
 from cellfleet.vehicle.fleet import Life, SimulatedPack
 from cellfleet.vehicle.plant import PackDesign, Routine, Sensors
 from tests.servers import DAY_S
@@ -39,7 +40,6 @@ class Frames:
     def __init__(self, samples, rows):
         packed = (encode_frame(samples[row : row + rows]) for row in range(0, len(samples), rows))
         self._frames = [(frame[:_HEADER_BYTES], zstandard.decompress(frame[_HEADER_BYTES:])) for frame in packed]
-        self._compressor = zstandard.ZstdCompressor(level=1)
 
     def __len__(self):
         return len(self._frames)
@@ -48,7 +48,7 @@ class Frames:
         header, body = self._frames[number]
         body = bytearray(body)
         struct.pack_into("<q", body, _ORIGIN_AT, round(first_s * 1000))
-        return header + self._compressor.compress(body)
+        return header + compress(bytes(body), readings=True)
 
 
 def _text(text):

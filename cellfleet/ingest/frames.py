@@ -68,7 +68,9 @@ def encode_frame(frame: Frame) -> bytes:
         body = _encode_capture(frame)
     else:
         body = _encode_estimates(frame)
-    return _HEADER.pack(MAGIC, VERSION, KINDS[type(frame)], _ZSTD) + arrays.compress(body)
+    return _HEADER.pack(MAGIC, VERSION, KINDS[type(frame)], _ZSTD) + arrays.compress(
+        body, readings=not isinstance(frame, Estimates)
+    )
 
 
 def decode_frame(payload: bytes) -> Frame:

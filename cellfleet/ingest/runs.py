@@ -1,5 +1,8 @@
 """A pack's tracker at some point of its clock: resumed from a checkpoint, and fed stored frames."""
 
+import math
+import time
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +19,10 @@ from cellfleet.store.checkpoints import Checkpoint
 from cellfleet.store.frames import Span
 from cellfleet.store.packs import Pack
 
+# A checkpoint is as large as some 150 frames, so one is saved only every 300 to 600 rows.
+_CHECKPOINT_ROWS = 300
+# In a backlog each would be thinned away within seconds, and leave a dead row. So they wait, up to a point.
+CHECKPOINT_PAUSE_S, _MOST_UNSAVED_ROWS = 60, 5000
 _MOST_MODELS_KEPT = 256
 _MOST_REPLAYED = 10_000
 _models_by_digest: dict[str, CellModel] = {}
@@ -33,6 +40,7 @@ class Run:
     position_ms: int = -1  # everything up to and including this time has been taken
     samples: int = 0
     unsaved_rows: int = 0  # what a restart would have to replay
+    saved_at_s: float = -math.inf  # on the monotonic clock
     stale_checkpoints: bool = False
 
     def feed(self, span: Span, stretch: stored.Stretch) -> Estimates:
@@ -45,8 +53,15 @@ class Run:
         self.unsaved_rows += len(stretch.samples) + 10 * (len(stretch.captures) + len(stretch.on_board))
         return estimates
 
+    def should_save(self, behind: bool) -> bool:
+        """A run that is `behind` saves however little it took, or one that is often forgotten would never catch up."""
+        if time.monotonic() < self.saved_at_s + CHECKPOINT_PAUSE_S:
+            return self.unsaved_rows >= _MOST_UNSAVED_ROWS
+        # Packs that started together should not all save at once.
+        return behind or self.unsaved_rows >= _CHECKPOINT_ROWS + zlib.crc32(self.pack_id.encode()) % _CHECKPOINT_ROWS
+
     def save(self) -> Checkpoint:
-        self.unsaved_rows = 0
+        self.unsaved_rows, self.saved_at_s = 0, time.monotonic()
         return Checkpoint(self.pack_id, self.position_ms, self.samples, save_state(self.state))
 
 

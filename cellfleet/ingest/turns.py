@@ -1,6 +1,5 @@
 """One worker's turn at one pack: which span to estimate, and the rows that come of it. No SQL."""
 
-import zlib
 from dataclasses import dataclass, field
 from uuid import UUID, uuid4
 
@@ -15,9 +14,6 @@ from cellfleet.store.frames import Extent, Span
 from cellfleet.store.packs import Pack
 from cellfleet.store.partitions import HOUR_MS, WEEK_MS
 from cellfleet.store.queue import Claim
-
-# A checkpoint is as large as some 50 frames, so one is saved only every 300 to 600 rows.
-_CHECKPOINT_ROWS = 300
 
 
 @dataclass(slots=True)
@@ -56,6 +52,11 @@ class Turn:
         return Span(self.pack.id, self.outdated_from_ms - 1, self.run.position_ms)
 
     @property
+    def is_behind(self) -> bool:
+        """After `estimate`: whether the pack needs another turn."""
+        return self.run.position_ms < self.wanted.until_ms
+
+    @property
     def rewrites(self) -> bool:
         return self.outdated_from_ms <= self.claim.reached_ms
 
@@ -76,8 +77,7 @@ class Turn:
         self._keep_points(estimates, stretch.on_board, to_ms(previous_s))
         self._keep_events(estimates, stretch.on_board)
         self._keep_latest(stretch)
-        # Packs that started together should not all save at once.
-        if run.unsaved_rows >= _CHECKPOINT_ROWS + zlib.crc32(self.pack.id.encode()) % _CHECKPOINT_ROWS:
+        if run.should_save(self.is_behind):
             self.checkpoints.append(run.save())
 
     def _keep_points(self, estimates: Estimates, on_board: list[Estimates], previous_ms: int) -> None:

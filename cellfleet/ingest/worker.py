@@ -82,7 +82,7 @@ class Worker:
             self._remember(turn)
         # Packs that were claimed but did not fit were kept from other workers for nothing.
         self._batch_packs = len(turns) + 1 if len(turns) < len(claims) else min(2 * self._batch_packs, _BATCH_PACKS)
-        behind = any(turn.run.position_ms < turn.wanted.until_ms for turn in turns)
+        behind = any(turn.is_behind for turn in turns)
         return behind or len(turns) < len(claims) or len(claims) == limit or self._single_turns > 0
 
     def _isolate(self, claims: list[Claim], error: DBAPIError) -> None:

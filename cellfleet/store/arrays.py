@@ -16,6 +16,8 @@ from cellfleet.estimators.samples import Floats
 _MAX_UNITS = 2**50
 _FIXED_HEADER = struct.Struct("<IIqqBB")
 _FLOAT_FRACTION_BITS = 23
+# In sensor noise a short repeat is chance, and takes more bits to point to than to spell out.
+_FOR_NOISE = zstandard.ZstdCompressionParameters.from_level(1, min_match=7, hash_log=6)
 _codecs = threading.local()
 
 
@@ -42,11 +44,11 @@ class Reader:
             raise InputError("the frame has bytes after its last array")
 
 
-def compress(data: bytes) -> bytes:
+def compress(data: bytes, readings: bool = False) -> bytes:
     # A context is costly to make, and may not be shared between threads.
-    if not hasattr(_codecs, "compressor"):
-        _codecs.compressor = zstandard.ZstdCompressor(level=1)
-    compressor: zstandard.ZstdCompressor = _codecs.compressor
+    if not hasattr(_codecs, "compressors"):
+        _codecs.compressors = zstandard.ZstdCompressor(level=1), zstandard.ZstdCompressor(compression_params=_FOR_NOISE)
+    compressor: zstandard.ZstdCompressor = _codecs.compressors[readings]
     return compressor.compress(data)
 
 
@@ -116,12 +118,24 @@ def _dropped_bits(fields: tuple[str, ...]) -> NDArray[np.uint32]:
     return np.array([[_FLOAT_FRACTION_BITS - kept_bits(field)] for field in fields], np.uint32)
 
 
-def pack_rounded(values: NDArray[np.floating], fields: tuple[str, ...]) -> list[bytes]:
-    """Encode each row of (rows, fields, cells) estimates: shortened floats, less each field's lowest."""
+def shorten(values: NDArray[np.floating], fields: tuple[str, ...]) -> NDArray[np.uint32]:
+    """Round (rows, fields, cells) estimates to float32 without its lowest bits."""
     dropped = _dropped_bits(fields)
     with np.errstate(over="ignore"):
         bits = values.astype("<f4").view("<u4")
-    short = (bits + (np.uint32(1) << (dropped - 1))) >> dropped
+    return (bits + (np.uint32(1) << (dropped - 1))) >> dropped
+
+
+def lengthen(short: NDArray[np.uint32], fields: tuple[str, ...]) -> Floats:
+    with np.errstate(invalid="ignore"):
+        values: Floats = (short << _dropped_bits(fields)).view("<f4").astype(np.float64)
+    values[np.isinf(values)] = np.nan
+    return values
+
+
+def pack_rounded(values: NDArray[np.floating], fields: tuple[str, ...]) -> list[bytes]:
+    """Encode each row of (rows, fields, cells) estimates: shortened floats, less each field's lowest."""
+    short = shorten(values, fields)
     lowest = short.min(axis=2, keepdims=True)
     table = np.concatenate((lowest, short - lowest), axis=2)
     return [row.reshape(-1, 1).view(np.uint8).T.tobytes() for row in table]
@@ -131,16 +145,8 @@ def rounded_size(fields: int, cells: int) -> int:
     return 4 * fields * (cells + 1)
 
 
-def unpack_rounded(
-    rows: Sequence[bytes | memoryview], fields: tuple[str, ...], cells: int, cell: int | None = None
-) -> Floats:
-    """Decode to (rows, fields, cells), or only the one `cell`, counted from 1."""
+def unpack_rounded(rows: Sequence[bytes | memoryview], fields: tuple[str, ...], cells: int) -> Floats:
+    """Decode to (rows, fields, cells)."""
     planes = np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), 4, len(fields), cells + 1)
-    if cell is not None:
-        planes = planes[..., [0, cell]]
     table = np.ascontiguousarray(planes.transpose(0, 2, 3, 1)).view("<u4")[..., 0]
-    short = table[..., 1:] + table[..., :1]
-    with np.errstate(invalid="ignore"):
-        values: Floats = (short << _dropped_bits(fields)).view("<f4").astype(np.float64)
-    values[np.isinf(values)] = np.nan
-    return values
+    return lengthen(table[..., 1:] + table[..., :1], fields)

@@ -9,20 +9,13 @@ from sqlalchemy import Connection
 
 from cellfleet.estimators.contract import Estimates
 from cellfleet.estimators.samples import Flags, Floats
-from cellfleet.store import arrays, partitions
+from cellfleet.store import history_rows, partitions
 from cellfleet.store.database import columns, run
 from cellfleet.store.frames import Span
+from cellfleet.store.history_rows import FIELDS as FIELDS
 
 Table: TypeAlias = Literal["history", "hourly_history"]
 
-# The layout of a row's payload. Another list of fields needs another version, and a reader for both.
-_VERSION = b"\1"
-FIELDS = (
-    *("soc", "soc_sd", "soh_c", "soh_c_sd", "soh_r", "soh_r_sd", "capacity_ah", "capacity_sd_ah"),
-    *("resistance_ohm", "resistance_sd_ohm", "ocv_v", "energy_wh"),
-    *("discharge_power_10s_w", "charge_power_10s_w", "soh_c_evidence", "soh_r_evidence"),
-    *("current_a", "voltage_v", "temperature_c"),
-)
 # A range with more 30 s rows than this is served from the hourly ones.
 _MOST_ROWS_SCANNED = 20_000
 
@@ -48,8 +41,8 @@ def encode(pack_id: str, estimates: Estimates, on_board: bool) -> list[Point]:
     for place, name in enumerate(FIELDS):
         table[:, place] = estimates.values.get(name, np.nan)
     times_ms = np.rint(estimates.time_s * 1000).astype(np.int64).tolist()
-    rows = zip(times_ms, arrays.pack_rounded(table, FIELDS), strict=True)
-    return [Point(pack_id, time_ms, on_board, _VERSION + arrays.compress(row)) for time_ms, row in rows]
+    rows = zip(times_ms, history_rows.pack(table), strict=True)
+    return [Point(pack_id, time_ms, on_board, payload) for time_ms, payload in rows]
 
 
 def add(connection: Connection, table: Table, points: Sequence[Point]) -> None:
@@ -119,12 +112,11 @@ def _at(connection: Connection, table: Table, pack_id: str, times_ms: list[int])
 
 
 def _decode(rows: Sequence[tuple[int, bool, bytes]], cells: int, cell: int | None) -> History:
-    size = arrays.rounded_size(len(FIELDS), cells)
     table = np.empty((len(rows), len(FIELDS), cells if cell is None else 1))
     # In pieces, so that one cell's history never holds every cell's in memory.
     for start in range(0, len(rows), 256):
-        bodies = [arrays.decompress(payload[len(_VERSION) :], size) for _, _, payload in rows[start : start + 256]]
-        table[start : start + 256] = arrays.unpack_rounded(bodies, FIELDS, cells, cell)
+        payloads = [payload for _, _, payload in rows[start : start + 256]]
+        table[start : start + 256] = history_rows.unpack(payloads, cells, cell)
     return History(
         np.array([row[0] for row in rows], np.float64) / 1000,
         np.array([row[1] for row in rows], np.bool_),

@@ -7,7 +7,7 @@ import pytest
 from cellfleet.estimators import checkpoint
 from cellfleet.estimators.contract import Event
 from cellfleet.estimators.tracker import Tracker
-from cellfleet.ingest import heartbeat, runs, stored
+from cellfleet.ingest import heartbeat, runs, stored, worker
 from cellfleet.ingest.worker import Worker
 from cellfleet.store import packs
 from cellfleet.store.database import run
@@ -81,6 +81,7 @@ def test_any_cuts_overlaps_order_and_restarts_give_the_same_estimates(backend, m
     samples, rng = days_of_use(5, sample_s=20), np.random.default_rng(seed)
     expected, pack = clean_run(backend, samples), backend.enrol()
     monkeypatch.setattr(stored, "BITE_BLOCKS", 3)
+    monkeypatch.setattr(runs, "CHECKPOINT_PAUSE_S", 60 * (seed % 2))
     edges = [0, *np.sort(rng.integers(1, len(samples), 14)), len(samples)]
     frames = [samples[start : end + rng.integers(1, 40)] for start, end in pairwise(edges)]
     # One frame arrives as its odd and its even rows.
@@ -137,13 +138,31 @@ def test_checkpoints_of_another_version_are_replaced_by_a_replay(backend, monkey
     assert derived_rows(backend, pack) == clean_run(backend, samples)
 
 
-def test_checkpoints_thin_out_with_age(backend):
-    samples, pack = days_of_use(3, sample_s=1)[:6000], backend.enrol()
-    send_one_by_one(backend, pack, cut(samples, 600))
+def checkpoints_after_6000_samples(backend):
+    send_one_by_one(backend, backend.enrol(), cut(days_of_use(3, sample_s=1)[:6000], 600))
     with backend.engine.connect() as connection:
-        saved = run(connection, "SELECT samples FROM checkpoints ORDER BY time_ms").scalars().all()
+        return run(connection, "SELECT samples FROM checkpoints ORDER BY time_ms").scalars().all()
+
+
+def test_checkpoints_thin_out_with_age(backend, monkeypatch):
+    monkeypatch.setattr(runs, "CHECKPOINT_PAUSE_S", 0)
+    saved = checkpoints_after_6000_samples(backend)
     assert saved[-2:] == [5400, 6000]
     assert 3 <= len(saved) <= 6
+
+
+def test_a_backlog_saves_few_checkpoints(backend):
+    assert checkpoints_after_6000_samples(backend) == [600, 6000]
+
+
+def test_a_pack_that_is_forgotten_after_each_turn_still_catches_up(backend, monkeypatch):
+    pack = backend.enrol()
+    monkeypatch.setattr(stored, "BITE_BLOCKS", 3)
+    monkeypatch.setattr(worker, "_CELLS_IN_MEMORY", 0)
+    backend.send(pack, *cut(days_of_use(1)[:10], 1))
+    for _ in range(4):
+        backend.worker.work()
+    assert backend.get(f"/v1/packs/{pack['id']}")["samples_stored"] == 10
 
 
 def test_the_present_state_can_be_had_between_checkpoints(backend):
