@@ -10,13 +10,11 @@ from fastapi.testclient import TestClient
 from hypothesis import settings
 
 from cellfleet.app.api.application import create_app
-from cellfleet.app.embedded.postgres import Postgres
-from cellfleet.app.embedded.supervisor import Supervisor
 from cellfleet.app.settings import Settings
 from cellfleet.ingest.worker import Worker
 from cellfleet.migrations import migrate
-from cellfleet.store.database import connect, is_reachable, run
-from tests.servers import ADMIN_KEY, Backend, Server, wait_for
+from cellfleet.store.database import connect, run
+from tests.servers import ADMIN_KEY, Backend, Server, running_postgres
 
 # The settings of whoever runs the tests may name a real database.
 for _name in [name for name in os.environ if name.startswith("CELLFLEET_") and name != "CELLFLEET_DATA"]:
@@ -28,6 +26,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail each test that would be skipped")
+    parser.addoption("--postgres-bin", type=Path, help="the programs of a Postgres to use in place of the embedded one")
 
 
 @pytest.hookimpl(wrapper=True)
@@ -71,16 +70,10 @@ def cellfleet():
 
 
 @pytest.fixture(scope="session")
-def postgres(tmp_path_factory):
+def postgres(request):
     """An engine on a real Postgres, whose template database has been through the real migrations."""
-    folder = tmp_path_factory.mktemp("postgres")
-    with Supervisor(folder) as supervisor:
-        cluster = Postgres(folder)
-        child = cluster.child()
-        child.command = [*child.command, "--fsync=off"]
-        supervisor.add(child)
-        wait_for(lambda: is_reachable(cluster.url), what="Postgres")
-        admin = connect(cluster.url).execution_options(isolation_level="AUTOCOMMIT")
+    with running_postgres(request.config.getoption("--postgres-bin")) as url:
+        admin = connect(url).execution_options(isolation_level="AUTOCOMMIT")
         with admin.connect() as connection:
             run(connection, "CREATE DATABASE migrated")
         template = connect(admin.url.set(database="migrated").render_as_string(False))

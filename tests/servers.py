@@ -9,6 +9,7 @@ import signal
 import ssl
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -16,9 +17,12 @@ import httpx
 import numpy as np
 
 from cellfleet.app.embedded.files import free_port
+from cellfleet.app.embedded.postgres import Postgres
+from cellfleet.app.embedded.supervisor import Supervisor
 from cellfleet.ingest.frames import encode_frame
 from cellfleet.ingest.mqtt import Broker
 from cellfleet.ingest.topics import RECEIPTS, frame_id
+from cellfleet.store.database import is_reachable
 
 ADMIN_KEY = "key-for-tests"
 # A fixed day in the past, at midnight UTC, for frames that need no particular date.
@@ -32,6 +36,29 @@ def wait_for(condition, timeout_s=120, what="a condition"):
         assert time.monotonic() < deadline_s, f"waited {timeout_s} s for {what}"
         time.sleep(0.05)
     return result
+
+
+@contextlib.contextmanager
+def running_postgres(programs=None):
+    """Gives the URL of a new cluster without fsync: the embedded Postgres, or the one in the folder `programs`."""
+    with tempfile.TemporaryDirectory() as name, Supervisor(folder := Path(name)) as supervisor:
+        folder.chmod(0o711)  # under root it runs as `nobody`, and older versions need the whole path
+        cluster = _OtherPostgres(folder, programs) if programs else Postgres(folder)
+        child = cluster.child()
+        child.command = [*child.command, "--fsync=off"]
+        supervisor.add(child)
+        wait_for(lambda: is_reachable(cluster.url), what="Postgres")
+        yield cluster.url
+
+
+class _OtherPostgres(Postgres):
+    """With that version's default settings, as someone's own server would have."""
+
+    def __init__(self, folder, programs):
+        super().__init__(folder)
+        self._bin = programs
+        self._locale = ["--locale=C.UTF-8"]
+        self._settings = {"listen_addresses": "127.0.0.1", "unix_socket_directories": ""}
 
 
 def clean_environment():

@@ -57,6 +57,8 @@ class Postgres:
         # Postgres refuses to run as root.
         self._owner = pwd.getpwnam("nobody") if os.geteuid() == 0 else None
         self._bin = _reachable_copy() if self._owner else program("postgres").parent
+        self._locale = ["--locale=C", "--locale-provider=builtin", "--builtin-locale=C.UTF-8"]
+        self._settings = _SETTINGS
         known = last_url(data_dir)
         port = urlsplit(known).port if known else None
         self._port = port if port and files.is_free("127.0.0.1", port) else files.free_port()
@@ -66,7 +68,7 @@ class Postgres:
         if not self._cluster.exists():
             self._create()
         files.write_private(self._data_dir / "database-url", self.url + "\n")
-        settings = [f"--{name}={value}" for name, value in (_SETTINGS | {"port": str(self._port)}).items()]
+        settings = [f"--{name}={value}" for name, value in (self._settings | {"port": str(self._port)}).items()]
         return Child(
             "postgres",
             [self._bin / "postgres", "-D", self._seen_as(self._cluster), *settings],
@@ -101,8 +103,7 @@ class Postgres:
                 for path in (draft, password_file.name):
                     os.chown(path, self._owner.pw_uid, self._owner.pw_gid)
             command = [str(self._bin / "initdb"), "-D", self._seen_as(draft), "-U", _USER, "-A", "scram-sha-256"]
-            command += ["--pwfile", password_file.name, "-E", "UTF8", "--locale=C"]
-            command += ["--locale-provider=builtin", "--builtin-locale=C.UTF-8"]
+            command += ["--pwfile", password_file.name, "-E", "UTF8", *self._locale]
             done = subprocess.run(command, capture_output=True, text=True, **self._options(draft))
         if done.returncode:
             raise InputError(f"could not create a database in {self._data_dir}: {done.stderr.strip()}")
