@@ -4,10 +4,11 @@ import contextlib
 import logging
 import threading
 from collections import Counter, OrderedDict
+from itertools import takewhile
 from uuid import UUID
 
 from sqlalchemy import Connection, Engine
-from sqlalchemy.exc import DBAPIError, OperationalError, SQLAlchemyError
+from sqlalchemy.exc import SQLAlchemyError
 
 from cellfleet.ingest import alerting, runs, stored
 from cellfleet.ingest.evidence import EvidenceKeeper
@@ -16,6 +17,7 @@ from cellfleet.ingest.runs import Run
 from cellfleet.ingest.turns import Turn
 from cellfleet.ingest.warm_up import warm_up
 from cellfleet.store import checkpoints, events, frames, history, latest, packs, queue
+from cellfleet.store.database import is_outage
 from cellfleet.store.packs import Pack
 from cellfleet.store.queue import Advance, Claim
 
@@ -24,8 +26,14 @@ _BATCH_READINGS = 1_000_000
 # Waiting this long after a small batch lets the next one share its queries among more packs.
 _PAUSE_S = 0.15
 _CELLS_IN_MEMORY = 500_000
+# A worker may be killed for any reason, but hardly three times running during one pack's turn.
+_UNFINISHED_TO_BLAME = 3
 
 _log = logging.getLogger(__name__)
+
+
+class WorkerDiedError(Exception):
+    """Stands for a crash that left no exception, such as a segmentation fault or a kill for want of memory."""
 
 
 class Worker:
@@ -36,7 +44,7 @@ class Worker:
         # Each run is good only while the pack's turn in the database is the one that made it.
         self._runs: OrderedDict[str, tuple[UUID, Run]] = OrderedDict()
         self._cells_in_memory = 0
-        self._single_turns, self._batch_packs = 0, _FIRST_BATCH_PACKS
+        self._batch_packs = _FIRST_BATCH_PACKS
         self._evidence = EvidenceKeeper()
 
     def serve(self, stop: threading.Event) -> None:
@@ -63,63 +71,65 @@ class Worker:
 
     def work(self) -> bool | None:
         """Take one batch. True if more is surely waiting, and None if nothing was."""
-        claims, limit = list[Claim](), 1 if self._single_turns else self._batch_packs
+        taken = list[Claim]()
         try:
             with self._engine.begin() as connection:
-                claims = queue.claim(connection, self._heartbeat.name, limit)
-                self._single_turns = max(0, self._single_turns - 1)
+                claims = queue.claim(connection, self._heartbeat.name, self._batch_packs)
                 if not claims:
                     return None
-                turns = self._estimate(connection, claims)
-                _write(connection, self._heartbeat.name, turns)
-                self._evidence.keep(connection, turns)
-        except DBAPIError as error:
-            if not claims or isinstance(error, OperationalError) or error.connection_invalidated:
+                taken = list(takewhile(_is_trusted, claims)) or claims[:1]
+                turns = self._attempt(connection, taken)
+        except Exception as error:
+            if not taken:
                 raise
-            self._isolate(claims, error)
+            self._recover(taken, error)
             return True
         for turn in turns:
             self._remember(turn)
+        is_full = len(turns) < len(claims) or len(claims) == self._batch_packs
         # Packs that were claimed but did not fit were kept from other workers for nothing.
         self._batch_packs = len(turns) + 1 if len(turns) < len(claims) else min(2 * self._batch_packs, _BATCH_PACKS)
-        behind = any(turn.is_behind for turn in turns)
-        return behind or len(turns) < len(claims) or len(claims) == limit or self._single_turns > 0
+        return is_full or any(turn.is_behind for turn in turns)
 
-    def _isolate(self, claims: list[Claim], error: DBAPIError) -> None:
-        """The database refused a batch's rows. Take its packs one by one to find whose they are."""
-        if len(claims) > 1:
-            self._single_turns = len(claims)
-            return
-        with self._engine.begin() as connection:
-            self._fail(connection, claims[0].pack_id, error.orig or error)
-
-    def _estimate(self, connection: Connection, claims: list[Claim]) -> list[Turn]:
-        enrolled = packs.by_id(connection, [claim.pack_id for claim in claims])
-        turns = [turn for claim in claims if (turn := self._begin(connection, enrolled[claim.pack_id], claim))]
-        turns = self._plan(connection, turns)
+    def _attempt(self, connection: Connection, claims: list[Claim]) -> list[Turn]:
+        first, pack_ids = claims[0], [claim.pack_id for claim in claims]
+        if first.unfinished >= (1 if first.failures else _UNFINISHED_TO_BLAME):
+            raise WorkerDiedError("the worker's process dies whenever it estimates this pack")
+        # Committed at once, so that it outlasts a crash.
+        with self._engine.begin() as apart:
+            queue.begin_attempts(apart, pack_ids)
+        enrolled = packs.by_id(connection, pack_ids)
+        turns = self._plan(connection, [self._begin(connection, enrolled[claim.pack_id], claim) for claim in claims])
         payloads = frames.payloads(connection, [turn.span for turn in turns])
-        done = []
         for turn in turns:
-            try:
-                turn.estimate(payloads.pop(turn.pack.id))
-                done.append(turn)
-            except Exception as error:
-                self._fail(connection, turn.pack.id, error)
-        return done
+            turn.estimate(payloads.pop(turn.pack.id))
+        _write(connection, self._heartbeat.name, turns)
+        self._evidence.keep(connection, turns)
+        queue.end_attempts(connection, pack_ids)
+        return turns
 
-    def _begin(self, connection: Connection, pack: Pack, claim: Claim) -> Turn | None:
+    def _recover(self, claims: list[Claim], error: Exception) -> None:
+        """An outage is no pack's fault. Any other error is, once the pack has met it alone."""
+        pack_ids = [claim.pack_id for claim in claims]
+        if is_outage(error):
+            with contextlib.suppress(SQLAlchemyError), self._engine.begin() as connection:
+                queue.end_attempts(connection, pack_ids)
+            raise error
+        cause = getattr(error, "orig", None) or error
+        if len(claims) > 1:
+            _log.warning("a batch failed with %s, so its packs are taken one by one", type(cause).__name__)
+            return
+        _log.error("could not estimate a pack", exc_info=cause, extra={"pack": pack_ids[0]})
+        self._figures["failures"] += 1
+        with self._engine.begin() as connection:
+            queue.fail(connection, claims[0], f"{type(cause).__name__}: {cause}")
+
+    def _begin(self, connection: Connection, pack: Pack, claim: Claim) -> Turn:
         outdated_from_ms = claim.pending[0].first_ms
         turn_id, run = self._forget(pack.id)
-        if run is not None and turn_id == claim.turn and run.position_ms < outdated_from_ms:
-            return Turn(pack, claim, run)
-        try:
+        if run is None or turn_id != claim.turn or run.position_ms >= outdated_from_ms:
             run = runs.resume(connection, pack, min(outdated_from_ms, claim.position_ms + 1))
-        except SQLAlchemyError:
-            raise
-        except Exception as error:
-            self._fail(connection, pack.id, error)
-            return None
-        self._figures["resumes"] += 1
+            self._figures["resumes"] += 1
         return Turn(pack, claim, run)
 
     def _plan(self, connection: Connection, turns: list[Turn]) -> list[Turn]:
@@ -134,11 +144,6 @@ class Worker:
             elif turn.run.position_ms == turn.claim.position_ms:
                 self._keep(turn.claim.turn, turn.run)
         return taken
-
-    def _fail(self, connection: Connection, pack_id: str, error: BaseException) -> None:
-        _log.error("could not estimate a pack", exc_info=error, extra={"pack": pack_id})
-        self._figures["failures"] += 1
-        queue.fail(connection, pack_id, f"{type(error).__name__}: {error}")
 
     def _remember(self, turn: Turn) -> None:
         self._figures["turns"] += 1
@@ -159,6 +164,11 @@ class Worker:
             return None, None
         self._cells_in_memory -= _weight(kept[1])
         return kept
+
+
+def _is_trusted(claim: Claim) -> bool:
+    """A pack whose last turn went wrong takes the next alone, where it can harm no other."""
+    return not (claim.unfinished or claim.failures)
 
 
 def _weight(run: Run) -> int:

@@ -123,7 +123,8 @@ def shorten(values: NDArray[np.floating], fields: tuple[str, ...]) -> NDArray[np
     dropped = _dropped_bits(fields)
     with np.errstate(over="ignore"):
         bits = values.astype("<f4").view("<u4")
-    return (bits + (np.uint32(1) << (dropped - 1))) >> dropped
+    short: NDArray[np.uint32] = (bits + (np.uint32(1) << (dropped - 1))) >> dropped
+    return short
 
 
 def lengthen(short: NDArray[np.uint32], fields: tuple[str, ...]) -> Floats:

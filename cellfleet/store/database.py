@@ -4,9 +4,11 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any, TypeAlias
 
+from psycopg.errors import ProgramLimitExceeded, StatementTooComplex
 from pydantic_core import to_json
 from sqlalchemy import Connection, CursorResult, Engine, Row, TextClause, create_engine, make_url, text
-from sqlalchemy.exc import ArgumentError, OperationalError
+from sqlalchemy.exc import ArgumentError, DBAPIError, OperationalError
+from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 
 from cellfleet.estimators.errors import InputError
 
@@ -96,6 +98,14 @@ def is_reachable(url: str) -> bool:
     finally:
         engine.dispose()
     return True
+
+
+def is_outage(error: Exception) -> bool:
+    """Whether the database is away, full or busy, and has nothing against the statement itself."""
+    if not isinstance(error, DBAPIError):
+        return isinstance(error, PoolTimeoutError)
+    is_too_large = isinstance(error.orig, ProgramLimitExceeded | StatementTooComplex)
+    return error.connection_invalidated or (isinstance(error, OperationalError) and not is_too_large)
 
 
 def has_tables(connection: Connection) -> bool:

@@ -105,4 +105,4 @@ def _fit(predictors: Integers, codes: Integers) -> NDArray[np.int16]:
     products = np.einsum("...pc,...c->...p", swings, codes - level)
     # The ridge settles predictors that are constant, or equal to each other.
     weights = np.linalg.solve((squares + np.eye(2)) * (1 + 1e-9 * np.eye(2)), products[..., None])[..., 0]
-    return np.clip(np.rint(weights * 2**_WEIGHT_FRACTION_BITS), -(2**15), 2**15 - 1).astype(np.int16)
+    return np.array(np.clip(np.rint(weights * 2**_WEIGHT_FRACTION_BITS), -(2**15), 2**15 - 1), np.int16)

@@ -111,7 +111,7 @@ def update(connection: Connection, pack: Pack) -> None:
 def delete(connection: Connection, pack: Pack) -> None:
     # The pack's row goes first: it waits for a receiver that is storing frames, and then shuts others out.
     run(connection, "DELETE FROM packs WHERE id = :id", id=pack.id)
-    for table in ("frames", "history", "hourly_history"):
+    for table in ("frames", "history", "hourly_history", "attempts"):
         run(connection, f"DELETE FROM {table} WHERE pack_id = :id", id=pack.id)
     query = "DELETE FROM set_aside WHERE pack_id = :id AND fleet_id = :fleet"
     run(connection, query, id=pack.id, fleet=pack.fleet_id)

@@ -34,6 +34,8 @@ class Claim:
     reached_ms: int
     samples: int
     latest_ms: int | None
+    failures: int
+    unfinished: int  # turns in a row that were begun and never ended
     pending: list[Pending] = field(default_factory=list)
 
 
@@ -47,12 +49,13 @@ class Advance(NamedTuple):
 def claim(connection: Connection, worker: str, limit: int) -> list[Claim]:
     """Lock the packs that have waited longest. One that was just served goes to the back."""
     query = f"""
-        SELECT pack_id, turn, position_ms, reached_ms, samples, latest_ms
+        SELECT pack_id, turn, position_ms, reached_ms, samples, latest_ms, failures,
+            coalesce((SELECT unfinished FROM attempts WHERE attempts.pack_id = progress.pack_id), 0)
         FROM (SELECT pack_id, min(queued_at) AS queued_at FROM pending GROUP BY pack_id) waiting
         JOIN progress USING (pack_id),
         LATERAL (
             SELECT greatest(queued_at, served_at) + make_interval(secs => CASE
-                WHEN failures > 0 THEN least(power(2, least(failures, 20)), {LONGEST_RETRY_WAIT_S})
+                WHEN failures > 0 THEN least(power(4, least(failures, 20)), {LONGEST_RETRY_WAIT_S})
                 WHEN worker <> :worker THEN {AFFINITY_S} ELSE 0 END) AS due_at
         ) due
         WHERE due_at <= clock_timestamp()
@@ -101,13 +104,27 @@ def advance(connection: Connection, worker: str, advances: Sequence[Advance]) ->
     run(connection, query, worker=worker, **columns(advances, "pack turn position samples"))
 
 
-def fail(connection: Connection, pack_id: str, error: str) -> None:
+def begin_attempts(connection: Connection, pack_ids: Sequence[str]) -> None:
+    query = """
+        INSERT INTO attempts SELECT unnest(CAST(:ids AS text[])), 1
+        ON CONFLICT (pack_id) DO UPDATE SET unfinished = attempts.unfinished + 1
+    """
+    run(connection, query, ids=list(pack_ids))
+
+
+def end_attempts(connection: Connection, pack_ids: Sequence[str]) -> None:
+    run(connection, "UPDATE attempts SET unfinished = 0 WHERE pack_id = ANY(:ids)", ids=list(pack_ids))
+
+
+def fail(connection: Connection, claimed: Claim, error: str) -> None:
     """Note why a pack could not be estimated. Its frames stay queued, and it is tried again ever later."""
+    # The claim's lock is gone, so another worker may have served the pack since.
     query = """
         UPDATE progress SET failures = failures + 1, error = :error, served_at = clock_timestamp()
-        WHERE pack_id = :id
+        WHERE pack_id = :id AND turn = :turn
     """
-    run(connection, query, id=pack_id, error=error.replace("\0", "")[:1000])
+    run(connection, query, id=claimed.pack_id, turn=claimed.turn, error=error.replace("\0", "")[:1000])
+    end_attempts(connection, [claimed.pack_id])
 
 
 def recompute(connection: Connection, pack_id: str, from_ms: int) -> None:

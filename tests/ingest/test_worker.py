@@ -1,8 +1,12 @@
+import multiprocessing
+import os
+import signal
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pytest
+from sqlalchemy.exc import OperationalError
 
 from cellfleet.estimators import checkpoint
 from cellfleet.estimators.contract import Event
@@ -195,9 +199,78 @@ def test_a_failing_pack_holds_up_no_other_and_loses_nothing(backend, monkeypatch
     shown = backend.get(f"/v1/packs/{bad['id']}")
     assert shown["error"]
     assert shown["frames_pending"] > 0
-    assert [failing["pack"] for failing in backend.get("/v1/ingest")["failing"]] == [bad["id"]]
+    assert failing_packs(backend) == [bad["id"]]
     backend.http.post(f"/v1/packs/{bad['id']}/recompute")
     assert backend.settle(bad)["samples_stored"] == 100
+
+
+def dies_working(backend, fatal_capacity_ah):
+    """Run a worker in a process of its own, which is killed when it comes to a pack of that capacity."""
+
+    def work():
+        advance = Tracker.advance
+
+        def fatal(tracker, *arguments):
+            if tracker.spec.capacity_ah == fatal_capacity_ah:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return advance(tracker, *arguments)
+
+        Tracker.advance = fatal
+        Worker(backend.settings.engine()).drain()
+
+    process = multiprocessing.get_context("fork").Process(target=work)
+    process.start()
+    process.join()
+    assert process.exitcode in (0, -signal.SIGKILL)
+    with backend.engine.begin() as connection:  # this waits until Postgres has noticed
+        run(connection, "UPDATE progress SET worker = NULL")
+    return bool(process.exitcode)
+
+
+def failing_packs(backend):
+    return [failing["pack"] for failing in backend.get("/v1/ingest")["failing"]]
+
+
+def test_a_pack_that_kills_its_worker_is_put_off_and_holds_up_no_other(backend):
+    samples = days_of_use(1)[:100]
+    expected = clean_run(backend, samples)
+    before, fatal, after = (backend.enrol(capacity_ah=capacity_ah) for capacity_ah in (50, 13, 50))
+    for pack in (before, fatal, after):
+        backend.send(pack, samples)
+    assert [dies_working(backend, 13) for _ in range(4)] == [True, True, True, False]
+    assert derived_rows(backend, before) == derived_rows(backend, after) == expected
+    assert failing_packs(backend) == [fatal["id"]]
+    assert "dies" in backend.get(f"/v1/packs/{fatal['id']}")["error"]
+    with backend.engine.begin() as connection:
+        run(connection, "UPDATE progress SET served_at = now() - interval '5 s'")
+        run(connection, "UPDATE pending SET queued_at = now() - interval '5 s'")
+    assert [dies_working(backend, 13) for _ in range(2)] == [True, False]  # a retry costs one death, not three
+    backend.http.patch(f"/v1/packs/{fatal['id']}", json={"capacity_ah": 50})
+    backend.settle(fatal)
+    assert derived_rows(backend, fatal) == expected
+
+
+def test_workers_that_are_killed_now_and_then_put_no_pack_off(backend):
+    samples, pack = days_of_use(1)[:100], backend.enrol()
+    expected = clean_run(backend, samples)
+    for frame in cut(samples, 50):
+        backend.send(pack, frame)
+        backend.restart_worker()
+        assert dies_working(backend, 50) and dies_working(backend, 50)
+        backend.settle(pack)
+    assert derived_rows(backend, pack) == expected
+
+
+def test_a_database_that_takes_no_rows_for_a_while_puts_no_pack_off(backend, monkeypatch):
+    pack = backend.enrol()
+    backend.send(pack, days_of_use(1)[:100])
+    with monkeypatch.context() as patch:
+        full = "DO $$ BEGIN RAISE disk_full; END $$"
+        patch.setattr(worker, "_write", lambda connection, *_: run(connection, full))
+        for _ in range(5):
+            with pytest.raises(OperationalError):
+                backend.worker.work()
+    assert backend.settle(pack)["samples_stored"] == 100
 
 
 def test_a_pack_that_floods_takes_its_turn_like_any_other(backend, monkeypatch):

@@ -68,6 +68,12 @@ CREATE TABLE progress (
     soh_r_max real
 ) WITH (fillfactor = 50);
 
+-- Written beside a worker's transaction, which holds the progress row. A foreign key could make it wait for itself.
+CREATE UNLOGGED TABLE attempts (
+    pack_id text COLLATE "C" PRIMARY KEY,
+    unfinished integer NOT NULL
+) WITH (fillfactor = 50);
+
 CREATE TABLE latest (
     pack_id text COLLATE "C" PRIMARY KEY REFERENCES packs ON DELETE CASCADE,
     on_board boolean NOT NULL,
