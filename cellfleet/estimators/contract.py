@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.samples import Capture, Flags, Floats, Samples
+from cellfleet.estimators.samples import Capture, Flags, Floats, Samples, Screened
 
 # Plain numeric arrays of bounded size, so that a checkpoint needs no pickle. Steps change them in place.
 State: TypeAlias = dict[str, NDArray[Any]]
@@ -135,7 +135,7 @@ class Monitor(Protocol):
     def start(self) -> State:
         """The state before any sample."""
 
-    def observe(self, state: State, raw: Samples, screened: Samples, history: Estimates) -> list[Event]:
+    def observe(self, state: State, raw: Samples, screened: Screened, history: Estimates) -> list[Event]:
         """Take the next samples, with the estimates at those of them that the history keeps."""
 
     def replace_cells(self, state: State, cells: Flags) -> None:

@@ -7,9 +7,9 @@ import numpy as np
 from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.contract import Estimates, Event, State
 from cellfleet.estimators.model_base import ModelBase
-from cellfleet.estimators.samples import Flags, Floats, Integers, Samples
+from cellfleet.estimators.samples import Codes, Flags, Floats, Integers, Samples, Screened
 from cellfleet.estimators.spec import PackSpec
-from cellfleet.estimators.validity import Codes, Verdict, judge, plain
+from cellfleet.estimators.validity import Verdict, plain
 
 GAP_S = 900.0  # sparse loggers send every ten minutes
 
@@ -82,8 +82,8 @@ class QualityMonitor:
             "probes": np.zeros((max(cells, _FEWEST_PROBES_TALLIED), columns), np.int64),
         }
 
-    def observe(self, state: State, raw: Samples, screened: Samples, history: Estimates) -> list[Event]:
-        verdicts = judge(raw, self.model, self.spec)
+    def observe(self, state: State, raw: Samples, screened: Screened, history: Estimates) -> list[Event]:
+        verdicts = screened.verdicts
         # Currents that differ by cell are judged by the first, so that one column and many count alike.
         _count(verdicts.current, state["current"])
         _count(verdicts.voltage, state["cells"])

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, Self, TypeAlias
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
 Integers: TypeAlias = NDArray[np.int64]
+Codes: TypeAlias = NDArray[np.uint8]
 
 # Readings are kept to these decimals everywhere, so that a file and its frames give the same estimates.
 TIME_DECIMALS = 3
@@ -51,6 +52,21 @@ class Samples:
         )
 
 
+class Verdicts(NamedTuple):
+    """A `validity.Verdict` for each raw reading, in the readings' own shapes."""
+
+    current: Codes
+    voltage: Codes
+    temperature: Codes
+
+
+@dataclass(frozen=True, slots=True)
+class Screened(Samples):
+    """The valid readings, with a temperature for each cell, and why the others were left out."""
+
+    verdicts: Verdicts
+
+
 @dataclass(frozen=True, slots=True)
 class Capture:
     """A short, evenly sampled burst from one cell, such as a crank or a test pulse."""
@@ -71,7 +87,7 @@ def merge(parts: Sequence[Samples]) -> Samples:
     and the higher of two wins. That rule does not depend on arrival order or on repeats.
     """
     joined = parts[0] if len(parts) == 1 else _concatenate(parts)
-    if np.all(joined.time_s[1:] > joined.time_s[:-1]):
+    if (joined.time_s[1:] > joined.time_s[:-1]).all():
         return joined
     ordered = joined[np.argsort(joined.time_s, kind="stable")]
     time_s, firsts = np.unique(ordered.time_s, return_index=True)

@@ -5,12 +5,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cellfleet.estimators.contract import Estimates, Event, Monitor, State, join_estimates
+from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.contract import Estimates, Monitor, State, join_estimates
 from cellfleet.estimators.models import CellModel, make_estimator
 from cellfleet.estimators.rest import RestTracker
 from cellfleet.estimators.samples import Capture, Flags, Floats, Samples
 from cellfleet.estimators.spec import PackSpec, Replacement
-from cellfleet.estimators.validity import screen
+from cellfleet.estimators.validity import Screen, plain
 
 HISTORY_STEP_S = 30.0
 # Reported beside the estimates, as screened: NaN where the reading was missing or invalid.
@@ -26,7 +27,7 @@ class Tracker:
     def __init__(self, model: CellModel, spec: PackSpec, monitors: Mapping[str, Monitor] | None = None) -> None:
         self.model, self.spec = model, spec
         self.estimator = make_estimator(model, spec)
-        self.monitors = monitors or {}
+        self.monitors, self._screen = monitors or {}, Screen(model, spec)
         capacity_ah = model.rating_ah(spec) or model.capacity_ah
         self._rests = RestTracker(model.rest, model.chemistry, spec, capacity_ah)
 
@@ -48,16 +49,18 @@ class Tracker:
 
         Returns the estimates at the first sample of each `every_s` of the clock; 0 gives every sample.
         """
-        parts, events, done = [], list[Event](), 0
+        parts, events, done = [], [], 0
         for row, interruption in self._interruptions(state, samples, captures):
             parts.append(self._run(state, samples[done:row], every_s))
             done = row
             if isinstance(interruption, Capture):
                 events += self.estimator.absorb_capture(state["cells"], interruption)
-            elif interruption is not None:
+            else:
                 self._replace(state, interruption.cell)
-        joined = join_estimates(parts)
-        return Estimates(joined.time_s, joined.values, sorted(joined.events + events, key=lambda e: e.time_s))
+        joined = join_estimates([*parts, self._run(state, samples[done:] if done else samples, every_s)])
+        joined.events.extend(events)
+        joined.events.sort(key=lambda event: event.time_s)
+        return joined
 
     def believe(self, state: TrackerState) -> dict[str, Floats]:
         """Every field's present value for each cell."""
@@ -65,8 +68,10 @@ class Tracker:
 
     def _interruptions(
         self, state: TrackerState, samples: Samples, captures: Sequence[Capture]
-    ) -> list[tuple[int, Capture | Replacement | None]]:
-        """Each capture and cell change in time order, with the count of rows before it; then the end."""
+    ) -> list[tuple[int, Capture | Replacement]]:
+        """Each capture and cell change in time order, with the count of rows before it."""
+        if not (captures or self.spec.replacements):
+            return []
         time_s, last_sample_s = samples.time_s, state["last"]["time_s"][0]
         found: list[tuple[int, Capture | Replacement]] = [
             (int(np.searchsorted(time_s, capture.time_s, "right")), capture) for capture in captures
@@ -76,7 +81,7 @@ class Tracker:
                 found.append((int(np.searchsorted(time_s, change.time_s)), change))
         # A change takes effect with the first sample after it, so captures between two samples go first.
         found.sort(key=lambda item: (item[0], isinstance(item[1], Replacement), item[1].time_s))
-        return [*found, (len(samples), None)]
+        return found
 
     def _replace(self, state: TrackerState, cell: int) -> None:
         cells = np.arange(1, self.spec.cells + 1) == cell
@@ -92,13 +97,15 @@ class Tracker:
         last = state["last"]
         report = first_of_each_step(raw.time_s, last["time_s"][0], every_s)
         last["time_s"][0] = raw.time_s[-1]
-        screened = screen(raw, self.model, self.spec)
+        screened = self._screen(raw)
         estimates = self._estimate(state, screened, report)
+        rows = report.nonzero()[0]
         for name in READINGS:
             readings = getattr(screened, name)
             last[name][:] = readings[-1]
-            estimates.values[name] = np.empty((len(estimates), self.spec.cells))
-            estimates.values[name][:] = readings[report]
+            estimates.values[name] = shown = np.empty((len(rows), self.spec.cells))
+            if len(rows):
+                shown[:] = readings.take(rows, axis=0)
         for name, monitor in self.monitors.items():
             estimates.events.extend(monitor.observe(state[name], raw, screened, estimates))
         return estimates
@@ -115,7 +122,9 @@ class Tracker:
                     part.values[name][-1] = values
             parts.append(part)
             start = end
-        if start < len(samples):
+        if not start:
+            parts.append(self.estimator.advance(state["cells"], samples, report))
+        elif start < len(samples):
             parts.append(self.estimator.advance(state["cells"], samples[start:], report[start:]))
         estimates = join_estimates(parts)
         estimates.events.extend(events)
@@ -126,5 +135,12 @@ def first_of_each_step(time_s: Floats, previous_s: float, step_s: float) -> Flag
     """Flag each time that is the first in its step of the clock. This needs no later sample."""
     if step_s <= 0:
         return np.ones(len(time_s), dtype=np.bool_)
-    steps = np.floor(np.concatenate(([previous_s], time_s)) / step_s)
-    return steps[1:] > steps[:-1]
+    flags = np.empty(len(time_s), np.bool_)
+    _flag_steps(plain(time_s), float(previous_s), float(step_s), flags)
+    return flags
+
+
+@kernel
+def _flag_steps(time_s: Floats, previous_s: float, step_s: float, flags: Flags) -> None:
+    for row in range(len(time_s)):
+        flags[row], previous_s = np.floor(time_s[row] / step_s) > np.floor(previous_s / step_s), time_s[row]

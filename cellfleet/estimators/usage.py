@@ -13,9 +13,9 @@ from cellfleet.estimators.contract import Estimates, Event, Evidence, State
 from cellfleet.estimators.lithium import LithiumModel
 from cellfleet.estimators.models import CellModel
 from cellfleet.estimators.quality import GAP_S
-from cellfleet.estimators.samples import Flags, Floats, Samples
+from cellfleet.estimators.samples import Flags, Floats, Samples, Screened, Verdicts
 from cellfleet.estimators.spec import PackSpec
-from cellfleet.estimators.validity import Verdict, judge
+from cellfleet.estimators.validity import Verdict
 
 HOT_C, COLD_C = 45.0, 0.0
 YEAR_S = 365.25 * 86_400
@@ -47,7 +47,6 @@ _UNSHARED = 0.5  # of an estimate's sd: the rest is the model's error, and the s
 
 class UsageMonitor:
     def __init__(self, model: CellModel, spec: PackSpec) -> None:
-        self._model, self._spec = model, spec
         self._cells, self._leaks = spec.cells, self_discharge.LeakWatch(model, spec)
         lowest_v, highest_v = model.voltage_limits_v(spec)
         lithium = isinstance(model, LithiumModel)
@@ -69,10 +68,10 @@ class UsageMonitor:
             "marks": np.full((2, 3, self._cells), np.nan),
         }
 
-    def observe(self, state: State, raw: Samples, screened: Samples, history: Estimates) -> list[Event]:
+    def observe(self, state: State, raw: Samples, screened: Screened, history: Estimates) -> list[Event]:
         clock, rows = state["clock"], (screened.time_s, screened.current_a, screened.voltage_v)
         _count(state["totals"], state["readings"], clock[_LAST_S], self._limits, *rows, screened.temperature_c)
-        self._count_extremes(state, raw, screened)
+        _count_extremes(state, screened.verdicts)
         self._leaks.observe(state, screened)
         clock[_LAST_S] = screened.time_s[-1]
         while len(history) and history.time_s[-1] >= clock[_REVIEW_DUE_S]:
@@ -80,17 +79,6 @@ class UsageMonitor:
             _mark_health(state["marks"], history, row)
             clock[_REVIEW_DUE_S] = history.time_s[row] + _REVIEW_EVERY_S
         return []
-
-    def _count_extremes(self, state: State, raw: Samples, screened: Samples) -> None:
-        """Screening hides what only a failing cell or sensor reads. Such a temperature taints the whole pack."""
-        was_extreme = state["readings"][_WAS_EXTREME]
-        if not (np.isnan(screened.voltage_v).any() or (raw.temperature_c > HOT_C).any()):
-            was_extreme[:] = 0
-            return
-        verdicts = judge(raw, self._model, self._spec)
-        extreme = (verdicts.voltage == Verdict.EXTREME) | (verdicts.temperature == Verdict.EXTREME).any(axis=1)[:, None]
-        state["totals"][_EXTREME] += extreme[0] * was_extreme + (extreme[1:] & extreme[:-1]).sum(axis=0)
-        was_extreme[:] = extreme[-1]
 
     def replace_cells(self, state: State, cells: Flags) -> None:
         for name, new in self.start().items():
@@ -122,6 +110,17 @@ def fade_per_year(state: State, soh_c: Floats, soh_c_sd: Floats) -> tuple[Floats
     learned = np.abs(then[_MARK_SD] ** 2 - soh_c_sd**2)
     variance = learned + _UNSHARED**2 * (then[_MARK_SD] ** 2 + soh_c_sd**2)
     return (then[_MARK_SOH] - soh_c) / years, np.sqrt(variance) / years
+
+
+def _count_extremes(state: State, verdicts: Verdicts) -> None:
+    """Screening hides what only a failing cell or sensor reads. Such a temperature taints the whole pack."""
+    was_extreme = state["readings"][_WAS_EXTREME]
+    if not (np.count_nonzero(verdicts.voltage) or np.count_nonzero(verdicts.temperature)):  # all are valid
+        was_extreme[:] = 0
+        return
+    extreme = (verdicts.voltage == Verdict.EXTREME) | (verdicts.temperature == Verdict.EXTREME).any(axis=1)[:, None]
+    state["totals"][_EXTREME] += extreme[0] * was_extreme + (extreme[1:] & extreme[:-1]).sum(axis=0)
+    was_extreme[:] = extreme[-1]
 
 
 def _mark_health(marks: Floats, history: Estimates, row: int) -> None:

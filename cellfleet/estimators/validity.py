@@ -3,19 +3,15 @@
 Each row is judged by itself, so the result cannot depend on how samples are split into frames.
 """
 
-from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.model_base import ModelBase
-from cellfleet.estimators.samples import Floats, Samples
+from cellfleet.estimators.samples import Codes, Floats, Samples, Screened, Verdicts
 from cellfleet.estimators.spec import PackSpec
-
-Codes: TypeAlias = NDArray[np.uint8]
 
 
 class Verdict(IntEnum):
@@ -27,15 +23,6 @@ class Verdict(IntEnum):
     IMPOSSIBLE = 3  # not even a failing cell gives it
     SENSE_WIRE = 4  # one of two neighbours that err by equal and opposite amounts
     EXTREME = 5  # true only of a failing cell, as in a thermal runaway: for the alarms to weigh
-
-
-@dataclass(frozen=True, slots=True)
-class Verdicts:
-    """A `Verdict` for each raw reading, in the readings' own shapes."""
-
-    current: Codes
-    voltage: Codes
-    temperature: Codes
 
 
 class Limits(NamedTuple):
@@ -73,23 +60,24 @@ def limits(model: ModelBase, spec: PackSpec) -> Limits:
     return Limits(1.0, highest_v, max(highest_v + 0.75, 5.55), 0.25, largest_a)
 
 
-def judge(raw: Samples, model: ModelBase, spec: PackSpec) -> Verdicts:
-    """Say of each reading whether it is valid, and if not, why."""
-    readings = plain(raw.current_a), plain(raw.voltage_v), plain(raw.temperature_c)
-    verdicts = [np.empty(values.shape, np.uint8) for values in readings]
-    _judge(*readings, limits(model, spec), *verdicts)
-    return Verdicts(*verdicts)
+class Screen:
+    """Corrects the sign, makes invalid readings NaN, and gives each cell a temperature."""
+
+    def __init__(self, model: ModelBase, spec: PackSpec) -> None:
+        # A kernel is quicker to call with a plain tuple than with a named one.
+        self._bounds, self._sign = tuple(map(float, limits(model, spec))), float(spec.current_sign)
+
+    def __call__(self, raw: Samples) -> Screened:
+        readings = current_a, voltage_v, probe_c = plain(raw.current_a), plain(raw.voltage_v), plain(raw.temperature_c)
+        pack, cells = current_a.shape, voltage_v.shape
+        verdicts = np.empty(pack, np.uint8), np.empty(cells, np.uint8), np.empty(probe_c.shape, np.uint8)
+        kept = np.empty(pack), np.empty(cells), np.empty(cells)
+        _screen(*readings, self._bounds, self._sign, *verdicts, *kept)
+        return Screened(plain(raw.time_s), *kept, Verdicts(*verdicts))
 
 
-def screen(raw: Samples, model: ModelBase, spec: PackSpec) -> Samples:
-    """Correct the sign, make invalid readings NaN, and give each cell a temperature."""
-    verdicts = judge(raw, model, spec)
-    shape = raw.voltage_v.shape
-    current_a, voltage_v, temperature_c = np.empty(raw.current_a.shape), np.empty(shape), np.empty(shape)
-    _keep_valid(plain(raw.current_a), verdicts.current, float(spec.current_sign), current_a)
-    _keep_valid(plain(raw.voltage_v), verdicts.voltage, 1.0, voltage_v)
-    _spread_temperatures(plain(raw.temperature_c), verdicts.temperature, temperature_c)
-    return Samples(plain(raw.time_s), current_a, voltage_v, temperature_c)
+def screen(raw: Samples, model: ModelBase, spec: PackSpec) -> Screened:
+    return Screen(model, spec)(raw)
 
 
 def plain(values: Floats) -> Floats:
@@ -165,31 +153,6 @@ def _mark_sense_wires(voltage_v: Floats, row: int, bounds: Limits, verdicts: Cod
             verdicts[row, cell] = verdicts[row, cell + 1] = Verdict.SENSE_WIRE.value
 
 
-@kernel
-def _judge(
-    current_a: Floats,
-    voltage_v: Floats,
-    temperature_c: Floats,
-    bounds: Limits,
-    of_current: Codes,
-    of_voltage: Codes,
-    of_temperature: Codes,
-) -> None:
-    rows, cells = voltage_v.shape
-    for row in range(rows):
-        for column in range(current_a.shape[1]):
-            of_current[row, column] = _current_verdict(current_a[row, column], bounds)
-        for probe in range(temperature_c.shape[1]):
-            of_temperature[row, probe] = _temperature_verdict(temperature_c[row, probe])
-        for cell in range(cells):
-            of_voltage[row, cell] = _voltage_verdict(voltage_v[row, cell], bounds)
-        jumps = 0
-        for cell in range(cells - 1):
-            jumps += abs(voltage_v[row, cell + 1] - voltage_v[row, cell]) >= 2 * bounds.wire_error_v
-        if jumps and cells > 2:
-            _mark_sense_wires(voltage_v, row, bounds, of_voltage)
-
-
 @helper
 def _spread_temperature(probe_c: Floats, verdicts: Codes, row: int, cell_c: Floats) -> None:
     """Give each cell its own probe, or else the valid probes' mean without the hottest and the coldest."""
@@ -214,15 +177,45 @@ def _spread_temperature(probe_c: Floats, verdicts: Codes, row: int, cell_c: Floa
                 cell_c[row, cell] = probe_c[row, cell]
 
 
-@kernel
-def _spread_temperatures(probe_c: Floats, verdicts: Codes, cell_c: Floats) -> None:
-    for row in range(len(cell_c)):
-        _spread_temperature(probe_c, verdicts, row, cell_c)
+@helper
+def _judge_voltages(voltage_v: Floats, row: int, bounds: Limits, verdicts: Codes) -> None:
+    cells, jumps = voltage_v.shape[1], 0
+    for cell in range(cells):
+        verdicts[row, cell] = _voltage_verdict(voltage_v[row, cell], bounds)
+    for cell in range(cells - 1):
+        jumps += abs(voltage_v[row, cell + 1] - voltage_v[row, cell]) >= 2 * bounds.wire_error_v
+    if jumps and cells > 2:
+        _mark_sense_wires(voltage_v, row, bounds, verdicts)
+
+
+@helper
+def _keep_valid(readings: Floats, verdicts: Codes, row: int, sign: float, kept: Floats) -> None:
+    for column in range(readings.shape[1]):
+        value = sign * readings[row, column] + 0.0  # adding zero turns -0.0 into 0.0
+        kept[row, column] = value if verdicts[row, column] == Verdict.VALID.value else np.nan
 
 
 @kernel
-def _keep_valid(readings: Floats, verdicts: Codes, sign: float, kept: Floats) -> None:
-    for row in range(readings.shape[0]):
-        for column in range(readings.shape[1]):
-            value = sign * readings[row, column] + 0.0  # adding zero turns -0.0 into 0.0
-            kept[row, column] = value if verdicts[row, column] == Verdict.VALID.value else np.nan
+def _screen(
+    current_a: Floats,
+    voltage_v: Floats,
+    probe_c: Floats,
+    plain_bounds: tuple[float, ...],
+    sign: float,
+    of_current: Codes,
+    of_voltage: Codes,
+    of_temperature: Codes,
+    kept_a: Floats,
+    kept_v: Floats,
+    kept_c: Floats,
+) -> None:
+    bounds = Limits(*plain_bounds)
+    for row in range(len(voltage_v)):
+        for column in range(current_a.shape[1]):
+            of_current[row, column] = _current_verdict(current_a[row, column], bounds)
+        for probe in range(probe_c.shape[1]):
+            of_temperature[row, probe] = _temperature_verdict(probe_c[row, probe])
+        _judge_voltages(voltage_v, row, bounds, of_voltage)
+        _keep_valid(current_a, of_current, row, sign, kept_a)
+        _keep_valid(voltage_v, of_voltage, row, 1.0, kept_v)
+        _spread_temperature(probe_c, of_temperature, row, kept_c)

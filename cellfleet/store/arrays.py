@@ -15,6 +15,9 @@ from cellfleet.estimators.samples import Floats
 # Above this a double no longer holds every whole number, so readings would not come back exactly.
 _MAX_UNITS = 2**50
 _FIXED_HEADER = struct.Struct("<IIqqBB")
+# A zigzag code's lowest byte gives the sign and seven bits. Each higher byte flips eight more.
+_UNZIGZAG = (np.arange(256) >> 1) ^ -(np.arange(256) & 1)
+_PLANE_UNITS = (256 ** np.arange(8) // 2)[:, None, None]
 _FLOAT_FRACTION_BITS = 23
 # In sensor noise a short repeat is chance, and takes more bits to point to than to spell out.
 _FOR_NOISE = zstandard.ZstdCompressionParameters.from_level(1, min_match=7, hash_log=6)
@@ -93,10 +96,13 @@ def unpack_fixed(reader: Reader, decimals: int) -> Floats:
     reader.spend(max(count, rows, columns))
     bitmap = reader.take((count + 7) // 8 if any_missing else 0)
     planes = np.frombuffer(reader.take(count * width), np.uint8).reshape(width, rows, columns)
-    zigzag = planes[0].astype(np.int64)
+    # A live frame is small, so its time goes by the count of NumPy calls.
+    units = _UNZIGZAG.take(planes[0])
     for place in range(1, width):
-        zigzag |= planes[place].astype(np.int64) << (8 * place)
-    units = ((zigzag >> 1) ^ -(zigzag & 1)).cumsum(axis=0).cumsum(axis=1)
+        units ^= planes[place] * _PLANE_UNITS[place]
+    if columns > 1:
+        np.add.accumulate(units, axis=1, out=units)
+    np.add.accumulate(units, axis=0, out=units)
     values: Floats = (units * step + origin) / 10.0**decimals
     if any_missing:
         missing = np.unpackbits(np.frombuffer(bitmap, np.uint8), count=count, bitorder="little")

@@ -112,8 +112,9 @@ def fade_after(soh_c, sd):
     values = {"soh_c": soh_c, "soh_c_sd": sd, "soh_c_evidence": np.full(len(sd), float(Evidence.SUFFICIENT))}
     history = Estimates(time_s, {name: column[:, None] for name, column in values.items()})
     samples = Samples(time_s, *(np.full((len(time_s), 1), reading) for reading in (0.0, 3.7, 25.0)))
-    monitor = UsageMonitor(builtin_model("nmc"), PackSpec(cells=1, capacity_ah=60))
-    monitor.observe(state := monitor.start(), samples, samples, history)
+    model, spec = builtin_model("nmc"), PackSpec(cells=1, capacity_ah=60)
+    monitor = UsageMonitor(model, spec)
+    monitor.observe(state := monitor.start(), samples, screen(samples, model, spec), history)
     return [figure[0] for figure in fade_per_year(state, soh_c[-1:], sd[-1:])]
 
 

@@ -8,7 +8,7 @@ from cellfleet.estimators.models import builtin_model
 from cellfleet.estimators.samples import Samples
 from cellfleet.estimators.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
-from cellfleet.estimators.validity import Verdict, judge, screen
+from cellfleet.estimators.validity import Verdict, screen
 from tests.estimators.small_drive import small_drive
 from tests.ingest.logs.sample import assert_same
 
@@ -38,19 +38,19 @@ def names(codes):
     ],
 )
 def test_voltages_get_their_verdicts(voltage_v, expected):
-    assert names(judge(*row(voltage_v)).voltage) == expected
+    assert names(screen(*row(voltage_v)).verdicts.voltage) == expected
     assert np.isfinite(screen(*row(voltage_v)).voltage_v[0]).tolist() == [name == "valid" for name in expected.split()]
 
 
 def test_a_fire_is_told_from_the_codes_of_a_dead_probe():
-    verdicts = judge(*row([3.7], [-39, -40, 255, 215, 511, 130, 210, -273]))
+    verdicts = screen(*row([3.7], [-39, -40, 255, 215, 511, 130, 210, -273])).verdicts
     assert names(verdicts.temperature) == "valid sentinel sentinel sentinel sentinel extreme extreme impossible"
 
 
 def test_lead_acid_is_judged_by_its_nominal_voltage():
-    assert names(judge(*row([6.5], chemistry="lead-acid")).voltage) == "valid"
-    assert names(judge(*row([27.0], chemistry="lead-acid")).voltage) == "extreme"
-    assert names(judge(*row([27.0], chemistry="lead-acid", nominal_voltage_v=24)).voltage) == "valid"
+    assert names(screen(*row([6.5], chemistry="lead-acid")).verdicts.voltage) == "valid"
+    assert names(screen(*row([27.0], chemistry="lead-acid")).verdicts.voltage) == "extreme"
+    assert names(screen(*row([27.0], chemistry="lead-acid", nominal_voltage_v=24)).verdicts.voltage) == "valid"
 
 
 @pytest.mark.parametrize(("raw_a", "expected_a"), [(40, -40), (-5553.5, NAN), (41_500, NAN), (np.inf, NAN)])

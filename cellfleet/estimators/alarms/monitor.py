@@ -27,10 +27,10 @@ from cellfleet.estimators.alarms.wording import ALARMS, Account, Row
 from cellfleet.estimators.contract import Estimates, Event, State
 from cellfleet.estimators.lead_acid import LeadAcidModel
 from cellfleet.estimators.models import CellModel
-from cellfleet.estimators.samples import Flags, Floats, Samples
+from cellfleet.estimators.samples import Flags, Floats, Samples, Screened, Verdicts
 from cellfleet.estimators.self_discharge import LeakWatch
 from cellfleet.estimators.spec import MAX_CELLS, PackSpec
-from cellfleet.estimators.validity import Verdicts, judge, plain
+from cellfleet.estimators.validity import plain
 
 _FEWEST_PROBES_FOLLOWED = 64
 # Reviews come quickly for a new pack, and then once in each hour that is logged.
@@ -71,14 +71,15 @@ class AlarmMonitor:
         records(state["probes"], PROBE)["mark_c"] = np.nan
         return state | {"memory": np.zeros((3, cells)), "replaced": np.zeros(cells, np.bool_)} | self._leaks.start()
 
-    def observe(self, state: State, raw: Samples, screened: Samples, history: Estimates) -> list[Event]:
+    def observe(self, state: State, raw: Samples, screened: Screened, history: Estimates) -> list[Event]:
         pack, events = records(state["pack"], watch.PACK), list[Event]()
         first_s = float(screened.time_s[0])
         if pack["time_s"][0] == -np.inf:
             events.append(Event(RESET_EVENT, first_s, {}))
-        if state["replaced"].any():
+        if np.count_nonzero(state["replaced"]):
             events += [alarm.event(first_s) for alarm in self._forget_replaced(state, first_s)]
-        verdicts = judge(raw, self._model, self._spec)
+        # The scan marks the readings beside a loose wire, which is not for the other monitors to see.
+        verdicts = Verdicts(screened.verdicts.current, screened.verdicts.voltage.copy(), screened.verdicts.temperature)
         watches = records(state["watches"], LATCH)
         arguments = (
             pack,

@@ -8,8 +8,8 @@ import numpy as np
 from cellfleet.estimators.alarms.latch import Record, Records, layout
 from cellfleet.estimators.alarms.limits import Limits
 from cellfleet.estimators.compiled import helper
-from cellfleet.estimators.samples import Floats
-from cellfleet.estimators.validity import Codes, Verdict
+from cellfleet.estimators.samples import Codes, Floats
+from cellfleet.estimators.validity import Verdict
 
 VALID, MISSING, SENTINEL = int(Verdict.VALID), int(Verdict.MISSING), int(Verdict.SENTINEL)
 SENSE_WIRE, EXTREME = int(Verdict.SENSE_WIRE), int(Verdict.EXTREME)

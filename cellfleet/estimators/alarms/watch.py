@@ -30,9 +30,8 @@ from cellfleet.estimators.alarms.readings import (
     sum_up_voltages,
 )
 from cellfleet.estimators.compiled import helper, kernel
-from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.samples import Codes, Floats
 from cellfleet.estimators.tracker import HISTORY_STEP_S
-from cellfleet.estimators.validity import Codes
 
 PACK = layout(
     "time_s",

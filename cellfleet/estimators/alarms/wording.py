@@ -8,8 +8,7 @@ from cellfleet.estimators.alarms.kinds import Facts, MonitoredKind
 from cellfleet.estimators.alarms.latch import Records
 from cellfleet.estimators.alarms.limits import Limits, Watch
 from cellfleet.estimators.alarms.readings import BOILING_C, EXTREME, FAILED_S, SENSE_WIRE, VALID
-from cellfleet.estimators.samples import Flags, Floats
-from cellfleet.estimators.validity import Codes
+from cellfleet.estimators.samples import Codes, Flags, Floats
 
 _MOST_NAMED = 6
 
