@@ -62,7 +62,7 @@ DEMO_PACKS = (
         3.0,
         _ERRANDS,
         (_aged(_HYBRID, 0.8, 0.86, 3), [Fault("high-resistance", 9, day=30)]),
-        (replace(_STARTER, soh_c=0.8), [Fault("weak-battery", day=40)]),
+        (replace(_STARTER, soh_c=0.97), [Fault("weak-battery", size=0.58, day=40)]),
     ),
     *_vehicle("scooter-01", 8, 17.0, _ERRANDS, (_aged(_SCOOTER, 0.86, 0.9, 6), [])),
     *_vehicle("scooter-02", 9, 1.0, _ERRANDS, (_aged(_SCOOTER, 0.92, 0.95), [Fault("self-discharge", 5, day=55)])),

@@ -19,7 +19,8 @@ _BEST_CAPTURES = 5
 _REPEATABILITY = 0.02
 _COMPARED_BEFORE, _COMPARED_AFTER = 5, 2
 _SWAP_IN_SD = 4.5
-_AGEING_PER_S = np.array([0.4, 0.4, -0.4]) / (365 * 86_400)  # the fastest that is still not a swap
+_AGEING_PER_S = np.array([0.4, 0.4, -0.4]) / (365 * 86_400)  # what any battery may do
+_TREND_CAPTURES = 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,13 +95,25 @@ def last_swap(time_s: Floats, pulses: Sequence[Pulse]) -> int:
         if change - first < 2 or after.stop > len(pulses):
             continue
         jumps = logs[after] - np.median(logs[before], axis=0)
-        aged = _AGEING_PER_S * (time_s[change] - time_s[before.start])
+        aged = _ageing_per_s(time_s[first:change], logs[first:change]) * (time_s[change] - time_s[before.start])
         jumps -= jumps.clip(np.minimum(aged, 0), np.maximum(aged, 0))
         usual = np.median(corrections[before], axis=0)
         sizes = jumps / np.sqrt([_variance(pulses[index], corrections[index] - usual) for index in after])
         if np.linalg.norm(sizes, axis=1).min() > _SWAP_IN_SD and sizes[0] @ sizes[-1] > 0:
             first = change
     return first
+
+
+def _ageing_per_s(time_s: Floats, logs: Floats) -> Floats:
+    """A battery that has lately been failing fast is expected to go on so."""
+    half = min(len(time_s), _TREND_CAPTURES) // 2
+    earlier, later = slice(-2 * half, -half), slice(-half, None)
+    change = np.median(logs[later], axis=0) - np.median(logs[earlier], axis=0)
+    apart_s = max(np.median(time_s[later]) - np.median(time_s[earlier]), 1.0)
+    worsening = np.sign(_AGEING_PER_S) * change
+    pace = worsening / apart_s if worsening.min() >= _REPEATABILITY else 0.0
+    rate: Floats = np.sign(_AGEING_PER_S) * np.maximum(np.abs(_AGEING_PER_S), pace)
+    return rate
 
 
 def _variance(pulse: Pulse, log_correction: Floats) -> Floats:
