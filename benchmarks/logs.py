@@ -1,6 +1,6 @@
 """Time and memory of the log reader as files grow, and how soon it refuses a bomb. The files are made up.
 
-    python -m benchmarks.logs [--rows 20000]
+    python -m benchmarks.logs [--rows 40000]
 
 Each reading runs in a process of its own. Times are CPU seconds, without starting Python.
 """
@@ -38,12 +38,15 @@ def write_log(path: Path, rows: int, shuffled: bool) -> None:
 
 def write_bombs(folder: Path) -> dict[str, Path]:
     """Each expands to 200 MB or more."""
-    bombs = {name: folder / name for name in ("gzip bomb", "XLSX bomb", "Parquet bomb", "endless line")}
+    names = ("gzip bomb", "XLSX bomb", "Parquet bomb", "Parquet bomb of lists", "endless line")
+    bombs = {name: folder / name for name in names}
     bombs["gzip bomb"].write_bytes(gzip.compress(b"time_s,current_a,voltage_v\n") + gzip.compress(b"0" * 10**7) * 100)
     with zipfile.ZipFile(bombs["XLSX bomb"], "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/worksheets/sheet1.xml", b"<a>" * 70_000_000)
     ones = pl.repeat(1, 35_000_000, dtype=pl.Int8)
     pl.select(time_s=ones, current_a=ones, voltage_v=ones).write_parquet(bombs["Parquet bomb"])
+    listed = pl.select(time_s=pl.int_range(1000), current_a=1, cell_voltages=pl.lit([3.912] * 1000))
+    pl.concat([listed] * 100, rechunk=False).write_parquet(bombs["Parquet bomb of lists"], row_group_size=1000)
     bombs["endless line"].write_bytes(b"[" * 200_000_000)
     return bombs
 
@@ -88,16 +91,19 @@ def main() -> None:
                 results.append((seconds, peak_mb))
                 print(
                     f"{'shuffled' if shuffled else 'in order'}, {rows:,} rows, {path.stat().st_size / 1e6:.0f} MB: "
-                    f"{seconds:.2f} s and {peak_mb:.0f} MB; polars.read_csv {bare_s:.2f} s and {bare_mb:.0f} MB"
+                    f"{seconds / bare_s:.1f} times polars.read_csv's time, {peak_mb / bare_mb:.2f} times its memory"
                 )
             print(
                 "  ten times the rows: {:.1f} times the time, {:.2f} times the memory".format(
                     *np.divide(*results[::-1])
                 )
             )
+        write_log(path, arguments.rows, shuffled=False)
+        _, honest_s, _ = measure("cellfleet", path)
         for name, bomb in write_bombs(Path(folder)).items():
             read, seconds, _ = measure("cellfleet", bomb)
-            print(f"{name}: {'refused' if read is None else 'READ'} after {seconds:.2f} s")
+            outcome = "refused" if read is None else "READ"
+            print(f"{name}: {outcome} in {seconds / honest_s:.1f} times the smaller log's time")
     return None
 
 

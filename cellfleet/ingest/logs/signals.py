@@ -19,7 +19,6 @@ LARGEST_READING = 1e9
 
 _LIST = r"^\s*\[|\d[~_|;]\s*-?\d|\d[, ]+-?\d[\d.]*[, ]+-?\d[\d.]*[, ]+-?\d|\.\d+[, ]+\d+\.|\d{4}[, ]\d{4}"
 _MAX_LISTED_VALUES = 5_000_000  # in a block; full lists come to a tenth of it
-_NO_PROBE = (254.0, 255.0, 511.0)  # the marks of a table whose temperatures are raw bytes
 
 
 def places(numbers: list[int | None]) -> list[int] | None:
@@ -135,8 +134,6 @@ class Signal:
             values[unreadable] = np.nan
         values = values.reshape(-1, len(timed)).T[timed]
         self._count += int(np.isfinite(values).sum())
-        if self.unit == "C+40":
-            values[np.isin(values, _NO_PROBE)] = np.nan
         if self.quantity == "voltage" and self._mapping.layout is LEAFSPY:
             values = np.abs(values)  # a minus sign marks a cell that is being balanced
         readings[:, self._places] = values * UNITS[self.unit].scale + UNITS[self.unit].offset

@@ -7,6 +7,7 @@ Usage: unpack.py excel|parquet FILE FOLDER MAX_OUTPUT_BYTES. Prints the tables' 
 """
 
 import json
+import resource
 import sys
 from pathlib import Path
 
@@ -16,13 +17,10 @@ TOO_LARGE = 3  # exit status
 
 _BASE_MEMORY_BYTES = 1_500_000_000
 _MEMORY_PER_FILE_BYTE = 60
+_LISTED_VALUE_BYTES = 4  # as text: "3.9 " is the shortest that a voltage gets
 
 
 def _limit_resources(file_bytes: int, max_output_bytes: int) -> None:
-    if sys.platform == "win32":
-        return
-    import resource
-
     for kind, wanted in (
         (resource.RLIMIT_DATA, _BASE_MEMORY_BYTES + _MEMORY_PER_FILE_BYTE * file_bytes),
         (resource.RLIMIT_FSIZE, max_output_bytes),
@@ -48,15 +46,31 @@ def _unpack_parquet(path: Path, folder: Path, max_output_bytes: int) -> list[str
     schema = table.collect_schema()
     if 2 * table.select(pl.len()).collect().item() * len(schema) > max_output_bytes:
         sys.exit(TOO_LARGE)
+    if _LISTED_VALUE_BYTES * _count_listed_values(table, schema) > max_output_bytes:
+        sys.exit(TOO_LARGE)
     columns = [_as_text(pl.nth(index), kind) for index, kind in enumerate(schema.dtypes())]
     table.select(column for column in columns if column is not None).sink_csv(folder / "0.csv")
     return [""]
 
 
+def _count_listed_values(table: pl.LazyFrame, schema: pl.Schema) -> int:
+    """Counting is some fifty times quicker than writing them out."""
+    counts = [
+        (pl.nth(index).arr.len() if isinstance(kind, pl.Array) else pl.nth(index).list.len()).cast(pl.Int64).sum()
+        for index, kind in enumerate(schema.dtypes())
+        if _lists_numbers(kind)
+    ]
+    return int(sum(table.select(counts).collect(engine="streaming").row(0))) if counts else 0
+
+
+def _lists_numbers(kind: pl.DataType) -> bool:
+    return isinstance(kind, pl.List | pl.Array) and kind.inner.is_numeric()
+
+
 def _as_text(column: pl.Expr, kind: pl.DataType) -> pl.Expr | None:
     if isinstance(kind, pl.Duration):
         return column.dt.total_microseconds().cast(pl.String) + " us"
-    if isinstance(kind, pl.List | pl.Array) and kind.inner.is_numeric():
+    if _lists_numbers(kind):
         return column.cast(pl.List(pl.String)).list.eval(pl.element().fill_null("nan")).list.join(" ")
     return None if kind.is_nested() or kind == pl.Binary else column
 

@@ -95,6 +95,7 @@ def vast_sheet():
             lambda: parquet(pl.select(**{name: pl.repeat(1, 5_000_000, dtype=pl.Int8) for name in HEADER})),
             "400",
         ),
+        (lambda: parquet(pl.select(time_s=pl.int_range(6000), cell_voltages=pl.lit([1] * 1000))), "400"),
         (lambda: ",".join(HEADER) + "," * 4000 + "\n0,1,3.7" + "\n" * 1_000_000, "almost all empty rows"),
         (lambda: np.random.default_rng(0).bytes(100_000), "neither text nor"),
         (vast_sheet, "too large to open"),

@@ -7,7 +7,10 @@ import polars as pl
 import pytest
 
 from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.models import builtin_model
 from cellfleet.estimators.samples import Samples, merge
+from cellfleet.estimators.spec import PackSpec
+from cellfleet.estimators.validity import Verdict, judge
 from cellfleet.ingest.logs import LogOptions, read_log, stream_log
 from tests.ingest.logs.sample import EXPECTED, ROWS, assert_same, read, save, summarise, table
 
@@ -90,6 +93,13 @@ def test_leafspys_12_v_battery_does_not_take_the_traction_packs_sign(tmp_path):
 def test_fleet_tables_are_in_chinas_time_with_discharge_positive(tmp_path, content):
     readings = ([1555632000.0], [[-49.6]], [[3.9, 3.91, 3.92]], [[2.0, 3.0]])
     assert_same(read(tmp_path, content), Samples(*map(np.array, readings)))
+
+
+def test_a_fleet_tables_codes_for_no_probe_are_kept_and_judged_to_be_codes(tmp_path):
+    samples = read(tmp_path, "time,total_current,v1,v2,t1,t2,t3,t4\n1555632000,5,3.7,3.7,65,254,255,511")
+    assert samples.temperature_c.tolist() == [[25, 214, 215, 471]]
+    verdicts = judge(samples, builtin_model("nmc"), PackSpec(cells=2)).temperature
+    assert verdicts.tolist() == [[Verdict.VALID, *[Verdict.SENTINEL] * 3]]
 
 
 def test_a_table_of_several_vehicles_is_refused(tmp_path):
@@ -182,6 +192,8 @@ def test_measured_vehicle_logs_agree_with_their_conversions(data_dir, original, 
     starts = np.flatnonzero((whole.voltage_v == excerpt.voltage_v[0]).all(axis=1))
     same = whole[starts[0] : starts[0] + len(excerpt)]
     same.time_s[:] += excerpt.time_s[0] - same.time_s[0]
+    # The conversions left empty what the probes sent as 255 and 511.
+    excerpt.temperature_c[np.isin(excerpt.temperature_c, (215, 471))] = np.nan
     assert_same(excerpt, same)
 
 
