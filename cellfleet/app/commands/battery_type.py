@@ -8,7 +8,6 @@ import numpy as np
 import typer
 from pydantic import ValidationError
 
-from cellfleet.app.commands._records import read_records
 from cellfleet.estimators.battery_type.assess import combine, judge
 from cellfleet.estimators.battery_type.classifier import Classifier, ClassifierFile
 from cellfleet.estimators.battery_type.pulse import fit_pulse
@@ -16,6 +15,7 @@ from cellfleet.estimators.battery_type.train import MAX_BATTERIES, LabelledBatte
 from cellfleet.estimators.errors import InputError, describe
 from cellfleet.estimators.samples import Capture
 from cellfleet.estimators.spec import Checked
+from cellfleet.ingest.logs.records import read_records
 
 _MOST_POINTS = 500_000
 _MOST_FILE_BYTES = 2_000_000

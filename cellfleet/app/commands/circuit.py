@@ -10,13 +10,13 @@ import typer
 from cellfleet.app.circuits import circuit_of
 from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._models import load_model
-from cellfleet.app.commands._records import read_records
 from cellfleet.estimators.circuit.export import ExportFormat, export
 from cellfleet.estimators.circuit.patterns import MAX_STEPS, Charger, Step, simulate
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.spec import PackSpec
 from cellfleet.estimators.validity import screen
 from cellfleet.ingest.logs import LogOptions, read_log
+from cellfleet.ingest.logs.records import read_records
 
 command = typer.Typer(help="Run or export the lead-acid simulation model.", no_args_is_help=True)
 

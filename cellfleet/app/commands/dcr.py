@@ -6,15 +6,13 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from pydantic import ValidationError
 
 from cellfleet.app.commands._models import ModelFlag, load_model, with_pack_settings
-from cellfleet.estimators.errors import InputError, describe
+from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.lead_acid import LeadAcidModel
-from cellfleet.estimators.lead_acid.dcr import DcrEntry, DcrPoint, calibrate, dcr_table, modelled_ohm
+from cellfleet.estimators.lead_acid.dcr import MAX_POINTS, DcrEntry, DcrPoint, calibrate, dcr_table, modelled_ohm
 from cellfleet.estimators.spec import PackSettings, PackSpec
-
-MAX_POINTS_BYTES = 1_000_000
+from cellfleet.ingest.logs.records import read_records
 
 command = typer.Typer(help="Show or calibrate a lead-acid battery's cranking resistance (DCR).", no_args_is_help=True)
 
@@ -43,7 +41,7 @@ def calibrate_table(
     """Fit the table to a few measurements. Five are enough: full, half, nearly empty, cold and old."""
     if out.resolve() == points.resolve():
         raise InputError(f"{out} holds the points and would be overwritten: choose another --out")
-    measured = _read_points(points)
+    measured = read_records(points, DcrPoint, MAX_POINTS)
     battery = calibrate(_battery(model, settings), measured)
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(battery.model_dump_json(exclude_none=True) + "\n", encoding="utf-8")
@@ -62,22 +60,3 @@ def _battery(name_or_path: str, settings: PackSettings) -> LeadAcidModel:
     if battery.generic:
         raise InputError("the built-in model needs the battery's size: give --capacity-ah")
     return battery
-
-
-def _read_points(path: Path) -> list[DcrPoint]:
-    with path.open("rb") as file:
-        content = file.read(MAX_POINTS_BYTES + 1)
-    if len(content) > MAX_POINTS_BYTES:
-        raise InputError(f"{path}: a file of points may take at most {MAX_POINTS_BYTES:,} bytes")
-    text = content.decode("utf-8-sig", errors="replace")
-    # Spreadsheets that write a decimal comma separate fields by semicolons.
-    lines = (text.replace(",", ".").replace(";", ",") if ";" in text else text).splitlines()
-    rows, points = csv.DictReader(lines, restkey="a field without a header", restval=""), []
-    try:
-        for row in rows:
-            points.append(DcrPoint.model_validate({name.strip(): text for name, text in row.items() if text}))
-    except ValidationError as error:
-        raise InputError(f"{path}, line {rows.line_num}: {describe(error)}") from None
-    except csv.Error as error:
-        raise InputError(f"{path} is not CSV: {error}") from None
-    return points

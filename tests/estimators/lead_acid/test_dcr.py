@@ -50,9 +50,9 @@ def test_points_from_a_spreadsheet_make_a_model_whose_table_shows_them(cellfleet
         ("soc,dcr_ohm\n80,0.008\n", "line 2: soc"),
         ("soc,dcr_ohm\n0.8,8.1\n", "in ohms"),
         ("soc,ohms\n0.8,0.008\n", "dcr_ohm"),
-        ("soc,dcr_ohm\n0.8,0.008,3\n", "without a header"),
+        ("soc,dcr_ohm\n0.8,0.008,3\n", "more fields than the header"),
         ("soc,dcr_ohm,current_a,before_a\n0.8,0.008,10,10\n", "above its before_a"),
-        ("", "1 to 2,000 points"),
+        ("", "empty"),
     ],
 )
 def test_bad_points_are_named(tmp_path, text, message):
