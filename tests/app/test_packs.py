@@ -24,7 +24,7 @@ def test_enrolling_gives_a_credential_once(backend):
     ("change", "status", "cause"),
     [
         ({"id": "taken"}, 409, "taken"),
-        ({"id": "a/#"}, 422, "body.id"),
+        ({"id": "a/#"}, 422, "body.id: an id is 1 to 64 letters"),
         ({"id": "a\n"}, 422, "body.id"),
         ({"fleet": "a.>"}, 422, "body.fleet"),
         ({"model": "unobtainium"}, 422, "no cell model unobtainium"),
@@ -149,3 +149,40 @@ def test_a_model_never_changes_under_its_packs(backend):
     assert backend.http.delete("/v1/models/ours").status_code == 409
     backend.http.delete(f"/v1/packs/{pack['id']}")
     assert backend.http.delete("/v1/models/ours").status_code == 204
+
+
+def test_a_wrong_count_of_cells_is_mended_without_losing_the_frames_that_it_set_aside(backend):
+    pack = backend.enrol(cells=4)
+    path = f"/v1/packs/{pack['id']}"
+    backend.http.put(f"{path}/modules", json={"modules": {"front": [1, 2], "rear": [3, 4]}}).raise_for_status()
+    assert backend.http.post(f"{path}/telemetry", json=EXAMPLE).status_code == 422
+    assert backend.http.patch(path, json={"cells": 3}).json()["cells"] == 3
+    assert backend.http.post("/v1/set-aside/retry").json()["stored"] == 1
+    assert backend.http.patch(path, json={"cells": 4}).status_code == 409
+    assert backend.settle(pack)["samples_stored"] == 2
+    assert [module["cells"] for module in backend.get(f"{path}/modules")["items"]] == [[1, 2, 3]]
+
+
+def test_the_count_of_cells_stays_once_they_have_serial_numbers(backend):
+    path = f"/v1/packs/{backend.enrol(cells=2)['id']}"
+    backend.http.put(f"{path}/serials", json={"serials": ["A", "B"]}).raise_for_status()
+    assert backend.http.patch(path, json={"cells": 1}).status_code == 409
+
+
+def test_the_commonest_slips_in_a_request_are_named(backend):
+    as_form, as_json = ({"Content-Type": f"application/{kind}"} for kind in ("x-www-form-urlencoded", "json"))
+    for answer, cause in (
+        (backend.http.post("/v1/packs", content='{"id": "a"}', headers=as_form), "Content-Type: application/json"),
+        (backend.http.post("/v1/packs", content='{"id": "a",}', headers=as_json), "not valid JSON"),
+        (backend.http.get("/v1/alerts?from=2026-12-01"), "query.from: a time needs its date, time of day and zone"),
+        (backend.http.get("/v1/pack"), "there is no route /v1/pack"),
+        (backend.http.get("/v1/packs/nobody"), "there is no pack nobody"),
+    ):
+        assert cause in answer.json()["detail"]
+    assert backend.http.head("/healthz").status_code == 200
+
+
+def test_an_empty_change_keeps_a_fleets_name(backend):
+    backend.http.post("/v1/fleets", json={"id": "north", "name": "North"})
+    backend.http.patch("/v1/fleets/north", json={})
+    assert backend.get("/v1/fleets/north")["name"] == "North"

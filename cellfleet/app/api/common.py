@@ -54,7 +54,7 @@ async def _body(request: Request) -> bytes:
 RawBody: TypeAlias = Annotated[bytes, Depends(_body)]
 
 
-def _pack(caller: Viewer, pack_id: IdInPath, db: Db) -> Pack:
+def find_pack(caller: Viewer, pack_id: IdInPath, db: Db) -> Pack:
     pack = packs.get(db, caller.scope, pack_id)
     if pack is None:
         raise not_found(f"pack {pack_id}")
@@ -62,7 +62,7 @@ def _pack(caller: Viewer, pack_id: IdInPath, db: Db) -> Pack:
 
 
 # The pack named by `{id}` in the path, if it is in the caller's fleets.
-PathPack: TypeAlias = Annotated[Pack, Depends(_pack, scope="function")]
+PathPack: TypeAlias = Annotated[Pack, Depends(find_pack, scope="function")]
 
 
 def check_cell(pack: Pack, cell: int) -> None:

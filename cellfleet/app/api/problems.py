@@ -15,6 +15,7 @@ from starlette.exceptions import HTTPException
 from cellfleet.estimators.errors import InputError, describe
 from cellfleet.ingest.heartbeat import database_fault
 from cellfleet.ingest.runs import RebuildingError
+from cellfleet.ingest.topics import ID_PATTERN
 
 MEDIA_TYPE = "application/problem+json"
 _MOST_FAULTS_NAMED = 5
@@ -41,13 +42,28 @@ def not_found(what: str) -> HTTPException:
     return HTTPException(404, f"there is no {what}")
 
 
-def _answer(_: Request, error: Exception) -> Response:
+def _in_words(fault: Mapping[str, Any]) -> str:
+    """The commonest mistakes get words of our own, since the validator's do not name their cause."""
+    if fault["type"] == "json_invalid":
+        return f"the body is not valid JSON: {fault['ctx']['error']}, at character {fault['loc'][-1]}"
+    if fault["loc"] == ("body",) and isinstance(fault["input"], bytes):
+        return "send the body as JSON, with the header `Content-Type: application/json`"
+    message = fault["msg"].removeprefix("Value error, ")
+    if fault["type"].startswith(("datetime_", "timezone_")):
+        message = "a time needs its date, time of day and zone, as in 2025-03-01T08:00:00Z"
+    elif fault.get("ctx", {}).get("pattern") == ID_PATTERN:
+        message = "an id is 1 to 64 letters, digits, _ or -"
+    return f"{'.'.join(map(str, fault['loc']))}: {message}"
+
+
+def _answer(request: Request, error: Exception) -> Response:
     match error:
+        case HTTPException(status_code=404) if "route" not in request.scope:
+            return problem(404, f"there is no route {request.url.path[:200]}; /docs lists them")
         case HTTPException():
             return problem(error.status_code, str(error.detail), error.headers)
         case RequestValidationError():
-            faults = [f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors()]
-            return problem(422, "; ".join(faults[:_MOST_FAULTS_NAMED]))
+            return problem(422, "; ".join(map(_in_words, error.errors()[:_MOST_FAULTS_NAMED])))
         case ValidationError():
             return problem(422, describe(error))
         case InputError():

@@ -65,8 +65,9 @@ def get_fleet(caller: Viewer, fleet_id: IdInPath, db: Db) -> Fleet:
 @router.patch("/{id}")
 def rename_fleet(caller: Operator, fleet_id: IdInPath, change: FleetChange, db: Db) -> Fleet:
     fleet = _fleet(db, caller, fleet_id)
-    fleets.rename(db, fleet.id, change.name)
-    return fleet.model_copy(update={"name": change.name})
+    changed = fleet.model_copy(update=change.model_dump(exclude_unset=True))
+    fleets.rename(db, fleet.id, changed.name)
+    return changed
 
 
 @router.delete("/{id}", status_code=204)

@@ -56,11 +56,13 @@ class IngestHealth(BaseModel):
 
 
 @router.get("/healthz")
+@router.head("/healthz", include_in_schema=False)
 async def alive() -> Status:
     return Status()
 
 
 @router.get("/readyz")
+@router.head("/readyz", include_in_schema=False)
 def ready(request: Request, db: Db) -> Status:
     """Ready means that a frame published now is kept: the broker is up, and a receiver has subscribed."""
     if not services.alive(db, "receiver"):

@@ -17,12 +17,10 @@ from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 
 from cellfleet.app.api.auth import Caller, Operator
-from cellfleet.app.api.common import IdInPath
-from cellfleet.app.api.problems import not_found
+from cellfleet.app.api.common import IdInPath, find_pack
 from cellfleet.estimators.errors import InputError
 from cellfleet.ingest.logs import LogOptions, LogSummary, open_log
 from cellfleet.ingest.uploads import Imported, import_log
-from cellfleet.store import packs
 from cellfleet.store.packs import Pack
 
 MAX_UPLOAD_BYTES = 4_000_000_000
@@ -87,10 +85,7 @@ async def inspect_log(_: Operator, options: Options, request: Request) -> LogSum
 def _find(request: Request, caller: Caller, pack_id: str) -> Pack:
     """By a connection of its own, since the request's would be held for the whole upload."""
     with request.app.state.engine.connect() as connection:
-        pack = packs.get(connection, caller.scope, pack_id)
-    if pack is None:
-        raise not_found(f"pack {pack_id}")
-    return pack
+        return find_pack(caller, pack_id, connection)
 
 
 async def _receive_and_start(request: Request, work: Callable[[Path], Result]) -> asyncio.Future[Result]:

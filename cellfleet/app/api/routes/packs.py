@@ -13,10 +13,12 @@ from cellfleet.app.api.common import Db, Id, Label, Page, Paging, PathPack, exam
 from cellfleet.app.api.credentials import Credential
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.models import BUILTIN_NAMES
-from cellfleet.estimators.spec import MAX_CELLS, Chemistry, PackSettings, PackSpec
+from cellfleet.estimators.reuse.modules import usual_modules
+from cellfleet.estimators.spec import MAX_CELLS, Checked, Chemistry, PackSettings, PackSpec
 from cellfleet.ingest import runs
-from cellfleet.store import cell_models, fleets, packs, queue
-from cellfleet.store.database import BEGINNING_MS
+from cellfleet.store import cell_models, fleets, frames, packs, placements, queue, reuse
+from cellfleet.store.database import BEGINNING_MS, END_MS
+from cellfleet.store.frames import Span
 from cellfleet.store.packs import Pack
 
 MAX_PACKS_AT_ONCE = 1000
@@ -32,13 +34,15 @@ class _Described(PackSettings):
     vehicle: Label | None = Field(None, description="Packs of one vehicle, such as its 12 V battery, share this.")
 
 
-class NewPack(_Described):
-    model_config = ConfigDict(json_schema_extra=example(_EXAMPLE))
-
+class _Identified(Checked):
     id: Id
     fleet: Id = Field(description="It is created if it is new.")
     model: Id = Field(description=_MODEL)
     cells: int = Field(ge=1, le=MAX_CELLS, description="In series. A 12 V lead-acid battery is one cell.")
+
+
+class NewPack(_Described, _Identified):
+    model_config = ConfigDict(json_schema_extra=example(_EXAMPLE))
 
 
 class PackChange(_Described):
@@ -47,6 +51,7 @@ class PackChange(_Described):
     model_config = ConfigDict(json_schema_extra=example({"current_sign": -1}))
 
     model: Id | None = Field(None, description=_MODEL)
+    cells: int | None = Field(None, ge=1, le=MAX_CELLS, description="Only until the pack's first frame is stored.")
 
 
 class ShownPack(NewPack):
@@ -127,6 +132,17 @@ def _with_model(db: Db, caller: Caller, pack: Pack, name: str) -> Pack:
     return replace(pack, chemistry=model.chemistry, model_id=name, model_digest=model.digest)
 
 
+def _with_cells(db: Db, pack: Pack, cells: int) -> Pack:
+    """Mends a wrong count at enrolment, which sets every frame aside. Deleting the pack would lose those."""
+    status = queue.statuses(db, [pack.id])[pack.id]
+    if status.latest_ms or frames.extents(db, [Span(pack.id, BEGINNING_MS, END_MS)], 1)[pack.id]:
+        raise HTTPException(409, f"pack {pack.id} has telemetry of {pack.spec.cells} cells; enrol another pack")
+    if placements.page(db, None, "", 1, pack.id, None, None) or pack.spec.replacements:
+        raise HTTPException(409, f"cells of pack {pack.id} have serial numbers, decisions or replacements")
+    reuse.put_modules(db, pack.id, usual_modules(cells))
+    return replace(pack, spec=pack.spec.model_copy(update={"cells": cells}))
+
+
 def _check_limits(db: Db, pack: Pack) -> None:
     lowest_v, highest_v = runs.model_of(db, pack).voltage_limits_v(pack.spec)
     if lowest_v >= highest_v:
@@ -161,6 +177,8 @@ def change_pack(caller: Operator, pack: PathPack, change: PackChange, db: Db) ->
         vehicle=sent.get("vehicle", pack.vehicle),
         spec=pack.spec.model_copy(update=settings),
     )
+    if change.cells and change.cells != pack.spec.cells:
+        changed = _with_cells(db, changed, change.cells)
     if change.model:
         changed = _with_model(db, caller, changed, change.model)
     _check_limits(db, changed)

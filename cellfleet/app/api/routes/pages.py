@@ -5,12 +5,10 @@ from typing import Annotated, TypeAlias
 from fastapi import APIRouter, Depends, HTTPException, Request, Response
 
 from cellfleet.app.api.auth import ROLES, Role
-from cellfleet.app.api.common import Db, IdInPath, check_cell
-from cellfleet.app.api.problems import not_found
+from cellfleet.app.api.common import Db, IdInPath, check_cell, find_pack
 from cellfleet.app.dashboard.rendering import PageRoute, Visitor, page, static_file
 from cellfleet.estimators.reuse.policy import BUILTIN_POLICIES
 from cellfleet.ingest.logs import LogOptions
-from cellfleet.store import packs
 from cellfleet.store.packs import Pack
 
 router = APIRouter(include_in_schema=False, route_class=PageRoute)
@@ -42,10 +40,7 @@ def sign_in(request: Request) -> Response:
 
 
 def _pack(visitor: Visitor, pack_id: IdInPath, db: Db) -> Pack:
-    pack = packs.get(db, visitor.scope, pack_id)
-    if pack is None:
-        raise not_found(f"pack {pack_id}")
-    return pack
+    return find_pack(visitor, pack_id, db)
 
 
 _VisitedPack: TypeAlias = Annotated[Pack, Depends(_pack, scope="function")]

@@ -16,15 +16,15 @@ from cellfleet.app.api.common import (
     RawBody,
     TimeRange,
     example,
+    find_pack,
     moment,
     plain_json,
 )
-from cellfleet.app.api.problems import not_found, problem
+from cellfleet.app.api.problems import problem
 from cellfleet.estimators.samples import Samples
 from cellfleet.ingest import intake, stored
 from cellfleet.ingest.intake import Message, Outcome
 from cellfleet.ingest.json_frames import SamplesFrame
-from cellfleet.store import packs
 from cellfleet.store.database import to_ms
 
 router = APIRouter(prefix="/v1/packs/{id}/telemetry", tags=["telemetry"])
@@ -75,8 +75,8 @@ def send_frame(caller: Operator, pack_id: IdInPath, body: RawBody, db: Db) -> Re
 
     A frame that is refused is also set aside, so that it can be tried again.
     """
-    if caller.scope is not None and packs.get(db, caller.scope, pack_id) is None:
-        raise not_found(f"pack {pack_id}")
+    if caller.scope is not None:
+        find_pack(caller, pack_id, db)
     return answer(intake.take(db, [Message(None, pack_id, body)])[0])
 
 

@@ -50,7 +50,7 @@ export const get = (path, query) => call(url(path, query));
 
 export function send(method, path, body) {
   const headers = { "Content-Type": "application/json", "X-CSRF-Token": page.csrf };
-  return call(path, { method, headers, body: body instanceof Blob ? body : JSON.stringify(body) });
+  return call(path, { method, headers, body: JSON.stringify(body) });
 }
 
 /** Every item of a list that is known to be short. */

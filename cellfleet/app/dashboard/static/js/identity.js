@@ -62,7 +62,8 @@ action("serial", () =>
 
 action("replace", () =>
   ask("#replace", {}, async ({ time, serial, note }) => {
-    const [moved] = serial ? (await get("/v1/cells", { serial })).items : [];
+    // Serial numbers are unique only within a fleet: another fleet's cell must not be pulled out of its pack.
+    const moved = serial && (await getAll("/v1/cells", { serial })).find(({ fleet }) => fleet === known.fleet);
     const incoming = moved ? { cell_ids: [moved.cell_id] } : serial && { serials: [serial] };
     await send("POST", `${PACK}/replacements`, {
       cells: [known.cell],
