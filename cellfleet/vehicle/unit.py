@@ -8,7 +8,7 @@ import time
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -66,6 +66,8 @@ class Unit:
             raise InputError(f"the topic must be {telemetry_topic('FLEET', 'PACK')}, not {topic!r}")
         if not (0 <= frame_s <= 86_400 and 0 < receipt_timeout_s <= 86_400 and math.isfinite(spool_mb)):
             raise InputError("the frame length and the receipt timeout must be under a day, and the spool finite")
+        if when_full not in get_args(WhenFull):
+            raise InputError(f"when_full must be 'wait' or 'drop-oldest', not {when_full!r}")
         self._frame_s, self._when_full = frame_s, when_full
         self._on_board = OnBoard(on_board) if on_board else None
         self._values_per_cell = self._on_board.fields if self._on_board else 1

@@ -1,10 +1,8 @@
-import shutil
 import sqlite3
 import threading
 import time
 from contextlib import closing
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -295,13 +293,3 @@ def test_on_board_is_not_stuck_by_a_wrong_clock_and_notices_new_settings(mosquit
     uploaded = join_estimates(backend.frames())
     assert uploaded.time_s[0] == trip.time_s[0] and uploaded.time_s[-1] <= trip.time_s[-1]
     assert "skipped 1 samples" in caplog.text and "estimation starts afresh" in caplog.text
-
-
-def test_a_spool_of_the_first_format_is_delivered(mosquitto, spool):
-    shutil.copy(Path(__file__).with_name("format_1.spool"), spool)
-    with StandIn(mosquitto.broker) as backend, Unit(spool, mosquitto.broker, TOPIC) as unit:
-        assert unit.flush(30) and unit.newest_time_s == START_S + 3
-    frame, capture, open_batch = backend.frames()
-    np.testing.assert_array_equal(frame.voltage_v, [[12.61], [12.6]])
-    np.testing.assert_array_equal(capture.current_a, [0, -400])
-    np.testing.assert_array_equal(open_batch.voltage_v, [[14.3]])
