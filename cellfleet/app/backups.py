@@ -29,6 +29,8 @@ _LEFT_OUT = (
 def back_up(database_url: str, path: Path) -> None:
     """One consistent snapshot, taken while the backend runs. The file appears only when it is whole."""
     arguments = ["--no-owner", "--no-privileges", "--schema=public", "--exclude-table-data=services"]
+    if not path.parent.is_dir():
+        raise InputError(f"there is no folder {path.parent}")
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
         draft = Path(folder) / path.name
         draft.touch(0o600)

@@ -60,8 +60,10 @@ def main() -> None:
         app()
     except ValidationError as error:
         _fail(describe(error))
-    except (InputError, OSError) as error:
+    except InputError as error:
         _fail(str(error))
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
 
 
 def _fail(message: str) -> None:

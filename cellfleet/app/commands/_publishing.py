@@ -1,4 +1,4 @@
-"""What `unit`, `replay` and `simulate` share: the flags that say where to publish, and how they stop."""
+"""The flags that say where the backend is, and how the commands that publish to it stop."""
 
 import logging
 import re
@@ -22,10 +22,16 @@ DEFAULT_URL = "http://127.0.0.1:8000"
 DEFAULT_MQTT_URL = "mqtt://127.0.0.1:1883"
 DEFAULT_PATIENCE_S = 60.0
 
-_PANEL = "Where to publish"
+_PANEL = "The backend"
 
 UrlFlag = Annotated[
-    str, typer.Option("--url", envvar="CELLFLEET_URL", help="The REST API, to enrol at.", rich_help_panel=_PANEL)
+    str,
+    typer.Option(
+        "--url",
+        envvar="CELLFLEET_URL",
+        help="The REST API. Its key is read from CELLFLEET_ADMIN_KEY.",
+        rich_help_panel=_PANEL,
+    ),
 ]
 MqttUrlFlag = Annotated[
     str,

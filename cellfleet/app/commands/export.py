@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 
 import typer
 
+from cellfleet.app.client import Client
 from cellfleet.app.commands import _publishing as publishing
 from cellfleet.app.commands._output import whole_file
-from cellfleet.app.transfers import Transfers
 from cellfleet.estimators.errors import InputError
 
 
@@ -37,5 +37,5 @@ def command(
     given = {"format": kind, "cell": cell, "from": since, "to": until, "beliefs": beliefs or None}
     query = {name: value for name, value in given.items() if value is not None}
     route = f"/v1/packs/{publishing.checked_id(pack, '--pack')}/exports/{what}"
-    with closing(Transfers(url, ca_file)) as api, whole_file(out) as file:
+    with closing(Client(url, ca_file)) as api, whole_file(out) as file:
         api.download(route, query, file)

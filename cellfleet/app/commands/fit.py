@@ -1,8 +1,7 @@
 """`cellfleet fit`: a cell model from a user's own logs."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, cast
+from typing import Annotated
 
 import numpy as np
 import typer
@@ -12,17 +11,14 @@ from cellfleet.app.fit_plot import plot_fit
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.fit_report import FitReport
 from cellfleet.estimators.fitting import fit_model
-from cellfleet.estimators.models import BUILTIN_NAMES
 from cellfleet.estimators.spec import Chemistry
 from cellfleet.ingest.logs import LogOptions, read_log
-
-ChemistryName = StrEnum("ChemistryName", {name: name for name in BUILTIN_NAMES})  # type: ignore[misc]
 
 
 @with_log_options
 def command(
     logs: Annotated[list[Path], typer.Argument(help="Slow tests, pulse tests, drives or cycling of a new cell.")],
-    chemistry: Annotated[ChemistryName, typer.Option(case_sensitive=False)],
+    chemistry: Annotated[Chemistry, typer.Option(case_sensitive=False)],
     capacity_ah: Annotated[float, typer.Option(min=0.001, max=100_000, help="The cell's capacity when new.")],
     out: Annotated[Path, typer.Option(help="The model file. A plot of the residuals goes beside it.")],
     options: LogOptions,
@@ -34,7 +30,7 @@ def command(
     if out.resolve() in {log.resolve() for log in logs}:
         raise InputError(f"{out} is one of the logs and would be overwritten: choose another --out")
     samples = [read_log(log, options) for log in logs]
-    model, report = fit_model(samples, cast(Chemistry, chemistry.value), capacity_ah)
+    model, report = fit_model(samples, chemistry, capacity_ah)
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(model.model_dump_json(exclude_none=True) + "\n", encoding="utf-8")
     names = [log.name for log in logs]

@@ -7,12 +7,12 @@ from typing import Annotated
 
 import typer
 
+from cellfleet.app.client import Client
 from cellfleet.app.commands import _publishing as publishing
 from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._models import load_model, with_pack_settings
 from cellfleet.app.commands._progress import progress_bar
 from cellfleet.app.enrolment import NewPack
-from cellfleet.app.transfers import Transfers
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.spec import PackSettings, PackSpec
 from cellfleet.ingest.logs import LogOptions, LogSummary, naming, open_log
@@ -34,7 +34,7 @@ def command(
 ) -> None:
     """Store logs in the backend. Importing one twice changes nothing."""
     publishing.checked_id(pack, "--pack")
-    with closing(Transfers(url, ca_file)) as api:
+    with closing(Client(url, ca_file)) as api:
         if api.exists(pack):
             if model or settings.model_fields_set:
                 print(f"pack {pack} exists, and keeps its model and settings", file=sys.stderr)
@@ -45,7 +45,7 @@ def command(
             api.enrol(NewPack(pack, fleet, cell_model, PackSpec(cells=_cells(logs[0], options), **dict(settings))))
         for log in logs:
             with progress_bar(log.name) as progress:
-                result = api.upload(pack, log, options, progress)
+                result = api.upload(pack, log, options.model_dump(mode="json", exclude_none=True), progress)
             for warning in LogSummary.model_validate(result["log"]).warnings():
                 print(f"{log}: {warning}", file=sys.stderr)
             if result["set_aside_samples"]:

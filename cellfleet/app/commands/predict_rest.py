@@ -23,7 +23,9 @@ def command(
     logs: Annotated[list[Path], typer.Argument(help="Each log ends in a rest.")],
     after_s: Annotated[float, typer.Option(min=0, help="Predict the voltage this long after the rest began.")],
     options: LogOptions,
-    chemistry: Annotated[Chemistry | None, typer.Option(help="Use this chemistry's built-in priors.")] = None,
+    chemistry: Annotated[
+        Chemistry | None, typer.Option(case_sensitive=False, help="Use this chemistry's built-in priors.")
+    ] = None,
     model: Annotated[str | None, typer.Option(help="Use the priors in a file from `cellfleet fit`.")] = None,
     solver: Annotated[SolverName, typer.Option(help="The last three are as published.")] = "bayes",
     capacity_ah: Annotated[

@@ -13,11 +13,12 @@ from typing import Annotated
 import numpy as np
 import typer
 
+from cellfleet.app.client import Client
 from cellfleet.app.commands import _publishing as publishing
 from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._models import load_model, with_pack_settings
 from cellfleet.app.commands._progress import progress_bar
-from cellfleet.app.enrolment import Credential, Enroller, NewPack, read_credential
+from cellfleet.app.enrolment import Credential, NewPack, read_credential
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.samples import Samples
 from cellfleet.estimators.spec import PackSettings, PackSpec
@@ -61,10 +62,10 @@ def command(
         if credential:
             secret = read_credential(credential)
         else:
-            with closing(Enroller(url, broker)) as enroller:
+            with closing(Client.beside(url, broker)) as api:
                 spec = PackSpec(cells=first.cells, **settings.model_dump())
                 pack_id = publishing.checked_id(pack or _id_from_name(log), "--pack")
-                secret = _enrol(enroller, pack_id, fleet, model, spec, rotate)
+                secret = _enrol(api, pack_id, fleet, model, spec, rotate)
         with Unit(Path(folder, "spool"), publishing.signed_in(broker, secret), secret.topic, frame_s=0) as unit:
             rows = _publish(unit, _paced(chain([first], pieces), speed), patience_s)
     print(f"{rows:,} samples of {first.cells} cell(s) delivered to {secret.topic}")
@@ -74,17 +75,17 @@ def _id_from_name(log: Path) -> str:
     return re.sub(r"[^A-Za-z0-9_-]+", "-", Path(log.name.removesuffix(".gz")).stem)[:64]
 
 
-def _enrol(enroller: Enroller, pack_id: str, fleet: str, model: str | None, spec: PackSpec, rotate: bool) -> Credential:
-    if not enroller.exists(pack_id):
+def _enrol(api: Client, pack_id: str, fleet: str, model: str | None, spec: PackSpec, rotate: bool) -> Credential:
+    if not api.exists(pack_id):
         if model is None:
             raise InputError(f"there is no pack {pack_id} yet: give --model to enrol it")
-        return enroller.enrol(NewPack(pack_id, fleet, load_model(model), spec))
+        return api.enrol(NewPack(pack_id, fleet, load_model(model), spec))
     if not rotate:
         raise InputError(
             f"pack {pack_id} exists: give its --credential, or another --pack, or --rotate to replace its"
             " credential (which cuts off a vehicle that uses the old one)"
         )
-    return enroller.rotate(pack_id)
+    return api.rotate(pack_id)
 
 
 def _paced(pieces: Iterable[Samples], speed: float) -> Iterator[Samples]:

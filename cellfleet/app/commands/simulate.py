@@ -11,10 +11,11 @@ from typing import Annotated, TypeAlias
 
 import typer
 
+from cellfleet.app.client import Client
 from cellfleet.app.commands import _publishing as publishing
 from cellfleet.app.commands._flags import with_flags
 from cellfleet.app.commands._progress import progress_bar
-from cellfleet.app.enrolment import Credential, Enroller, NewPack, read_credential
+from cellfleet.app.enrolment import Credential, NewPack, read_credential
 from cellfleet.app.simulation import Record, Scenario
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.models import builtin_model
@@ -119,14 +120,14 @@ def _enrol(
     url: str, broker: Broker, packs: Sequence[SimulatedPack], record: Record, folder: Path
 ) -> dict[str, Credential]:
     """No secret is kept on disk: a run that goes on from an earlier one rotates its packs' credentials."""
-    with closing(Enroller(url, broker)) as enroller:
-        existing = [pack.id for pack in packs if enroller.exists(pack.id)]
+    with closing(Client.beside(url, broker)) as api:
+        existing = [pack.id for pack in packs if api.exists(pack.id)]
         if foreign := [pack_id for pack_id in existing if not (folder / f"{pack_id}.spool").exists()]:
             raise InputError(
                 f"pack {foreign[0]} exists, and its history would be contradicted:"
                 " choose another --fleet, or give the --state-dir of the run that made it"
             )
-        secrets = {pack_id: enroller.rotate(pack_id) for pack_id in existing}
+        secrets = {pack_id: api.rotate(pack_id) for pack_id in existing}
         record.save(folder)
         for pack in packs:
             if pack.id not in existing:
@@ -135,9 +136,7 @@ def _enrol(
                     file.unlink()
                 (folder / f"{pack.id}.spool").touch(mode=0o600)  # from now on the pack is this run's
                 model = (demo_model if record.scenario.demo else builtin_model)(pack.chemistry)
-                secrets[pack.id] = enroller.enrol(
-                    NewPack(pack.id, record.scenario.fleet, model, pack.spec, pack.vehicle)
-                )
+                secrets[pack.id] = api.enrol(NewPack(pack.id, record.scenario.fleet, model, pack.spec, pack.vehicle))
     return secrets
 
 
