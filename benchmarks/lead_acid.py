@@ -95,7 +95,8 @@ def follow_drive(label: str, model: LeadAcidModel, drive: Drive, start_error: fl
 
 def pybamm() -> None:
     five = [measure_dcr(*point) for point in FIVE_POINTS]
-    model = calibrate(fit([bench_discharge(pauses=3, temperature_c=c) for c in (25.0, 0.0)], CAPACITY_AH)[0], five)
+    fitted, _ = fit([bench_discharge(pauses=3, temperature_c=c) for c in (25.0, 0.0)], CAPACITY_AH)
+    model, from_rest = calibrate(fitted, five), calibrate(fitted, [measure_dcr(*at[:3]) for at in FIVE_POINTS])
     rough = calibrate(fit([bench_discharge()], CAPACITY_AH)[0], five)
     others = [measure_dcr(*at) for at in product(TABLE_SOC, TABLE_TEMPERATURE_C, TABLE_SOH) if at not in FIVE_POINTS]
     error = modelled_ohm(model, others) / [point.dcr_ohm for point in others] - 1
@@ -114,6 +115,7 @@ def pybamm() -> None:
         follow_drive("no captures", model, replace(drive, captures=[]), -0.3)
         blind = replace(drive.samples, voltage_v=drive.samples.voltage_v * np.nan)
         follow_drive("DCR and counting only", model, replace(drive, samples=blind), -0.3)
+        follow_drive("all points from rest", from_rest, drive, -0.3)
         follow_drive("fitted without pauses", rough, drive, -0.3)
         follow_drive("built-in", builtin("valve-regulated"), drive, -0.3)
 
@@ -155,7 +157,7 @@ def speed() -> None:
         baseline.predict()
         baseline.update(voltage_v)
     ratio = (time.process_time() - started_s) / ours_s
-    print(f"{len(samples) / ours_s:,.0f} samples/s, {ratio:.0f} times a bare filterpy filter of ten states")
+    print(f"{ratio:.0f} times as fast as a bare filterpy filter of ten states, in CPU time")
 
 
 if __name__ == "__main__":

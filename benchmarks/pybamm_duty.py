@@ -85,11 +85,14 @@ def bench_discharge(hours: float = 5.0, pauses: int = 0, temperature_c: float = 
     return battery.log().samples
 
 
-def measure_dcr(soc: float, temperature_c: float, soh: float) -> DcrPoint:
+def measure_dcr(soc: float, temperature_c: float, soh: float, before_a: float = 0.0) -> DcrPoint:
+    """From rest, or after half a minute of drawing `before_a`."""
     battery, current_a = Battery(CAPACITY_AH, soc, temperature_c, soh), TABLE_RATE * CAPACITY_AH
-    drop_v = battery.hold(0, 1) - battery.hold(-current_a, TABLE_AGE_S, step_s=TABLE_AGE_S)
-    return DcrPoint(soc=soc, temperature_c=temperature_c, soh=soh, dcr_ohm=drop_v / current_a)
+    drop_v = battery.hold(-before_a, 30, step_s=30) - battery.hold(-current_a, TABLE_AGE_S, step_s=TABLE_AGE_S)
+    dcr_ohm = drop_v / (current_a - before_a)
+    return DcrPoint(soc=soc, temperature_c=temperature_c, soh=soh, dcr_ohm=dcr_ohm, before_a=before_a)
 
 
-# Three levels of charge, one cold battery and one old one: the least that shows each axis of the table.
-FIVE_POINTS = ((1.0, 25.0, 1.0), (0.5, 25.0, 1.0), (0.1, 25.0, 1.0), (0.7, -18.0, 1.0), (0.7, 25.0, 0.6))
+# Three levels of charge, one cold battery and one old one: the least that shows each axis of the table. One starts
+# from a load, as a restart at the lights does, which tells charge transfer from the ohmic drop.
+FIVE_POINTS = ((1.0, 25.0, 1.0), (0.5, 25.0, 1.0, 20.0), (0.1, 25.0, 1.0), (0.7, -18.0, 1.0), (0.7, 25.0, 0.6))

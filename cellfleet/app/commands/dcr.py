@@ -50,6 +50,8 @@ def calibrate_table(
         conditions = f"{point.soc:4.0%}  {point.soh:4.0%}  {point.temperature_c:4.0f}"
         print(f"{conditions}  {1000 * point.dcr_ohm:12.2f}  {1000 * ohm:9.2f}")
     print(f"Wrote {out}. For a new battery of this type the table is good to {battery.dcr.error:.0%} (one sd).")
+    if not any(point.before_a for point in measured):
+        print("No point starts from a load. A start-stop car's restarts do: for one, add a point with before_a.")
 
 
 def _battery(name_or_path: str, settings: PackSettings) -> LeadAcidModel:

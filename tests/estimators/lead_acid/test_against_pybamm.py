@@ -53,6 +53,10 @@ def test_a_start_error_goes_in_3_minutes_and_an_offset_never_builds_up(model, dr
     assert np.abs(estimates.values["soc"][:, 0] - drive.soc)[estimates.time_s >= 180].max() < 0.05
 
 
+def test_restarts_from_a_load_show_a_new_battery_as_new(model, drive):
+    assert last(run(drive.samples, captures=drive.captures, model=model), "soh_r") == pytest.approx(1, abs=0.04)
+
+
 def test_each_dip_is_predicted_from_the_cranks_before(model, drive):
     cranks = cranks_of(run(drive.samples, captures=drive.captures, model=model))
     assert len(cranks) == len(drive.captures) > 8
