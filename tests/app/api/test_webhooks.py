@@ -3,8 +3,6 @@
 import json
 import logging
 import ssl
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from ipaddress import ip_address
 
 import pytest
@@ -19,36 +17,6 @@ from tests.servers import DAY_S, wait_for
 
 RUNAWAY = {"time": [DAY_S], "current_a": [0], "voltage_v": [[3.7, 5.0, 3.7]], "temperature_c": [[135]]}
 LOOSE_WIRE = {"time": [DAY_S], "current_a": [0], "voltage_v": [[3.72, 4.87, 2.57]]}
-
-
-class Handler(BaseHTTPRequestHandler):
-    def do_POST(self):
-        self.server.requests.append((self.path, self.headers, self.rfile.read(int(self.headers["Content-Length"]))))
-        if self.path == "/drip":
-            self.wfile.write(b"HTTP/1.1 200 OK\r\nX: ")
-            for _ in range(600):
-                if self.server.released.wait(0.05):
-                    break
-                self.wfile.write(b"x")
-            self.wfile.write(b"\r\n\r\n")
-            return
-        self.send_response(self.server.status)
-        self.send_header("Location", "/elsewhere")
-        self.end_headers()
-
-    def log_message(self, *_):
-        pass
-
-
-@pytest.fixture
-def receiver():
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.requests, server.status, server.released = [], 204, threading.Event()
-        server.url, server.handle_error = f"http://127.0.0.1:{server.server_port}", lambda *_: None
-        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        yield server
-        server.released.set()
-        server.shutdown()
 
 
 def add_webhook(backend, url, **more):

@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from cellfleet.app.webhooks.sending import signature
 from cellfleet.estimators.contract import CORE_FIELDS, Estimates
+from cellfleet.estimators.reuse.policy import Policy
 from cellfleet.estimators.samples import Samples
 from cellfleet.vehicle.plant import (
     BatteryDesign,
@@ -23,6 +25,7 @@ from cellfleet.vehicle.plant import (
     live,
 )
 from tests.app.dashboard.test_access import PAGES
+from tests.app.reuse.fleet import candidates, pack_with
 from tests.servers import DAY_S
 
 FLEET = "dashboard"
@@ -202,6 +205,11 @@ def test_a_pack_is_added_given_a_log_and_its_reversed_current_is_mended(page, se
     page.get_by_role("link", name="Upload a log").click()
     expect(page.locator("#quality")).to_have_text("No samples yet")
     page.get_by_label("Log file").set_input_files(log)
+    page.get_by_label("Only show how it is read").check()
+    button(page, "Upload").click()
+    expect(page.locator("#uploaded")).to_contain_text("Nothing is stored. It has 1,200 rows of 1 cell")
+    assert server.get(f"/v1/packs/{fleet}/telemetry")["items"] == []
+    page.get_by_label("Only show how it is read").uncheck()
     button(page, "Upload").click()
     expect(page.locator("#uploaded")).to_contain_text("Stored 1,200 samples")
     button(page, "Correct the current's sign").click()
@@ -258,17 +266,75 @@ def test_on_board_estimates_are_marked_and_leave_with_a_replaced_cell(page, serv
     expect(page.locator("#history")).to_be_hidden()
 
 
-def test_a_policy_is_edited_in_per_cent_and_stored_in_fractions(page, server):
+def test_a_policy_is_edited_in_per_cent_and_keeps_every_limit_that_was_not_touched(page, server):
+    path = "/v1/reuse-policies/all-limits"
+    limits = {name: 0.5 if "_per_" in name else 3 for name in Policy.model_fields if name.startswith("max_")}
+    before = server.http.put(path, json=limits).json()
     sign_in(page, server, "/reuse/policies", fleet=None)
-    button(page, "Edit").first.click()
-    page.get_by_label("Name", exact=True).fill("in-per-cent")
+    page.locator("[data-do=edit][data-name=all-limits]").click()
     page.get_by_label("Least capacity").fill("70.1")
     page.get_by_label("Time hot").fill("")
     button(page, "Save").click()
     expect(page.locator("#policies")).to_contain_text("70.1")
-    changes = {"name": "in-per-cent", "min_soh_c": 0.701, "max_hot_h": None}
-    assert server.get("/v1/reuse-policies/in-per-cent") == server.get("/v1/reuse-policies/default") | changes
-    server.http.delete("/v1/reuse-policies/in-per-cent")
+    assert server.get(path) == before | {"min_soh_c": 0.701, "max_hot_h": None}
+    server.http.delete(path)
+
+
+def test_a_matched_set_is_proposed_and_accepted_whole(page, server):
+    fleet = own_fleet()
+    pack = pack_with(server, [0.95, 0.86, 0.951, 0.7, 0.952], fleet=fleet)
+    sign_in(page, server, "/reuse/sets", fleet=fleet)
+    expect(page.locator("#sets")).to_contain_text("Too few fit cells")
+    page.get_by_label("In series").fill("3")
+    button(page, "Propose sets").click()
+    expect(page.locator("#available")).to_have_text("1 set from 4 free fit cells")
+    button(page, "Decide on this set").click()
+    button(page, "Record the decision").click()
+    expect(page.locator("#available")).to_have_text("0 sets from 1 free fit cell")
+    assert [item["cell"] for item in candidates(server, pack, decision="accept")] == [1, 3, 5]
+
+
+def test_a_serial_number_that_another_fleet_has_names_a_new_cell(page, server):
+    fleet = own_fleet()
+    own, other = pack_with(server, [0.9], fleet=fleet), pack_with(server, [0.9], fleet=own_fleet())
+    server.http.put(f"/v1/packs/{other['id']}/serials", json={"serials": [fleet]}).raise_for_status()
+    sign_in(page, server, f"/packs/{own['id']}/cells/1", fleet=None)
+    button(page, "Record a replacement").click()
+    page.get_by_label("The new one's serial number").fill(fleet)
+    button(page, "Record it").click()
+    expect(page.locator("#identity")).to_contain_text(fleet)
+    assert candidates(server, other)[0]["serial"] == fleet
+
+
+def test_an_admin_of_one_fleet_makes_a_key_for_it_and_revokes_that(page, server):
+    fleet = own_fleet()
+    sign_in(page, server, "/admin", "admin", fleet)
+    button(page, "New key").click()
+    page.get_by_label("Who uses it").fill("Wall screen")
+    button(page, "Create the key").click()
+    issued = {"Authorization": f"Bearer {page.locator('#issued-key pre').inner_text()}"}
+    session = server.http.get("/v1/session", headers=issued).json()
+    assert (session["role"], session["fleets"]) == ("viewer", [fleet])
+    button(page.locator("#keys tr", has_text="Wall screen"), "Revoke").click()
+    button(page, "Confirm").click()
+    expect(page.locator("#keys tr", has_text="Wall screen")).to_contain_text("Revoked")
+    assert server.http.get("/v1/session", headers=issued).status_code == 401
+
+
+def test_a_webhook_is_made_tested_and_deleted(page, server, receiver):
+    sign_in(page, server, "/admin", "admin", fleet=None)
+    button(page, "New webhook").click()
+    page.get_by_label("Address").fill(receiver.url)
+    page.locator("#new-webhook").get_by_label("Fleets").fill(own_fleet())
+    button(page, "Create the webhook").click()
+    secret, row = page.locator("#issued-secret pre").inner_text(), page.locator("#webhooks tr", has_text=receiver.url)
+    button(row, "Test").click()
+    expect(row).to_contain_text("Delivered")
+    ((_, headers, body),) = receiver.requests
+    assert headers["webhook-signature"] == signature(secret, headers["webhook-id"], headers["webhook-timestamp"], body)
+    button(row, "Delete").click()
+    button(page, "Confirm").click()
+    expect(row).to_have_count(0)
 
 
 def test_a_viewer_is_offered_nothing_that_changes_anything(page, server, car):

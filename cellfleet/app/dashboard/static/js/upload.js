@@ -17,7 +17,10 @@ export async function upload(path, file, query, report) {
     request.onloadend = resolve;
     request.send(file);
   });
-  const { result, error } = bodyOf(request.status, request.status === 200 ? lastLine() : request.responseText) ?? {};
+  if (!request.getResponseHeader("Content-Type")?.includes("ndjson")) {
+    return bodyOf(request.status, request.responseText);
+  }
+  const { result, error } = bodyOf(request.status, lastLine()) ?? {};
   if (!result) throw new Problem(422, error ?? "the connection broke off; uploading the log again is safe");
   return result;
 }

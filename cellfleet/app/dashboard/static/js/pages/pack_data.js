@@ -49,37 +49,35 @@ function showQuality(report) {
   ]);
 }
 
-function uploaded({
-  samples,
-  set_aside_samples: setAside,
-  set_aside_reason: why,
-  first_at: first,
-  last_at: last,
-  log,
-}) {
-  const names = (all) => (all.length > MOST_NAMES ? `${all[0]} … ${all.at(-1)} (${all.length})` : all.join(", "));
-  return [
-    samples > 0 &&
-      notice(
-        "good",
-        html`<p>Stored ${format.count(samples, "sample")}, from ${format.moment(first)} to ${format.moment(last)}.
+const names = (all) => (all.length > MOST_NAMES ? `${all[0]} … ${all.at(-1)} (${all.length})` : all.join(", "));
+
+const understood = (log) => [
+  log.skipped.map(({ reason, count, first_row: row }) =>
+    notice("warning", `${format.capital(reason)}: ${format.number(count)}, the first in row ${row}.`),
+  ),
+  log.assumptions.map((assumption) => notice("info", inFormsWords(format.sentence(assumption)))),
+  facts([
+    ["Read as", `${log.format}, ${log.layout}`],
+    ...log.columns.map(({ role, names: all, unit }) => [format.words(role), `${names(all)}${unit ? ` (${unit})` : ""}`]),
+    ["Positive current", log.positive],
+  ]),
+];
+
+const uploaded = ({ samples, set_aside_samples: setAside, set_aside_reason: why, first_at, last_at, log }) => [
+  samples > 0 &&
+    notice(
+      "good",
+      html`<p>Stored ${format.count(samples, "sample")}, from ${format.moment(first_at)} to ${format.moment(last_at)}.
       <a href="${packPath(packId)}">See the estimates</a></p>`,
-      ),
-    setAside > 0 && notice("warning", `${format.count(setAside, "sample")} set aside: ${format.sentence(why)}`),
-    log.skipped.map(({ reason, count, first_row: row }) =>
-      notice("warning", `${format.capital(reason)}: ${format.number(count)}, the first in row ${row}.`),
     ),
-    log.assumptions.map((assumption) => notice("info", format.sentence(assumption))),
-    facts([
-      ["Read as", `${log.format}, ${log.layout}`],
-      ...log.columns.map(({ role, names: all, unit }) => [
-        format.words(role),
-        `${names(all)}${unit ? ` (${unit})` : ""}`,
-      ]),
-      ["Positive current", log.positive],
-    ]),
-  ];
-}
+  setAside > 0 && notice("warning", `${format.count(setAside, "sample")} set aside: ${format.sentence(why)}`),
+  understood(log),
+];
+
+const inspected = (log) => [
+  notice("info", `Nothing is stored. It has ${format.count(log.rows, "row")} of ${format.count(log.cells, "cell")}.`),
+  understood(log),
+];
 
 function showProgress(stage, share) {
   $("#progress").hidden = false;
@@ -88,23 +86,23 @@ function showProgress(stage, share) {
 }
 
 /** The server names a setting by its command-line flag. Here it is a field of the form. */
-function inFormsWords(error) {
+function inFormsWords(message) {
   const fields = $("#upload").elements;
-  const detail = error.message.replace(/--([a-z-]+)/g, (flag, name) => {
+  return message.replace(/--([a-z-]+)/g, (flag, name) => {
     const field = fields[name.replaceAll("-", "_")];
     if (field) $("#mapping").open = true;
     return field ? `“${field.labels[0].textContent}”` : flag;
   });
-  return new Problem(error.status, detail);
 }
 
-async function sendLog({ file, ...options }) {
+async function sendLog({ file, dry_run: dryRun, ...options }) {
   render("#uploaded", "");
   showProgress("Sending", 0);
   try {
-    render("#uploaded", uploaded(await upload(`${PACK}/logs`, file, options, showProgress)));
+    const [path, show] = dryRun ? ["/v1/log-inspections", inspected] : [`${PACK}/logs`, uploaded];
+    render("#uploaded", show(await upload(path, file, options, showProgress)));
   } catch (error) {
-    throw error instanceof Problem ? inFormsWords(error) : error;
+    throw error instanceof Problem ? new Problem(error.status, inFormsWords(error.message)) : error;
   } finally {
     $("#progress").hidden = true;
   }
