@@ -15,7 +15,7 @@ from cellfleet.app.client import Client
 from cellfleet.app.commands import _publishing as publishing
 from cellfleet.app.commands._flags import with_flags
 from cellfleet.app.commands._progress import progress_bar
-from cellfleet.app.enrolment import Credential, NewPack, read_credential
+from cellfleet.app.enrolment import Credential, NewPack
 from cellfleet.app.simulation import Record, Scenario
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.models import builtin_model
@@ -40,7 +40,6 @@ def command(
         bool, typer.Option("--laboratory", help="With --out-dir: write only tests of a new cell, for `fit`.")
     ] = False,
     state_dir: Annotated[Path | None, typer.Option(help="Keep spools here, and go on from the last run.")] = None,
-    credential: publishing.CredentialFlag = None,
     url: publishing.UrlFlag = publishing.DEFAULT_URL,
     mqtt_url: publishing.MqttUrlFlag = publishing.DEFAULT_MQTT_URL,
     ca_file: publishing.CaFileFlag = None,
@@ -61,10 +60,12 @@ def command(
         sinks: list[_Sink] = [_files(out_dir)] if out_dir else []
         if publish or not out_dir:
             broker = Broker.from_url(mqtt_url, ca_file)
-            secrets = _given(credential, packs) if credential else _enrol(url, broker, packs, record, folder)
+            secrets = _enrol(url, broker, packs, record, folder)
             sinks.append(stack.enter_context(_units(broker, secrets, folder, patience_s, math.isinf(end_s))))
         record.save(folder)
         _run(packs, record.start_s, end_s, speed, sinks, stopping)
+    if out_dir:
+        print(f"wrote the logs to {out_dir}, and the truth to {out_dir / 'truth'}")
 
 
 def _run(
@@ -108,12 +109,6 @@ def _write_laboratory(scenario: Scenario, folder: Path | None) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name, samples in characterise(scenario.chemistry, scenario.capacity_ah).items():
         log_table(samples).write_csv(folder / f"{name}.csv")
-
-
-def _given(credential: Path, packs: Sequence[SimulatedPack]) -> dict[str, Credential]:
-    if len(packs) != 1:
-        raise InputError("a --credential is for one pack: simulate one vehicle, or enrol them with the admin key")
-    return {packs[0].id: read_credential(credential)}
 
 
 def _enrol(

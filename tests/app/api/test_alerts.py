@@ -43,8 +43,6 @@ def test_a_runaway_in_the_first_frame_is_listed_as_soon_as_nothing_is_pending(ba
     assert (alert["kind"], alert["severity"], alert["cell"]) == ("thermal_runaway", "critical", 2)
     assert (alert["started_at"], alert["ended_at"]) == ("2025-06-16T00:00:00Z", None)
     assert alert["message"] == "Signs of thermal runaway: probe 1 reads 135 °C, and cell 2 reads 5.00 V."
-    counts = {"pack": pack["id"], "critical": 1, "warning": 0, "info": 0, "unacknowledged": 1}
-    assert backend.get("/v1/alert-counts")["items"] == [counts]
 
 
 def test_an_episode_opens_escalates_and_closes_as_one_alert(backend, announced):
@@ -61,7 +59,6 @@ def test_an_episode_opens_escalates_and_closes_as_one_alert(backend, announced):
     (closed,) = alerts_of(backend, pack, open=False)
     assert (closed["started_at"], closed["ended_at"]) == ("2025-06-16T00:01:40Z", "2025-06-16T00:16:40Z")
     assert announced() == ["alert.opened", "alert.escalated", "alert.closed"]
-    assert backend.get("/v1/alert-counts")["items"] == []
 
 
 def test_a_recompute_of_many_turns_changes_no_alert_at_any_point(backend, announced, monkeypatch):
@@ -164,8 +161,7 @@ def test_lists_filter_page_and_keep_to_the_keys_fleets(backend):
     assert backend.http.get("/v1/alerts?cursor=x").status_code == 422
 
     outsider, alert = backend.key("admin", ["other"]), first["items"][0]
-    for path in ("/v1/alerts", "/v1/alert-counts"):
-        assert [item["pack"] for item in backend.http.get(path, headers=outsider).json()["items"]] == [there["id"]]
+    assert [item["pack"] for item in backend.http.get("/v1/alerts", headers=outsider).json()["items"]] == [there["id"]]
     assert backend.http.get(f"/v1/alerts/{alert['id']}", headers=outsider).status_code == 404
     assert acknowledge(backend, alert, headers=outsider).status_code == 404
     assert acknowledge(backend, alert, headers=backend.key("viewer")).status_code == 403

@@ -1,11 +1,11 @@
-"""Alerts: listing, counting and acknowledging them."""
+"""Alerts: listing and acknowledging them."""
 
 import re
 from dataclasses import dataclass
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Path, Query
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import ConfigDict, Field
 
 from cellfleet.app.api.auth import Caller, Operator, Viewer
 from cellfleet.app.api.common import Db, Id, Page, Paging, TimeRange, example
@@ -40,16 +40,6 @@ class Note(Checked):
     note: str | None = Field(None, max_length=2000, pattern=r"^[^\x00]*$")
 
 
-class OpenAlerts(BaseModel):
-    model_config = ConfigDict(from_attributes=True)
-
-    pack: str
-    critical: int
-    warning: int
-    info: int
-    unacknowledged: int
-
-
 def _alert(db: Db, caller: Caller, number: int) -> Alert:
     alert = alerts.get(db, caller.scope, number)
     if alert is None:
@@ -74,15 +64,6 @@ def list_alerts(
     chosen = alerts.Filter(span.after_ms, span.until_ms, **vars(wanted))
     found = alerts.page(db, caller.scope, chosen, _before(paging.cursor), paging.fetch)
     return paging.page(found, lambda alert: f"{to_ms(alert.started_at.timestamp())}-{alert.id}")
-
-
-@router.get("/alert-counts")
-def count_open_alerts(
-    caller: Viewer, paging: Paging, db: Db, fleet: Annotated[Id | None, Query()] = None
-) -> Page[OpenAlerts]:
-    """For each pack that has any open."""
-    rows = alerts.page_of_counts(db, caller.scope, fleet, paging.cursor, paging.fetch)
-    return paging.page([OpenAlerts.model_validate(row) for row in rows], lambda counts: counts.pack)
 
 
 @router.get("/alerts/{id}")

@@ -22,6 +22,8 @@ MAX_POINTS = 100_000
 
 router = APIRouter(prefix="/v1/packs/{id}", tags=["cells"])
 
+Points = Annotated[int, Query(ge=1, le=MAX_POINTS, description="At most this many.")]
+
 
 class PackSummary(BaseModel):
     """A series pack is as good as its limiting cell. All is null until each of its cells has estimates."""
@@ -95,7 +97,7 @@ def cell_history(
     cell: int,
     times: TimeRange,
     db: Db,
-    points: Annotated[int, Query(ge=1, le=MAX_POINTS, description="At most this many.")] = 1000,
+    points: Points = 1000,
     beliefs: Beliefs = False,
 ) -> Response:
     """The estimates at one position of the pack, oldest first, by default over its present cell's whole life.

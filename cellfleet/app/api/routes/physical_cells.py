@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from cellfleet.app.api.auth import Operator, Viewer
 from cellfleet.app.api.cell_states import Beliefs, CellState
 from cellfleet.app.api.common import Db, Id, Label, Page, Paging, TimeRange, example, plain_json
-from cellfleet.app.api.routes.cells import MAX_POINTS, history_items
+from cellfleet.app.api.routes.cells import Points, history_items
 from cellfleet.app.reuse import candidates, identity, lives
 from cellfleet.app.reuse.lives import Forecast
 from cellfleet.app.reuse.shapes import Candidate, CellIdInPath, KeptInventory, PolicyName, policy_named
@@ -86,7 +86,7 @@ def physical_cell_history(
     cell_id: CellIdInPath,
     times: TimeRange,
     db: Db,
-    points: Annotated[int, Query(ge=1, le=MAX_POINTS, description="At most this many.")] = 1000,
+    points: Points = 1000,
     beliefs: Beliefs = False,
 ) -> Response:
     """The estimates of this cell alone, in every pack that it has been in. Each item names its `pack`."""
