@@ -115,6 +115,11 @@ class InProcess(Backend):
         with self.engine.begin() as connection:
             run(connection, "UPDATE progress SET worker = NULL")
 
+    def waits_for_a_lock(self):
+        query = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'"
+        with self.engine.connect() as connection:
+            return run(connection, query).rowcount > 0
+
     def settle(self, pack):
         self.worker.drain()
         return super().settle(pack, timeout_s=0)

@@ -16,7 +16,7 @@ from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.samples import TIME_DECIMALS, Capture, Floats, Samples, merge
 from cellfleet.ingest import gbt32960, topics
 from cellfleet.ingest.frames import KINDS, Frame, decode_frame, encode_frame, is_compressed
-from cellfleet.store import frames, packs, services, set_aside
+from cellfleet.store import frames, packs, retention, set_aside
 from cellfleet.store.database import to_ms
 from cellfleet.store.frames import Block
 from cellfleet.store.packs import Pack
@@ -59,8 +59,8 @@ class _Checked:
 
 def take(connection: Connection, messages: Sequence[Message]) -> list[Outcome]:
     """Store what can be stored and set the rest aside. Acknowledge only after the caller's commit."""
-    enrolled = packs.by_id(connection, {message.pack_id for message in messages})
-    kept_from_s = services.installation(connection).raw_kept_from_ms / 1000
+    kept_from_s = retention.raw_kept_from_ms(connection) / 1000
+    enrolled = packs.for_frames(connection, {message.pack_id for message in messages})
     checked = [_check_message(message, enrolled.get(message.pack_id), kept_from_s) for message in messages]
     frames.add(connection, [block for result in checked for block in result.blocks])
     return [

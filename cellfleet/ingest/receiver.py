@@ -12,7 +12,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 from sqlalchemy import Engine
-from sqlalchemy.exc import IntegrityError, SQLAlchemyError
+from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from cellfleet.ingest import gbt32960, intake, topics
 from cellfleet.ingest.heartbeat import Heartbeat, database_fault
@@ -168,10 +168,12 @@ class Receiver:
         try:
             with self._engine.begin() as connection:
                 return intake.take(connection, messages)
-        except IntegrityError:
-            # A pack or a partition was deleted under this batch. The second try sees that.
-            with self._engine.begin() as connection:
-                return intake.take(connection, messages)
+        except DBAPIError:
+            if len(messages) <= 1:
+                raise
+        # The broker would send the same batch again, and it may be the batch that is too much: with wild
+        # clocks its frames can need more partitions than one transaction may lock. An outage ends this at once.
+        return [outcome for message in messages for outcome in self._commit([message])]
 
 
 def _message(delivery: MQTTMessage) -> Message:

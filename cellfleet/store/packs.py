@@ -64,6 +64,17 @@ def by_id(connection: Connection, pack_ids: Collection[str], scope: Scope = None
     return {row.id: _pack(row) for row in run(connection, query, ids=list(pack_ids), scope=scope)}
 
 
+def for_frames(connection: Connection, pack_ids: Collection[str]) -> dict[str, Pack]:
+    """Packs to check frames against. Until this transaction ends, none is deleted or passes `shut_out_frames`."""
+    query = f"{_SELECT} WHERE packs.id = ANY(:ids) FOR KEY SHARE OF packs"
+    return {row.id: _pack(row) for row in run(connection, query, ids=list(pack_ids))}
+
+
+def shut_out_frames(connection: Connection, pack_id: str) -> None:
+    """Wait for the frames that are being stored. Later ones wait for this transaction, and meet what it leaves."""
+    run(connection, "SELECT FROM packs WHERE id = :id FOR UPDATE", id=pack_id)
+
+
 def page(
     connection: Connection,
     scope: Scope,
@@ -109,7 +120,8 @@ def update(connection: Connection, pack: Pack) -> None:
 
 
 def delete(connection: Connection, pack: Pack) -> None:
-    # The pack's row goes first: it waits for a receiver that is storing frames, and then shuts others out.
+    shut_out_frames(connection, pack.id)
+    run(connection, "DELETE FROM deliveries WHERE alert_id IN (SELECT id FROM alerts WHERE pack_id = :id)", id=pack.id)
     run(connection, "DELETE FROM packs WHERE id = :id", id=pack.id)
     for table in ("frames", "history", "hourly_history", "attempts"):
         run(connection, f"DELETE FROM {table} WHERE pack_id = :id", id=pack.id)

@@ -15,6 +15,13 @@ def drop_estimates(connection: Connection, before_ms: int) -> int:
     return len(weeks)
 
 
+def raw_kept_from_ms(connection: Connection) -> int:
+    """Frames from before this must be refused. It stays true until the transaction ends."""
+    # One let in too late would rewind its pack into the dropped weeks, and wipe what they taught.
+    run(connection, "LOCK TABLE ONLY frames IN ACCESS SHARE MODE")
+    return int(run(connection, "SELECT raw_kept_from_ms FROM installation").scalar_one())
+
+
 def drop_raw(connection: Connection, before_ms: int) -> int:
     """Drop the frames of the weeks that ended by `before_ms`, once all of them have been estimated."""
     if not partitions.weeks_before(connection, "frames", before_ms):
@@ -23,7 +30,14 @@ def drop_raw(connection: Connection, before_ms: int) -> int:
     run(connection, "SET LOCAL lock_timeout = '5s'")
     run(connection, "LOCK TABLE progress IN EXCLUSIVE MODE")
     run(connection, "LOCK TABLE frames IN ACCESS EXCLUSIVE MODE")
-    query = "SELECT least(CAST(:before_ms AS bigint), min(first_ms)) FROM pending"
+    # A pack that is being replayed, as after an upgrade, still needs the frames ahead of it.
+    query = """
+        SELECT least(
+            CAST(:before_ms AS bigint),
+            (SELECT min(first_ms) FROM pending),
+            (SELECT min(position_ms) FROM progress WHERE position_ms < reached_ms)
+        )
+    """
     weeks = partitions.weeks_before(connection, "frames", run(connection, query, before_ms=before_ms).scalar_one())
     if not weeks or unsaved(connection, (weeks[-1] + 1) * WEEK_MS):
         return 0

@@ -35,7 +35,7 @@ def alive(connection: Connection, kind: Kind | None = None) -> list[Record]:
 
 
 def installation(connection: Connection) -> Record:
-    """`secret`, `credentials_revision` and `raw_kept_from_ms`."""
+    """`secret` and `credentials_revision`."""
     return run(connection, "SELECT * FROM installation").one()
 
 

@@ -1,10 +1,16 @@
+import socket
 import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 
 from cellfleet.ingest import intake
 from cellfleet.ingest.rate import RateLimit
-from tests.servers import DAY_S, payload_of
+from cellfleet.ingest.receiver import Receiver
+from cellfleet.store import packs
+from cellfleet.store.database import run
+from tests.servers import DAY_S, payload_of, wait_for
 
 TEN_YEARS_S = 10 * 365 * 86_400
 
@@ -82,6 +88,55 @@ def test_a_frame_sent_twice_is_queued_once(backend):
     pack = backend.enrol()
     backend.send(pack, frame(DAY_S, DAY_S + 1), frame(DAY_S, DAY_S + 1))
     assert backend.get(f"/v1/packs/{pack['id']}")["frames_pending"] == 1
+
+
+@pytest.mark.parametrize(("change", "cause"), [("deleted", "unknown_pack"), ("given more cells", "mismatch")])
+def test_a_frame_that_comes_while_its_pack_changes_meets_the_changed_pack(backend, change, cause):
+    pack_id = backend.enrol()["id"]
+    with ThreadPoolExecutor() as pool, backend.engine.begin() as connection:
+        pack = packs.get(connection, None, pack_id)
+        if change == "deleted":
+            packs.delete(connection, pack)
+        else:
+            packs.shut_out_frames(connection, pack_id)
+            packs.update(connection, replace(pack, spec=pack.spec.model_copy(update={"cells": 4})))
+        pool.submit(post, backend, pack_id, frame(DAY_S))
+        wait_for(backend.waits_for_a_lock)
+    assert [kept["cause"] for kept in backend.get("/v1/set-aside")["items"]] == [cause]
+
+
+def test_a_batch_that_is_too_much_for_one_transaction_is_stored_frame_by_frame(backend, monkeypatch):
+    pack, take = backend.enrol(), intake.take
+
+    def take_little(connection, messages):
+        if len(messages) > 1:
+            run(connection, "DO $$ BEGIN RAISE out_of_memory; END $$")
+        return take(connection, messages)
+
+    monkeypatch.setattr(intake, "take", take_little)
+    messages = [intake.Message("depot", pack["id"], payload_of(frame(DAY_S + second))) for second in range(3)]
+    assert [outcome.samples for outcome in Receiver(backend.engine, None, None)._commit(messages)] == [1, 1, 1]
+    assert backend.settle(pack)["samples_stored"] == 3
+
+
+def test_deleting_a_pack_leaves_its_name_in_no_table(backend):
+    pack = backend.enrol()
+    with socket.create_server(("127.0.0.1", 0)) as own:  # no job runs here, so nothing is sent
+        backend.http.post("/v1/webhooks", json={"url": f"http://127.0.0.1:{own.getsockname()[1]}"}).raise_for_status()
+    backend.send(pack, frame(*(DAY_S + step for step in range(700))))
+    backend.send(pack, frame(DAY_S + 700) | {"voltage_v": [[5, 5, 5]], "temperature_c": [[150]]})
+    post(backend, pack["id"], b"not a frame")
+    backend.settle(pack)
+
+    def tables_that_name_it():
+        with backend.engine.connect() as connection:
+            tables = run(connection, "SELECT tablename FROM pg_tables WHERE schemaname = 'public'").scalars().all()
+            query = "SELECT FROM {} AS whole WHERE strpos(CAST(whole AS text), :id) > 0"
+            return {table for table in tables if run(connection, query.format(table), id=pack["id"]).rowcount}
+
+    assert {"frames", "history", "checkpoints", "attempts", "deliveries", "set_aside"} <= tables_that_name_it()
+    backend.http.delete(f"/v1/packs/{pack['id']}").raise_for_status()
+    assert tables_that_name_it() == set()
 
 
 def test_raw_readings_come_back_as_sent_across_pages_hours_and_weeks(backend):

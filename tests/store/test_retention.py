@@ -1,12 +1,15 @@
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 
 from cellfleet.app.jobs import retention
+from cellfleet.estimators import checkpoint
+from cellfleet.ingest import intake, stored
 from cellfleet.store.database import run
 from tests.drives import cut, days_of_use, estimated_offline
-from tests.servers import payload_of
+from tests.servers import payload_of, wait_for
 
 START_S = (time.time() // 86_400 - 30) * 86_400
 
@@ -94,3 +97,33 @@ def test_frames_that_are_not_yet_estimated_are_never_dropped(backend):
     backend.send(pack, samples)
     retain(backend, raw_retention_days=7)
     assert backend.settle(pack)["samples_stored"] == 300
+
+
+def test_a_late_frame_that_races_with_retention_wipes_nothing(backend, monkeypatch):
+    pack, samples, _ = month_stored(backend)
+    hours = set(backend.history(pack)["time_s"] // 3600)
+    decode, dropping = intake.decode_frame, []
+
+    def drop_meanwhile(payload):
+        dropping.append(pool.submit(retain, backend, raw_retention_days=7))
+        wait_for(lambda: dropping[0].done() or backend.waits_for_a_lock())
+        return decode(payload)
+
+    with ThreadPoolExecutor() as pool:
+        monkeypatch.setattr(intake, "decode_frame", drop_meanwhile)
+        backend.send(pack, replace(samples[:1], time_s=samples.time_s[:1] + 1))
+        dropping[0].result()
+    backend.settle(pack)
+    assert set(backend.history(pack)["time_s"] // 3600) == hours
+
+
+def test_frames_that_a_replay_has_yet_to_reach_are_not_dropped(backend, monkeypatch):
+    pack, samples, sent = month_stored(backend, until_day=28)
+    monkeypatch.setattr(checkpoint, "STATE_VERSION", 99)
+    monkeypatch.setattr(stored, "BITE_BLOCKS", 3)
+    backend.restart_worker()
+    backend.send(pack, samples[sent:])
+    backend.worker.work()
+    retain(backend, raw_retention_days=7)
+    backend.settle(pack)
+    assert abs(backend.history(pack, beliefs=True)["soh_c"][-1] - estimated_offline(samples)["soh_c"][-1, 0]) < 1e-4
