@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -30,6 +31,8 @@ _IN_STEP_CORRELATION = 0.6
 _SIGN_STANDARD_ERRORS = 4.0
 # Resistance times capacity, per volt of the cell. Real cells, hot or frozen, lie from 0.005 to 0.5.
 _PLAUSIBLE_OHM_AH_PER_V = (0.001, 3.0)
+_IDLE_C_RATE = 0.01
+_LITHIUM_BANDS_V = (2.0, 3.1, 3.42, 3.72, 4.5)
 
 
 class Readings(BaseModel):
@@ -187,7 +190,7 @@ def _units(state: State, report: QualityReport, model: ModelBase, spec: PackSpec
     too_large = report.current.impossible > 0.1 * report.samples or (response is not None and response < lowest)
     suspicions["Currents look too large: they may be in mA, or capacity_ah may be too small."] = too_large
     suspicions["Currents look too small: they may be in another unit, or capacity_ah may be too large."] = (
-        response is not None and response > highest
+        response > highest if response is not None else _empties_without_current(state, model, spec)
     )
     return (Finding(kind="wrong_unit", message=message) for message, holds in suspicions.items() if holds)
 
@@ -198,6 +201,12 @@ def _response(state: State, model: ModelBase, spec: PackSpec) -> float | None:
     if rating_ah is None or abs(_correlation(moments) or 0.0) < 0.25:
         return None
     return math.sqrt(moments[Moment.VOLTAGE] / moments[Moment.CURRENT]) * rating_ah / model.voltage_max_v
+
+
+def _empties_without_current(state: State, model: ModelBase, spec: PackSpec) -> bool:
+    """Against a rating in mAh no change of current counts as a load step, but the voltage still crosses its range."""
+    bands = sum(_share(state["voltages"], VOLTAGE_EDGES_V, *band) > 0.01 for band in pairwise(_LITHIUM_BANDS_V))
+    return bool(bands >= 3 and 0 < state["tally"][Tally.LARGEST_A] < _IDLE_C_RATE * (model.rating_ah(spec) or 0))
 
 
 def _chemistry(state: State, model: ModelBase, spec: PackSpec) -> Iterator[Finding]:

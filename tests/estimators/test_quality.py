@@ -49,6 +49,15 @@ def test_what_is_wrong_is_found_and_nothing_else(change, chemistry, expected):
     assert kinds(report(replace(DRIVE, **change), chemistry)) == expected
 
 
+@pytest.mark.parametrize(
+    ("capacity_ah", "last_v", "expected"), [(50_000, 3.3, {"wrong_unit"}), (50, 3.3, set()), (50_000, 3.7, set())]
+)
+def test_a_rating_in_mah_is_found_once_the_voltage_has_ranged_widely(capacity_ah, last_v, expected):
+    voltage_v = np.linspace(4.0, last_v, 300)[:, None] * np.ones(3)
+    discharge = replace(DRIVE, voltage_v=voltage_v, current_a=np.full((300, 1), -100.0))
+    assert kinds(report(discharge, capacity_ah=capacity_ah)) == expected
+
+
 def flawed_drive():
     drive = small_drive(cells=4)
     drive.time_s[100:] += 3595

@@ -183,17 +183,17 @@ def weak_starts(beliefs: dict[str, Floats], blocks: int) -> Looks:
     above_cold_k = np.nan_to_num(beliefs["temperature_c"], nan=REFERENCE_C) - COLD_C
     colder = _COLDER_K / np.maximum(above_cold_k, _COLDER_K) * (above_cold_k > 0)
     colder_v = now_v + colder * (beliefs["cold_crank_voltage_v"] - now_v)
-    colder_sd_v = now_sd_v + colder * (beliefs["cold_crank_voltage_sd_v"] - now_sd_v)
     needed_v = NEEDED_V * blocks
-    margin_v = np.minimum(now_v - _SURE_SDS * now_sd_v, colder_v - colder_sd_v / 2) - needed_v
+    margin_v = np.minimum(now_v - _SURE_SDS * now_sd_v, colder_v) - needed_v
     known = (beliefs["crank_evidence"] == Evidence.SUFFICIENT) & (beliefs["soc_sd"] <= WIDEST_SOC_SD)
     severity = np.where(known, 1 - margin_v / blocks, np.nan)
 
     def account(index: int) -> Account:
         message = (
-            f"The battery may not start the engine, which needs {needed_v:.1f} V. A crank should now pull it down "
-            f"to {now_v[index]:.1f} ± {_SURE_SDS * now_sd_v[index]:.1f} V, and on a colder morning to "
-            f"about {colder_v[index]:.1f} V. It is {100 * beliefs['soc'][index]:.0f} % charged."
+            f"The battery may not start the engine, which needs {needed_v:.1f} V. When this was noted, at "
+            f"{100 * beliefs['soc'][index]:.0f} % charge, a crank was expected to pull it down to "
+            f"{now_v[index]:.1f} ± {_SURE_SDS * now_sd_v[index]:.1f} V, and on a colder morning to "
+            f"about {colder_v[index]:.1f} V."
         )
         names = ("crank_voltage_v", "crank_voltage_sd_v", "temperature_c", "soc", "soh_r")
         evidence: Facts = {name: _round(beliefs[name][index]) for name in names}
