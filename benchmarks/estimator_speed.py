@@ -11,6 +11,7 @@ import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
 from cellfleet.estimators.lithium import builtin
+from cellfleet.estimators.monitors import monitors_for
 from cellfleet.estimators.samples import Samples
 from cellfleet.estimators.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
@@ -43,13 +44,14 @@ def run_filterpy(log: Samples) -> int:
     return len(log)
 
 
-def run_tracker(log: Samples, rows: int, believe: bool = False) -> int:
+def run_tracker(log: Samples, rows: int, as_worker: bool = False) -> int:
     """Screening, rests, filter, RLS and a report every 30 s. Returns the cell-samples taken."""
-    tracker = Tracker(builtin("nmc"), PackSpec(cells=CELLS, capacity_ah=CAPACITY_AH))
+    model, spec = builtin("nmc"), PackSpec(cells=CELLS, capacity_ah=CAPACITY_AH)
+    tracker = Tracker(model, spec, monitors_for(model, spec) if as_worker else None)
     state = tracker.start()
     for start in range(0, len(log), rows):
         tracker.advance(state, log[start : start + rows])
-        if believe:
+        if as_worker:
             tracker.believe(state)
     return len(log) * CELLS
 
@@ -65,13 +67,13 @@ def main() -> None:
         "filterpy EKF": partial(run_filterpy, dense[:3000]),
         "1 Hz, blocks of 1,000 rows": partial(run_tracker, dense, 1000),
         "1 Hz, frames of 10 rows": partial(run_tracker, dense, 10),
-        "1 Hz, frames of 10 rows, all fields after each": partial(run_tracker, dense, 10, believe=True),
+        "the same, with monitors and all fields after each": partial(run_tracker, dense, 10, as_worker=True),
         "0.1 Hz, blocks of 1,000 rows": partial(run_tracker, sparse, 1000),
     }
     # The first round compiles. Taking turns gives every job the same machine.
     rates = np.median([[per_second(job) for job in jobs.values()] for _ in range(ROUNDS + 1)][1:], axis=0)
     for name, rate in zip(jobs, rates, strict=True):
-        print(f"{name:<48}{rate:>12,.0f} cell-samples/s {rate / rates[0]:>7,.0f} times")
+        print(f"{name:<52}{rate:>12,.0f} cell-samples/s {rate / rates[0]:>7,.0f} times")
 
 
 if __name__ == "__main__":

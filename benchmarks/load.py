@@ -22,7 +22,11 @@ _HEADER_BYTES, _ORIGIN_AT = 7, 8  # of a packed frame, and of the first time wit
 
 
 def driving(seconds, seed, probes=None):
-    """Simulated 1 Hz samples of a 96-cell car on the road and at the charger, with its parked hours cut out."""
+    """Simulated 1 Hz samples of a 96-cell car on the road and at the charger, with its parked hours cut out.
+
+    A charge is squeezed to a thirtieth of its time. So the cells' estimates are no truth, and they stray further apart
+    than a real pack's, which makes them harder to store.
+    """
     design = PackDesign("nmc", CELLS, CAPACITY_AH, soh_c=(0.85, 0.95), sensors=Sensors(sample_s=1, probes=probes))
     life = Life(SimulatedPack("car", "car", design, Routine(trip_s=3000, awake_s=60), seed=seed), DAY_S)
     parts, day = [], 0

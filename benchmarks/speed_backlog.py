@@ -28,6 +28,13 @@ def measure(folder):
         print(f"  cores used: {gauges.shares(gauges.cpu_s(server) - before, spent_s)}")
         print(f"  binary COPY into a table with its key: {keyed / 1e6:.2f} M rows/s, so {rate / keyed:.1f} times that")
         print(f"  binary COPY into a table with no index: {bare / 1e6:.2f} M rows/s, so {rate / bare:.1f} times that")
+        engine.dispose()
+
+
+def measure_disk(folder):
+    with Server(folder) as server:
+        engine = connect(server.database_url)
+        _deliver(server, gauges.enrol(server, 1, "spare"), [Frames(driving(60, 0), 60)], 60)
         _disk(server, engine)
         engine.dispose()
 

@@ -35,7 +35,15 @@ class Lags:
         self._seen = done
 
 
-def measure(folder, count, minutes):
+def measure(folder, counts, minutes):
+    """One column for each size of fleet, to show how each cost grows."""
+    columns = [_measure_fleet(folder / str(count), count, minutes) for count in counts]
+    print("vehicles", *counts, sep=" | ")
+    for name in columns[0]:
+        print(name, *(column[name] for column in columns), sep=" | ")
+
+
+def _measure_fleet(folder, count, minutes):
     rounds = round((_WARM_UP_S + 60 * minutes) / FRAME_S)
     drives = [Frames(driving(rounds * FRAME_S, seed), FRAME_S) for seed in range(_KINDS_OF_DRIVE)]
     with Server(folder) as server:
@@ -44,12 +52,16 @@ def measure(folder, count, minutes):
         server.settle(spare, 600)  # the kernels are compiled
         with contextlib.closing(Vehicles(server.mqtt_port, gauges.enrol(server, count))) as vehicles:
             lags, marks = _drive(server, engine, vehicles, drives, count, rounds)
-        _report(count, lags, marks, vehicles.receipts)
-        cell_samples = count * rounds * FRAME_S * CELLS
-        print(f"  disk, bytes per cell-sample: {gauges.shares(gauges.table_bytes(engine), cell_samples)}")
-        paths = ("/v1/session", "/v1/overview", "/v1/packs?limit=1000", "/v1/reuse-candidates")
-        print("  p95, ms:", ", ".join(f"{path} {gauges.p95_ms(server, path):.0f}" for path in paths), flush=True)
+        figures = _report(count, lags, marks, vehicles.receipts)
+        sizes, cell_samples = gauges.table_bytes(engine), count * rounds * FRAME_S * CELLS
+        print(f"  disk, bytes per cell-sample: {gauges.shares(sizes, cell_samples)}", flush=True)
+        growing = sizes["frames"] + sizes["history"]
+        figures["frames and 30 s estimates, bytes per cell-sample"] = f"{growing / cell_samples:.2f}"
+        figures["other tables, kB per vehicle"] = f"{(sizes.total() - growing) / count / 1000:.0f}"
+        for path in ("/v1/session", "/v1/overview", "/v1/packs?limit=1000", "/v1/reuse-candidates"):
+            figures[f"`{path}`, p95"] = f"{gauges.p95_ms(server, path):.0f} ms"
         engine.dispose()
+    return figures
 
 
 def driving_now(drive):
@@ -85,8 +97,13 @@ def _report(count, lags, marks, receipts):
     print(
         f"{count} vehicles, {lag_s.shape[1] * FRAME_S / 60:g} min: {receipts:,} receipts for {lags.lag_s.size:,} frames"
     )
-    print(f"  lag: median {median_s:.2f} s, p99 {p99_s:.2f} s, longest {lag_s.max():.2f} s")
     print("  p99 lag by minute, s:", *(f"{value:.1f}" for value in by_minute))
     print("  frames pending by minute:", *pending)
-    print("  our memory by minute, MB:", *(f"{value:.0f}" for value in own_mb), f"(the broker: {max(broker_mb):.0f})")
-    print(f"  cores used: {gauges.shares(cpu_s[-1] - cpu_s[0], times_s[-1] - times_s[0])}")
+    print("  our memory by minute, MB:", *(f"{value:.0f}" for value in own_mb))
+    cores = {name: spent_s / (times_s[-1] - times_s[0]) for name, spent_s in (cpu_s[-1] - cpu_s[0]).items()}
+    return {
+        "lag: median, p99, longest": f"{median_s:.1f}, {p99_s:.1f}, {lag_s.max():.1f} s",
+        "most frames pending": max(pending),
+        "our memory, first and last": f"{own_mb[0]:,.0f}, {own_mb[-1]:,.0f} MB",
+        "the broker's memory": f"{max(broker_mb):,.0f} MB",
+    } | {f"cores: {name}": f"{cores.get(name, 0):.2f}" for name in ("worker-1", "nats", "receiver", "postgres", "load")}

@@ -30,6 +30,8 @@ from cellfleet.store import packs, services
 BACKEND_USER = "cellfleet.backend"
 GATEWAY_USER = "cellfleet.gateway"
 _POLL_S = 0.05
+# One change of credentials often follows another, and each caller waits for two looks.
+_BUSY_POLL_S, _BUSY_S = 0.008, 1.0
 _FULL_BYTES, _ROOM_BYTES = 16_000_000, 64_000_000
 
 _log = logging.getLogger(__name__)
@@ -55,14 +57,14 @@ class BrokerKeeper:
         self._figures = {"credentials_revision": -1.0}
         self._heartbeat = Heartbeat(engine, "broker", self._figures, settings.mqtt_port)
         self._written_revision, self._probe = -1, self._backend
-        self._is_full = False
+        self._is_full, self._busy_until_s = False, 0.0
 
     def serve(self, stop: threading.Event) -> None:
         with Supervisor(self._folder) as supervisor:
             self._write_users()
             log_file = self._folder / "broker.log"
             child = supervisor.add(Child(self._settings.broker_engine, self._config.command(), log_file=log_file))
-            while not stop.wait(_POLL_S):
+            while not stop.wait(_BUSY_POLL_S if time.monotonic() < self._busy_until_s else _POLL_S):
                 if not self._has_room(child):
                     self._heartbeat.leave()
                     stop.wait(1)
@@ -103,6 +105,7 @@ class BrokerKeeper:
             if changed and child.process:
                 self._write_users()
                 child.process.send_signal(signal.SIGHUP)
+                self._busy_until_s = time.monotonic() + _BUSY_S
         self._heartbeat.beat()
 
     def _write_users(self) -> None:

@@ -103,7 +103,7 @@ class Nats:
 
 def _nats_user(user: User) -> dict[str, object]:
     def permit(filters: list[str]) -> dict[str, list[str]]:
-        subjects = [text.translate(str.maketrans("/+#", ".*>")) for text in filters]
+        subjects = [text.replace("/", ".").replace("+", "*").replace("#", ">") for text in filters]
         return {"allow": subjects} if subjects else {"deny": [">"]}
 
     return {
