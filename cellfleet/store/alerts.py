@@ -122,30 +122,6 @@ def page(connection: Connection, scope: Scope, wanted: Filter, before: tuple[int
     return [_alert(row) for row in run(connection, query, scope=scope, levels=levels, **bounds, **asdict(wanted))]
 
 
-_COUNTS = f"""
-    SELECT pack_id AS pack, count(*) FILTER (WHERE severity = 3) AS critical,
-        count(*) FILTER (WHERE severity = 2) AS warning, count(*) FILTER (WHERE severity = 1) AS info,
-        count(*) FILTER (WHERE acknowledged_at IS NULL) AS unacknowledged
-    FROM alerts JOIN packs ON packs.id = pack_id WHERE {OPEN}
-"""
-
-
-def open_counts(connection: Connection, pack_ids: Collection[str]) -> dict[str, dict[Severity, int]]:
-    """Each pack's open alerts, by severity."""
-    counts = {pack_id: dict.fromkeys(SEVERITIES, 0) for pack_id in pack_ids}
-    for row in run(connection, f"{_COUNTS} AND pack_id = ANY(:ids) GROUP BY pack_id", ids=list(pack_ids)):
-        counts[row.pack] = {severity: getattr(row, severity) for severity in SEVERITIES}
-    return counts
-
-
-def page_of_counts(connection: Connection, scope: Scope, fleet_id: str | None, after: str, limit: int) -> list[Record]:
-    query = f"""
-        {_COUNTS} AND {IN_SCOPE} AND pack_id > :after AND (CAST(:fleet AS text) IS NULL OR fleet_id = :fleet)
-        GROUP BY pack_id ORDER BY pack_id LIMIT :limit
-    """
-    return list(run(connection, query, scope=scope, fleet=fleet_id, after=after, limit=limit))
-
-
 def known(connection: Connection, pack_ids: Collection[str], kinds: Collection[Kind]) -> dict[str, list[Known]]:
     """Every episode ever raised, the acknowledged ones first."""
     query = """
