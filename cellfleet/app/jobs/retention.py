@@ -2,6 +2,7 @@
 
 import logging
 import time
+from contextlib import suppress
 
 from sqlalchemy import Engine
 
@@ -38,6 +39,7 @@ def _save_silent_packs(engine: Engine, before_ms: int) -> None:
     with engine.connect() as connection:
         pack_ids = retention.unsaved(connection, before_ms)
     for pack_id in pack_ids:
-        with engine.begin() as connection:
+        # The frames of a pack that is being rebuilt stay until a later run.
+        with suppress(runs.RebuildingError), engine.begin() as connection:
             if pack := packs.get(connection, None, pack_id):
                 checkpoints.add(connection, [runs.present(connection, packs.hold(connection, pack)).save()])
