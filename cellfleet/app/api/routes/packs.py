@@ -134,6 +134,7 @@ def _with_model(db: Db, caller: Caller, pack: Pack, name: str) -> Pack:
 
 def _with_cells(db: Db, pack: Pack, cells: int) -> Pack:
     """Mends a wrong count at enrolment, which sets every frame aside. Deleting the pack would lose those."""
+    packs.shut_out_frames(db, pack.id)
     status = queue.statuses(db, [pack.id])[pack.id]
     if status.latest_ms or frames.extents(db, [Span(pack.id, BEGINNING_MS, END_MS)], 1)[pack.id]:
         raise HTTPException(409, f"pack {pack.id} has telemetry of {pack.spec.cells} cells; enrol another pack")
