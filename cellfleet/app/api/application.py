@@ -28,6 +28,9 @@ Send `Authorization: Bearer KEY`. Positive current is charge, SOC and SOH are fr
 and times are RFC 3339. Lists are paged with `cursor`. Errors are RFC 9457 problems.
 A figure without enough evidence is `null`, with the reason beside it.
 """
+# The page lists these first, in the order in which a new user needs them.
+_FIRST_TAGS = ("packs", "telemetry", "cells", "logs", "alerts", "reuse", "cell models", "lead-acid")
+
 _DOCS_PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><title>cellfleet API</title>
 <meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">
@@ -64,6 +67,7 @@ def create_app(engine: Engine, settings: Settings) -> FastAPI:
         title="cellfleet",
         version=version("cellfleet"),
         description=_DESCRIPTION,
+        openapi_tags=[{"name": name} for name in _FIRST_TAGS],
         docs_url=None,
         redoc_url=None,
     )

@@ -8,6 +8,7 @@ import numpy as np
 import typer
 from pydantic import ValidationError
 
+from cellfleet.app.commands._output import check_not_an_input, write_text
 from cellfleet.estimators.battery_type.assess import combine, judge
 from cellfleet.estimators.battery_type.classifier import Classifier, ClassifierFile
 from cellfleet.estimators.battery_type.pulse import fit_pulse
@@ -56,13 +57,12 @@ def classify(
 @command.command("train")
 def train_command(
     table: Annotated[Path, typer.Argument(help="CSV of model, type, case_width_mm, rohm_ohm, rct1_ohm, c1_f.")],
-    out: Annotated[Path, typer.Option(help="The classifiers' file, as JSON.")],
+    out: Annotated[Path, typer.Option(dir_okay=False, help="The classifiers' file, as JSON.")],
 ) -> None:
     """Train a classifier for each case width, and print its accuracy cross-validated by battery model."""
-    if out.exists() and out.samefile(table):
-        raise InputError(f"{out} is the table and would be overwritten")
+    check_not_an_input(out, [table])
     trained = train(read_records(table, LabelledBattery, MAX_BATTERIES))
-    out.write_text(ClassifierFile(classifiers=tuple(trained)).model_dump_json(indent=1) + "\n")
+    write_text(out, ClassifierFile(classifiers=tuple(trained)).model_dump_json(indent=1) + "\n")
     for classifier in trained:
         print(classifier.model_dump_json(exclude={"coefficients", "landmarks", "warning"}))
 

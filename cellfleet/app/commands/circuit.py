@@ -10,9 +10,9 @@ import typer
 from cellfleet.app.circuits import circuit_of
 from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._models import load_model
+from cellfleet.app.commands._output import check_not_an_input, write_text
 from cellfleet.estimators.circuit.export import ExportFormat, export
 from cellfleet.estimators.circuit.patterns import MAX_STEPS, Charger, Step, simulate
-from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.spec import PackSpec
 from cellfleet.estimators.validity import screen
 from cellfleet.ingest.logs import LogOptions, read_log
@@ -38,11 +38,11 @@ def run(
     every_s: Annotated[float, typer.Option(min=0.001, help="The step of the result, with no log.")] = 1.0,
     capacity_ah: Capacity = None,
     nominal_voltage_v: Nominal = None,
-    out: Annotated[Path | None, typer.Option(help="Write the result here, as CSV.")] = None,
+    out: Annotated[Path | None, typer.Option(dir_okay=False, help="Write the result here, as CSV.")] = None,
 ) -> None:
     """Run a pattern of loads and charges. Prints the result, or with --measured its errors."""
-    if out and out.exists() and any(source and out.samefile(source) for source in (pattern, measured)):
-        raise InputError(f"{out} is an input and would be overwritten")
+    if out:
+        check_not_an_input(out, (pattern, measured))
     cell_model = load_model(model)
     spec = PackSpec(cells=1, capacity_ah=capacity_ah, nominal_voltage_v=nominal_voltage_v)
     circuit = circuit_of(cell_model, spec)
@@ -54,7 +54,7 @@ def run(
     result, errors = simulate(circuit, steps, log, soc, charger, every_s)
     table = pl.DataFrame(asdict(result))
     if out:
-        table.write_csv(out, float_precision=5)
+        write_text(out, table.write_csv(float_precision=5))
     if errors:
         print(errors.model_dump_json())
     elif not out:

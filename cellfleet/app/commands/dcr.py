@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from cellfleet.app.commands._models import ModelFlag, load_model, with_pack_settings
+from cellfleet.app.commands._output import check_not_an_input, write_text
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.lead_acid import LeadAcidModel
 from cellfleet.estimators.lead_acid.dcr import MAX_POINTS, DcrEntry, DcrPoint, calibrate, dcr_table, modelled_ohm
@@ -34,17 +35,15 @@ def calibrate_table(
         Path,
         typer.Argument(help="CSV of soc and dcr_ohm, and if known temperature_c, soh, current_a, before_a, after_s."),
     ],
-    out: Annotated[Path, typer.Option(help="The model file to write.")],
+    out: Annotated[Path, typer.Option(dir_okay=False, help="The model file to write.")],
     settings: PackSettings,
     model: ModelFlag = "lead-acid",
 ) -> None:
     """Fit the table to a few measurements. Five are enough: full, half, nearly empty, cold and old."""
-    if out.resolve() == points.resolve():
-        raise InputError(f"{out} holds the points and would be overwritten: choose another --out")
+    check_not_an_input(out, [points])
     measured = read_records(points, DcrPoint, MAX_POINTS)
     battery = calibrate(_battery(model, settings), measured)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_text(battery.model_dump_json(exclude_none=True) + "\n", encoding="utf-8")
+    write_text(out, battery.model_dump_json(exclude_none=True) + "\n")
     print(" SOC   SOH    °C  measured, mΩ  model, mΩ")
     for point, ohm in zip(measured, modelled_ohm(battery, measured), strict=True):
         conditions = f"{point.soc:4.0%}  {point.soh:4.0%}  {point.temperature_c:4.0f}"

@@ -7,6 +7,7 @@ import numpy as np
 import typer
 
 from cellfleet.app.commands._log_options import with_log_options
+from cellfleet.app.commands._output import check_not_an_input, write_text
 from cellfleet.app.fit_plot import plot_fit
 from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.fit_report import FitReport
@@ -20,19 +21,17 @@ def command(
     logs: Annotated[list[Path], typer.Argument(help="Slow tests, pulse tests, drives or cycling of a new cell.")],
     chemistry: Annotated[Chemistry, typer.Option(case_sensitive=False)],
     capacity_ah: Annotated[float, typer.Option(min=0.001, max=100_000, help="The cell's capacity when new.")],
-    out: Annotated[Path, typer.Option(help="The model file. A plot of the residuals goes beside it.")],
+    out: Annotated[Path, typer.Option(dir_okay=False, help="The model file. A plot of the residuals goes beside it.")],
     options: LogOptions,
 ) -> None:
     """Fit a cell model to logs. They need no SOC column."""
     plot = out.with_name(f"{out.stem}.residuals.png")
     if np.isnan(capacity_ah):
         raise InputError("--capacity-ah must be a number")
-    if out.resolve() in {log.resolve() for log in logs}:
-        raise InputError(f"{out} is one of the logs and would be overwritten: choose another --out")
+    check_not_an_input(out, logs)
     samples = [read_log(log, options) for log in logs]
     model, report = fit_model(samples, chemistry, capacity_ah)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_text(model.model_dump_json(exclude_none=True) + "\n", encoding="utf-8")
+    write_text(out, model.model_dump_json(exclude_none=True) + "\n")
     names = [log.name for log in logs]
     plot_fit(names, report, plot)
     _print_report(names, report)

@@ -25,3 +25,11 @@ def test_fit_gives_a_circuit_that_runs_an_unseen_pattern_and_exports(cellfleet, 
     assert errors["voltage_rmse_v"] < 0.11 and errors["current_rmse_a"] < 5
     assert pl.read_csv(result).shape == (errors["rows"], 5)
     assert "entity lead_acid_battery" in cellfleet("circuit", "export", "--model", model, "--format", "vhdl-ams").stdout
+
+
+def test_a_result_goes_into_a_new_folder_and_never_over_its_pattern(cellfleet, tmp_path):
+    (pattern := tmp_path / "pattern.csv").write_text("duration_s,current_a\n3,-45\n")
+    run = ("circuit", "run", pattern, "--soc", 0.9, "--out")
+    assert "would be overwritten" in cellfleet(*run, pattern, check=False).stderr
+    cellfleet(*run, tmp_path / "new/result.csv")
+    assert pl.read_csv(tmp_path / "new/result.csv")["time_s"].to_list() == [0, 1, 2, 3]
