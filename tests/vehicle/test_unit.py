@@ -293,3 +293,8 @@ def test_on_board_is_not_stuck_by_a_wrong_clock_and_notices_new_settings(mosquit
     uploaded = join_estimates(backend.frames())
     assert uploaded.time_s[0] == trip.time_s[0] and uploaded.time_s[-1] <= trip.time_s[-1]
     assert "skipped 1 samples" in caplog.text and "estimation starts afresh" in caplog.text
+
+
+def test_a_misspelt_choice_for_a_full_spool_is_refused(mosquitto, spool):
+    with pytest.raises(InputError, match="'wait' or 'drop-oldest'"):
+        Unit(spool, mosquitto.broker, TOPIC, when_full="drop_oldest")
