@@ -58,7 +58,7 @@ const understood = (log) => [
   log.assumptions.map((assumption) => notice("info", inFormsWords(format.sentence(assumption)))),
   facts([
     ["Read as", `${log.format}, ${log.layout}`],
-    ...log.columns.map(({ role, names: all, unit }) => [format.words(role), `${names(all)}${unit ? ` (${unit})` : ""}`]),
+    ...log.columns.map((read) => [format.words(read.role), names(read.names) + (read.unit && ` (${read.unit})`)]),
     ["Positive current", log.positive],
   ]),
 ];
