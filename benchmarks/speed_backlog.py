@@ -18,7 +18,7 @@ _WINDOW_FRAMES = 1000
 def measure(folder):
     with Server(folder) as server:
         engine = connect(server.database_url)
-        _deliver(server, gauges.enrol(server, 1, "spare"), [Frames(driving(60, 0), 60)], 60)
+        _warm_up(server)
         drives = [driving(3600, seed) for seed in range(10)]
         keyed, bare = (_copy_rate(engine, drives, key) for key in (", PRIMARY KEY (pack, cell, time)", ""))
         packs, before = gauges.enrol(server, 200), gauges.cpu_s(server)
@@ -31,20 +31,20 @@ def measure(folder):
         engine.dispose()
 
 
-def measure_disk(folder):
+def measure_disk(folder, hours=12):
     with Server(folder) as server:
         engine = connect(server.database_url)
-        _deliver(server, gauges.enrol(server, 1, "spare"), [Frames(driving(60, 0), 60)], 60)
-        _disk(server, engine)
+        _warm_up(server)
+        packs, before = gauges.enrol(server, 4, "disk"), gauges.table_bytes(engine)
+        _deliver(server, packs, [Frames(driving(hours * 3600, seed), 10) for seed in range(len(packs))], 10)
+        grown, cell_samples = gauges.table_bytes(engine) - before, len(packs) * hours * 3600 * CELLS
         engine.dispose()
-
-
-def _disk(server, engine, hours=12):
-    packs, before = gauges.enrol(server, 4, "disk"), gauges.table_bytes(engine)
-    _deliver(server, packs, [Frames(driving(hours * 3600, seed), 10) for seed in range(len(packs))], 10)
-    grown, cell_samples = gauges.table_bytes(engine) - before, len(packs) * hours * 3600 * CELLS
     print(f"disk for {hours} h at 1 Hz in 10 s frames: {grown.total() / cell_samples:.2f} bytes per cell-sample")
     print(f"  {gauges.shares(grown, cell_samples)}", flush=True)
+
+
+def _warm_up(server):
+    _deliver(server, gauges.enrol(server, 1, "spare"), [Frames(driving(60, 0), 60)], 60)
 
 
 def _deliver(server, packs, drives, frame_s):

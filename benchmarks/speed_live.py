@@ -54,7 +54,6 @@ def _measure_fleet(folder, count, minutes):
             lags, marks = _drive(server, engine, vehicles, drives, count, rounds)
         figures = _report(count, lags, marks, vehicles.receipts)
         sizes, cell_samples = gauges.table_bytes(engine), count * rounds * FRAME_S * CELLS
-        print(f"  disk, bytes per cell-sample: {gauges.shares(sizes, cell_samples)}", flush=True)
         growing = sizes["frames"] + sizes["history"]
         figures["frames and 30 s estimates, bytes per cell-sample"] = f"{growing / cell_samples:.2f}"
         figures["other tables, kB per vehicle"] = f"{(sizes.total() - growing) / count / 1000:.0f}"
@@ -99,7 +98,7 @@ def _report(count, lags, marks, receipts):
     )
     print("  p99 lag by minute, s:", *(f"{value:.1f}" for value in by_minute))
     print("  frames pending by minute:", *pending)
-    print("  our memory by minute, MB:", *(f"{value:.0f}" for value in own_mb))
+    print("  our memory by minute, MB:", *(f"{value:.0f}" for value in own_mb), flush=True)
     cores = {name: spent_s / (times_s[-1] - times_s[0]) for name, spent_s in (cpu_s[-1] - cpu_s[0]).items()}
     return {
         "lag: median, p99, longest": f"{median_s:.1f}, {p99_s:.1f}, {lag_s.max():.1f} s",
