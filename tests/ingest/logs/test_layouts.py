@@ -10,7 +10,7 @@ from cellfleet.estimators.errors import InputError
 from cellfleet.estimators.models import builtin_model
 from cellfleet.estimators.samples import Samples, merge
 from cellfleet.estimators.spec import PackSpec
-from cellfleet.estimators.validity import Verdict, judge
+from cellfleet.estimators.validity import Verdict, screen
 from cellfleet.ingest.logs import LogOptions, read_log, stream_log
 from tests.ingest.logs.sample import EXPECTED, ROWS, assert_same, read, save, summarise, table
 
@@ -98,7 +98,7 @@ def test_fleet_tables_are_in_chinas_time_with_discharge_positive(tmp_path, conte
 def test_a_fleet_tables_codes_for_no_probe_are_kept_and_judged_to_be_codes(tmp_path):
     samples = read(tmp_path, "time,total_current,v1,v2,t1,t2,t3,t4\n1555632000,5,3.7,3.7,65,254,255,511")
     assert samples.temperature_c.tolist() == [[25, 214, 215, 471]]
-    verdicts = judge(samples, builtin_model("nmc"), PackSpec(cells=2)).temperature
+    verdicts = screen(samples, builtin_model("nmc"), PackSpec(cells=2)).verdicts.temperature
     assert verdicts.tolist() == [[Verdict.VALID, *[Verdict.SENTINEL] * 3]]
 
 
