@@ -20,8 +20,8 @@ _MOST_BINS = 12
 
 # The departure. Its settings were chosen by cross-validation over cell types: see benchmarks/rest.py.
 _SPECTRUM_S = np.geomspace(2.0, 131_072.0, 17)
-_SMOOTH_OVER_LOG_TAU = 3.0
-_ROUGH_SHARE = 0.1
+_LITHIUM_SMOOTH_OVER_LOG_TAU, _LEAD_ACID_SMOOTH_OVER_LOG_TAU = 4.0, 3.0
+_ROUGH_SHARE = 0.08
 _LEAST_SLOPE_SHARE = 0.07
 _UNSEEN_FACTOR = 2.0
 _SIZE_SPREAD = 1.0  # fills in between the sizes of the grid
@@ -30,11 +30,12 @@ _SIZE_SPREAD = 1.0  # fills in between the sizes of the grid
 _SIZES = np.concatenate([2.0 ** np.arange(-6, 5), -(2.0 ** np.arange(-4, 4, 2))])
 _LOG_SIZE_SD = 0.5
 _UPSIDE_DOWN_WEIGHT = 0.1
-_LOOSENESSES = (0.12, 0.35, 1.0)
+_LOOSENESSES = (0.09, 0.3, 1.0)
 _NOISE_STEPS = (1.0, 3.5, 12.0, 40.0)
 _NOISE_WEIGHTS = (1.0, 1.0, 0.1, 0.01)
 _SHARED_NOISE = 0.1  # the share of a reading's noise variance, such as rounding, that no averaging removes
-_TRUST = 0.6  # an exponent on the likelihood: the model is not exact, so no one shape may win outright
+# An exponent on the likelihood: the model is not exact, so no one shape may win outright.
+_LITHIUM_TRUST, _LEAD_ACID_TRUST = 0.75, 0.6
 
 # Per e-fold of age: self-discharge, cooling and phase changes, of which the first minutes show nothing.
 _LITHIUM_DRIFT_V = 0.0003
@@ -62,17 +63,19 @@ class Predictor:
         self._amplitudes_v = np.array([shape.amplitudes_v for shape in shapes])
         self._temperature_c = np.array([shape.temperature_c for shape in shapes], float)
         self._ocv_v = np.array([shape.ocv_v for shape in shapes], float)
-        self._departure = np.array([_departure_covariance(shape) for shape in shapes])
+        smooth_over = _LEAD_ACID_SMOOTH_OVER_LOG_TAU if lead_acid else _LITHIUM_SMOOTH_OVER_LOG_TAU
+        self._departure = np.array([_departure_covariance(shape, smooth_over) for shape in shapes])
+        self._trust = _LEAD_ACID_TRUST if lead_acid else _LITHIUM_TRUST
         self._lead_acid = lead_acid
         self._drift_v = _LEAD_ACID_DRIFT_V if lead_acid else _LITHIUM_DRIFT_V
         self._similar_v = 0.6 if lead_acid else 0.15
         noises_v = (1e-3 if lead_acid else 1e-4) * np.array(_NOISE_STEPS)
-        size, looseness, noise_v = (axis.reshape(-1, 1) for axis in np.meshgrid(_SIZES, _LOOSENESSES, noises_v))
+        size, looseness, noise_v = (axis.ravel() for axis in np.meshgrid(_SIZES, _LOOSENESSES, noises_v))
         self._size, self._spread, self._noise = size, (size * looseness) ** 2, noise_v**2
         student_t = -2.5 * np.log1p((np.log(np.abs(size)) / _LOG_SIZE_SD) ** 2 / 4)
         self._grid_log_prior = (
             student_t + (size < 0) * np.log(_UPSIDE_DOWN_WEIGHT) + np.log(np.interp(noise_v, noises_v, _NOISE_WEIGHTS))
-        ).ravel()
+        )
 
     def predict_after_gap(self, curve: Curve, ages_s: Floats, gap_s: float) -> Forecast:
         """As `predict`, with ages counted from the end of a gap, at some time in which the load went off."""
@@ -100,8 +103,8 @@ class Predictor:
         left_v, shape_v, covariance = self._prior(np.concatenate([curve.age_s, ages_s]), len(curve.age_s) - 1)
         rises_v, variances, log_likelihood = self._condition(curve, shape_v, covariance)
         log_prior = self._grid_log_prior + np.log(self._resemblance(curve, left_v))[:, None]
-        weights, log_evidence = _normalised((_TRUST * log_likelihood + log_prior).ravel())
-        rise_v, sd_v = _moments(weights, rises_v.reshape(len(weights), -1), variances.reshape(len(weights), -1))
+        weights, log_evidence = _normalised((self._trust * log_likelihood + log_prior).ravel())
+        rise_v, sd_v = _moments(weights, rises_v.mT.reshape(len(weights), -1), variances.mT.reshape(len(weights), -1))
         # A smooth departure overshoots where a curve flattens out. A voltage that slows has rather stopped.
         trend_v = last_v - curve.voltage_v[(len(curve.age_s) - 1) // 2]
         rise_v[(rise_v * trend_v < 0) & (ages_s > last_s)] = 0
@@ -109,26 +112,27 @@ class Predictor:
         return Forecast(last_v + rise_v, np.hypot(sd_v, drift_v), log_evidence)
 
     def _condition(self, curve: Curve, shape_v: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
-        """By shape, grid point and age: the rise from the last bin and its variance; and the log likelihood."""
+        """By shape, age and grid point: the rise from the last bin and its variance; and the log likelihood."""
         last = len(curve.age_s) - 1
         past, future = slice(last), slice(last + 1, None)
         noise_share = 1 / curve.count + _SHARED_NOISE
         rotation, gains = _diagonalise(covariance[:, past, past], np.diag(noise_share[past]) + noise_share[last])
-        seen_v = (rotation @ (curve.voltage_v[past] - curve.voltage_v[last]))[:, None]
-        miss_v = seen_v - self._size * (rotation @ shape_v[:, past, None]).mT
-        precision = 1 / (self._spread * gains[:, None] + self._noise)
+        seen_v = (rotation @ (curve.voltage_v[past] - curve.voltage_v[last]))[:, :, None]
+        miss_v = seen_v - self._size * (rotation @ shape_v[:, past, None])
+        precision = 1 / (self._spread * gains[:, :, None] + self._noise)
         pull = miss_v * precision
 
         # The future is linked to the past by the departure, and by the last bin's noise, which both include.
-        link = rotation @ covariance[:, past, future]
-        noise_link = rotation.sum(axis=2, keepdims=True) * noise_share[last]
+        link = (rotation @ covariance[:, past, future]).mT
+        noise_link = rotation.sum(axis=2)[:, None] * noise_share[last]
         rise_v = (
-            self._size * shape_v[:, None, future] + self._spread * (pull @ link) + self._noise * (pull @ noise_link)
+            self._size * shape_v[:, future, None] + self._spread * (link @ pull) + self._noise * (noise_link @ pull)
         )
-        variance = self._spread * covariance.diagonal(0, 1, 2)[:, None, future] + self._noise * noise_share[last]
-        variance -= self._spread**2 * (precision @ link**2) + self._noise**2 * (precision @ noise_link**2)
-        variance -= 2 * self._spread * self._noise * (precision @ (link * noise_link))
-        return rise_v, np.maximum(variance, 0), 0.5 * (np.log(precision) - miss_v * pull).sum(axis=2)
+        variance = self._spread * covariance.diagonal(0, 1, 2)[:, future, None] + self._noise * noise_share[last]
+        variance -= self._spread**2 * (link**2 @ precision) + self._noise**2 * (noise_link**2 @ precision)
+        variance -= 2 * self._spread * self._noise * ((link * noise_link) @ precision)
+        log_likelihood = (np.log(precision.prod(axis=1)) - np.einsum("sbg,sbg->sg", miss_v, pull)) / 2
+        return rise_v, np.maximum(variance, 0), log_likelihood
 
     def _prior(self, ages_s: Floats, origin: int) -> tuple[Floats, Floats, Floats]:
         """By shape: what is left to relax at the origin, then the change from there and its covariance."""
@@ -157,7 +161,7 @@ def predictor_for(learned: RestPriors | None, lead_acid: bool) -> Predictor:
     return Predictor([(learned, 1.0), (builtin, _FALLBACK_WEIGHT)], lead_acid)
 
 
-def _departure_covariance(shape: RestShape) -> Floats:
+def _departure_covariance(shape: RestShape, smooth_over_log_tau: float) -> Floats:
     """Of the amplitudes over `_SPECTRUM_S`. Each is as uncertain as the shape is steep at that age."""
     relative_age = np.divide.outer(_SPECTRUM_S, shape.time_constants_s)
     slope_v = (relative_age * np.exp(-relative_age)) @ np.abs(shape.amplitudes_v)
@@ -167,7 +171,7 @@ def _departure_covariance(shape: RestShape) -> Floats:
     log_tau = np.log(_SPECTRUM_S)
     sd_v = (slope_v + _LEAST_SLOPE_SHARE * typical_v.mean()) * np.where(seen, 1.0, _UNSEEN_FACTOR)
     sd_v *= log_tau[1] - log_tau[0]
-    smooth = np.exp(-0.5 * (np.subtract.outer(log_tau, log_tau) / _SMOOTH_OVER_LOG_TAU) ** 2)
+    smooth = np.exp(-0.5 * (np.subtract.outer(log_tau, log_tau) / smooth_over_log_tau) ** 2)
     covariance: Floats = np.outer(sd_v, sd_v) * (smooth + _ROUGH_SHARE * np.eye(len(log_tau)))
     return covariance
 

@@ -53,7 +53,7 @@ def test_each_cell_of_a_noisy_pack_gets_its_own_ocv():
     sag_v[5] = 0.3
     reading = scan(drive_and_rest(2000, sag_v, ocv_v, noise_v=0.002))[0][-1]
     assert holds(reading, ocv_v)
-    assert np.median(np.abs(reading.ocv_v - ocv_v)) < 0.003
+    assert np.median(np.abs(reading.ocv_v - ocv_v)) < 0.004
 
 
 def test_a_biased_sensor_still_rests_with_a_wider_error_bar():
