@@ -37,7 +37,9 @@ ROUGH_SURFACES = (
     *((0.015, 3000, 1), (0.012, 3000, 0), (0.015, 3000, 0), (0.008, 0, 2), (0, 0, 0), (0.012, 0, 4), (0.15, 0, 2)),
 )
 LIMITS_V = {"nmc": (2.8, 4.2), "nca": (2.5, 4.2), "lco": (2.75, 4.2), "lmo": (2.8, 4.2), "lfp": (2.5, 3.6)}
-LITHIUM_LOSS_SHARE = {"lco": 0.6, "lfp": 0.1}
+LITHIUM_LOSS_SHARE = {"lco": 0.68, "lfp": 0.1}
+# Where the curve is flat, the same difference between makes is more of the capacity.
+CAPACITY_SD = {"lco": 0.06}
 
 PANASONIC = "Panasonic 18650PF (P. Kollmeyer, doi:10.17632/wykht8y7tg.1)"
 HG2 = "LG 18650HG2 (Kollmeyer, Vidal, Naguib and Skells, doi:10.17632/cp3473x7xv.3)"
@@ -65,9 +67,9 @@ def generic(chemistry: LithiumChemistry, curve: lithium.model.OcvCurve, tables: 
         ocv=curve,
         surfaces=surfaces(tables),
         hysteresis_span=0.1,
-        lithium_loss_share=LITHIUM_LOSS_SHARE.get(chemistry, 0.3),
+        lithium_loss_share=LITHIUM_LOSS_SHARE.get(chemistry, 0.45),
         resistance_sd=0.5 if chemistry == "lfp" else 0.35,
-        capacity_sd=0.03,
+        capacity_sd=CAPACITY_SD.get(chemistry, 0.03),
     )
 
 

@@ -34,6 +34,25 @@ def test_a_slow_test_alone_gives_a_usable_model_that_admits_its_gaps():
     assert np.mean(np.abs(error) < 2 * sd) > 0.85
 
 
+def test_a_slow_test_with_an_offset_does_not_stretch_the_curve():
+    log = laboratory()["slow_25C"]
+    current_a = log.current_a - 0.08 * np.abs(log.current_a)
+    model, report = fit_model(
+        [Samples(log.time_s, current_a, log.voltage_v, log.temperature_c)], "nmc", 1.08 * RATED_AH
+    )
+    assert any("offset" in sentence for sentence in report.undetermined)
+    empty_soc = np.interp(3.3, model.ocv.voltage_v, model.ocv.soc)
+    true_empty_soc = np.interp(3.3, fitted()[0].ocv.voltage_v, fitted()[0].ocv.soc)
+    assert 1.08 * (1 - empty_soc) == pytest.approx(1 - true_empty_soc, abs=0.03)
+
+
+def test_the_order_of_the_logs_does_not_matter():
+    logs = list(laboratory().values())
+    model = fit_model(logs[::-1], "nmc", RATED_AH)[0]
+    assert model.ocv.voltage_v == pytest.approx(fitted()[0].ocv.voltage_v, abs=1e-4)
+    np.testing.assert_allclose(model.surfaces.series_ohm_ah, fitted()[0].surfaces.series_ohm_ah, rtol=0.01)
+
+
 def test_a_packs_everyday_log_can_be_fitted_without_a_full_charge():
     model, report = fit_model([commute(plant(seed=5, soc=0.9), 2).samples], "nmc", RATED_AH)
     assert any("full" in sentence for sentence in report.undetermined)

@@ -17,6 +17,7 @@ from cellfleet.estimators.samples import Floats, Samples
 _LEAST_SWING = 0.05
 _MOST_SWING = 1.6
 _WORST_MEDIAN_ERROR_V = 0.05
+_UNFINISHED_CHARGE = 0.03  # what a slow charge may lack for want of a constant-voltage phase
 _ENOUGH_STEPS = 4
 _TRACE_ROWS = 20_000
 
@@ -26,7 +27,11 @@ def fit(logs: Sequence[Samples], capacity_ah: float, default: LithiumModel) -> t
     record = build_record(logs, capacity_ah, default)
     _check_record(record, default)
     shown = _shown_capacity(record, default)
-    solution = solve(record, Prior(default), 1 / shown)
+    prior = Prior(default, loaded=bool(np.quantile(np.abs(record.rate), 0.999) > STEP_C))
+    solution = solve(record, prior, 1 / shown)
+    # A cell cannot give more than refills it. An offset in the current can make it seem to, and errs alike each way.
+    if (overcount := (_shortfall(record, solution) - _UNFINISHED_CHARGE) / 2) > 0:
+        solution = solve(record, prior, 1 / shown, overcount)
     levels = solution.evidence.levels
     rows, soc = solution.evidence.rows[:levels], solution.response.soc[:levels]
     residual_v = record.voltage_v[rows] - solution.response.voltage_v[:levels]
@@ -48,10 +53,13 @@ def fit(logs: Sequence[Samples], capacity_ah: float, default: LithiumModel) -> t
         hysteresis_span=default.hysteresis_span,
         lithium_loss_share=default.lithium_loss_share,
         resistance_sd=0.03 if has_steps else default.resistance_sd,
-        capacity_sd=round(float(np.hypot(0.004 + unseen * default.capacity_sd, _miscount(record, solution))), 4),
+        capacity_sd=round(float(np.hypot(0.004 + unseen * default.capacity_sd, _shortfall(record, solution) / 4)), 4),
     )
     traces = [_trace(record, solution, log) for log in range(len(logs))]
-    return model, FitReport(traces, _undetermined(record, solution, shown * capacity_ah if shown != 1 else None))
+    notes = _undetermined(record, solution, shown * capacity_ah if shown != 1 else None)
+    if overcount > 0:
+        notes.append(f"The capacity: more charge came out than went back, so {overcount:.0%} is taken as an offset.")
+    return model, FitReport(traces, notes)
 
 
 def ocv_curve(ocv_v: Floats) -> OcvCurve:
@@ -110,13 +118,15 @@ def _error_surfaces(record: Record, solution: Solution, residual_v: Floats, defa
     soc, load_v2 = response.soc[: evidence.levels], response.load_v[: evidence.levels] ** 2
     near_soc = np.exp(-0.5 * ((GRID_SOC[:, None] - soc) / np.gradient(GRID_SOC)[:, None]) ** 2)
     near_c = np.exp(-0.5 * ((GRID_C[:, None] - record.temperature_c[rows]) / 7) ** 2)
+    # A slow test says little of the error under a real load.
+    loaded = np.minimum(np.abs(record.pair_rate[:, rows]).max(axis=0) / STEP_C, 1) ** 2
     generic = resample(default.surfaces, GRID_C, GRID_SOC)
     variances = generic[OCV_SD:] ** 2
     for _ in range(12):
         at_rows = np.einsum("vts,tr,sr->vr", variances, near_c, near_soc, optimize=True)
         parts = at_rows / (near_c.sum(axis=0) * near_soc.sum(axis=0) + 1e-12) * [np.ones(len(rows)), load_v2]
         total = parts.sum(axis=0) + 1e-12
-        weights = count * parts / total
+        weights = count * parts / total * [np.ones(len(rows)), loaded]
         seen = (near_c * weights[:, None]) @ near_soc.T
         excess = (near_c * (weights * np.minimum(residual_v**2 / total, 25))[:, None]) @ near_soc.T
         variances = (variances * excess + 0.3 * generic[OCV_SD:] ** 2) / (seen + 0.3)
@@ -124,7 +134,7 @@ def _error_surfaces(record: Record, solution: Solution, residual_v: Floats, defa
     # Other days and other cells differ by more than the residuals of the fitted logs show.
     ocv_v = solution.values.ocv_v
     slope_v = (np.interp(GRID_SOC + 0.02, CURVE_SOC, ocv_v) - np.interp(GRID_SOC - 0.02, CURVE_SOC, ocv_v)) / 0.04
-    variances[0] = 1.3**2 * variances[0] + 0.003**2 + (0.0055 * slope_v) ** 2
+    variances[0] = 1.4**2 * variances[0] + 0.0025**2 + (0.0055 * slope_v) ** 2
     variances[1] += 0.03**2
     if not _has_both_branches(record):
         variances[0] += (generic[HYSTERESIS_V] / 2) ** 2
@@ -133,11 +143,11 @@ def _error_surfaces(record: Record, solution: Solution, residual_v: Floats, defa
     return np.asarray(np.sqrt(variances))
 
 
-def _miscount(record: Record, solution: Solution) -> float:
-    """How doubtful the SOC axis is because charge in and charge out disagree. Half of that may be in each."""
+def _shortfall(record: Record, solution: Solution) -> float:
+    """The share by which the charge that was counted in falls short of what it replaced."""
     drawn = (record.charged - record.net)[record.lasts] + 1e-9
     surplus = solution.values.stretches[2] * np.minimum(record.charged[record.lasts], 1)
-    return float(abs(np.average(surplus, weights=drawn))) / 2
+    return float(np.average(surplus, weights=drawn))
 
 
 def _has_both_branches(record: Record) -> bool:

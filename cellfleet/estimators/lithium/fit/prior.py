@@ -27,12 +27,17 @@ class Prior:
     surfaces, the OCV's shift with temperature, and then the stretches' own values.
     """
 
-    def __init__(self, model: LithiumModel) -> None:
+    def __init__(self, model: LithiumModel, loaded: bool) -> None:
+        """Unless the logs `loaded` the cell, its resistances stay: they would only take over from the hysteresis."""
         self._ocv_v = extended_ocv_v(model.ocv, CURVE_SOC)
         self._surfaces = resample(model.surfaces, GRID_C, GRID_SOC)[:FITTED_SURFACES].reshape(-1, KNOTS)
         slope_v = (extended_ocv_v(model.ocv, GRID_SOC + 0.025) - extended_ocv_v(model.ocv, GRID_SOC - 0.025)) / 0.05
         flat = model.chemistry == "lfp"
-        covariances = _curve_covariance(0.01 if flat else 0.04), _surface_covariance(), _shift_covariance(slope_v)
+        covariances = (
+            _curve_covariance(0.01 if flat else 0.04),
+            _surface_covariance(1.0 if loaded else 0.1),
+            _shift_covariance(slope_v),
+        )
         self.precision = linalg.block_diag(*map(linalg.inv, covariances))
 
     def values(self, unknowns: Floats) -> Values:
@@ -67,15 +72,19 @@ def _curve_covariance(level_sd_v: float) -> Floats:
     return np.asarray(linalg.block_diag(level_sd_v**2, rises))
 
 
-def _surface_covariance() -> Floats:
+def _surface_covariance(resistance_freedom: float) -> Floats:
     cold = np.repeat(_COLDNESS, len(GRID_SOC))
     size = np.tile(1 + 0.7 * np.exp(-GRID_SOC / 0.1), len(GRID_C))
     by_soc = np.kron(np.ones((len(GRID_C),) * 2), _smooth(GRID_SOC, 0.25)) * np.outer(size, size)
     by_temperature = np.kron(_smooth(GRID_C, 30), np.ones((len(GRID_SOC),) * 2))
-    own = 0.4**2 + 0.2**2 * (np.outer(cold, cold) + by_temperature) + by_soc * (0.25**2 + 0.15**2 * by_temperature)
+    level = 0.4**2 + 0.14**2 * (np.outer(cold, cold) + by_temperature)
+    shape = by_soc * (0.25**2 + 0.15**2 * by_temperature)
     shared = 0.5**2 + 0.15**2 * (np.outer(cold, cold) + by_soc)
-    resistive = np.arange(OCV_SHIFT) != HYSTERESIS_V
-    return np.asarray(np.kron(np.eye(OCV_SHIFT), own) + np.kron(np.outer(resistive, resistive), shared))
+    hysteresis = np.arange(OCV_SHIFT) == HYSTERESIS_V
+    resistive = resistance_freedom * ~hysteresis
+    # Most logs only discharge, and a hysteresis of free shape would then stand in for the curve's knee.
+    own = np.kron(np.diag(resistive**2), level + shape) + np.kron(np.diag(hysteresis), level + 0.4**2 * shape)
+    return np.asarray(own + np.kron(np.outer(resistive, resistive), shared))
 
 
 def _shift_covariance(slope_v: Floats) -> Floats:

@@ -64,7 +64,7 @@ def build_record(logs: Sequence[Samples], capacity_ah: float, prior: LithiumMode
     firsts = np.flatnonzero(begins[:rows])
     lasts = np.append(firsts[1:], rows) - 1
     moved = rate * step_s / 3600
-    net, charged = (_since(firsts, stretch[:rows], part[:rows]) for part in (moved, np.maximum(moved, 0)))
+    net, charged = (since(firsts, stretch[:rows], part[:rows]) for part in (moved, np.maximum(moved, 0)))
     has_temperature = bool(np.isfinite(temperature_c).any())
     temperature_c = np.nan_to_num(temperature_c, nan=REFERENCE_C)
 
@@ -109,7 +109,7 @@ def _usable_rows(log: Samples, index: int) -> Floats:
     return columns[:, np.isfinite(columns[:4]).all(axis=0)]
 
 
-def _since(firsts: Integers, stretch: Integers, steps: Floats) -> Floats:
+def since(firsts: Integers, stretch: Integers, steps: Floats) -> Floats:
     total = np.cumsum(steps)
     return np.asarray(total - (total - steps)[firsts][stretch])
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from cellfleet.estimators.lithium.fit.prior import MODEL_UNKNOWNS, Prior
-from cellfleet.estimators.lithium.fit.record import Record
+from cellfleet.estimators.lithium.fit.record import Record, since
 from cellfleet.estimators.lithium.fit.voltage import Response, Sparse, Values, respond, soc_matrix
 from cellfleet.estimators.samples import Floats, Integers
 
@@ -39,10 +39,10 @@ class Solution:
     response: Response
 
 
-def solve(record: Record, prior: Prior, gain: float) -> Solution:
-    """`gain` is the stated capacity over the one that the logs show."""
+def solve(record: Record, prior: Prior, gain: float, overcount: float = 0.0) -> Solution:
+    """`gain` is the stated capacity over the one that the logs show, and `overcount` the error of their discharges."""
     evidence = choose_evidence(record)
-    ties, targets = _ties(record, gain)
+    ties, targets = _ties(record, gain - overcount)
     stretches = len(record.firsts)
     start_soc = 1 - (1 - record.start_soc) * np.where(record.ends_full, gain, 1)
     unknowns = np.r_[np.zeros(MODEL_UNKNOWNS), start_soc, np.full(stretches, gain), np.zeros(stretches)]
@@ -90,7 +90,9 @@ def _newton_step(prior: Prior, unknowns: Floats, jacobian: Sparse, weights: Floa
 
 
 def _expected_error_v(evidence: Evidence, response: Response) -> Floats:
-    level_v = np.sqrt(0.003**2 + (0.06 * response.load_v) ** 2 + (0.003 * response.slope_v) ** 2)
+    # Where the voltage collapses changes from day to day. Chasing that would bend the rest of the model.
+    collapse_v = 0.12 * np.exp(-np.maximum(response.soc, 0) / 0.05)
+    level_v = np.sqrt(0.003**2 + (0.12 * response.load_v) ** 2 + (0.003 * response.slope_v) ** 2 + collapse_v**2)
     steps = evidence.combine[evidence.levels :]
     step_v = np.hypot(0.001, 0.025 * abs(steps) @ response.load_v + 0.0002 * abs(steps) @ response.slope_v)
     return np.append(level_v[: evidence.levels], step_v)
@@ -103,11 +105,11 @@ def choose_evidence(record: Record) -> Evidence:
     age_s = record.time_s - record.time_s[record.firsts][record.stretch]
     unsettled = ~record.starts_full & (record.rate[record.firsts] < -STEP_C)
     news *= np.where(unsettled[record.stretch] & (age_s < 600), 0.1, 1)
-    levels, level_count = _spread(np.minimum(news, 1), _MOST_LEVELS)
+    levels, level_count = _spread(record, np.minimum(news, 1), _MOST_LEVELS)
 
     jump = np.abs(np.diff(record.rate, prepend=0)) * (record.step_s > 0)
     jump[record.firsts] = 0
-    steps, step_count = _spread(np.where(jump > STEP_C / 10, np.minimum(jump, 2) ** 2, 0), _MOST_STEPS // 3)
+    steps, step_count = _spread(record, np.where(jump > STEP_C / 10, np.minimum(jump, 2) ** 2, 0), _MOST_STEPS // 3)
     clock_s = np.cumsum(record.step_s)
     after = [
         np.clip(np.searchsorted(clock_s, clock_s[steps] + wait_s), steps, record.lasts[record.stretch[steps]])
@@ -125,13 +127,16 @@ def choose_evidence(record: Record) -> Evidence:
     )
 
 
-def _spread(amounts: Floats, most: int) -> tuple[Integers, Floats]:
-    """Rows at even steps of the running total, and the amount that each stands for."""
-    total = np.cumsum(amounts)
-    if total[-1] == 0:
-        return np.empty(0, np.int64), np.empty(0)
-    rows, times = np.unique(np.searchsorted(total, (np.arange(most) + 0.5) * total[-1] / most), return_counts=True)
-    return rows, times * total[-1] / most
+def _spread(record: Record, amounts: Floats, most: int) -> tuple[Integers, Floats]:
+    """Rows at even steps of each stretch's running total, and the amount that each stands for.
+
+    A stretch's rows do not depend on those before it, so neither does the fit on the order of its logs.
+    """
+    step = max(amounts.sum(), 1e-9) / most
+    total = since(record.firsts, record.stretch, amounts) / step + 0.5
+    passed = np.floor(total) - np.floor(np.maximum(total - amounts / step, 0))
+    rows = np.flatnonzero(passed)
+    return rows, passed[rows] * step
 
 
 def _ties(record: Record, gain: float) -> tuple[Sparse, Floats]:
