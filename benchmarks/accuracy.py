@@ -27,6 +27,7 @@ from cellfleet.estimators.tracker import Tracker
 SCENARIOS = ("full", "mid", "biased", "sparse", "aged")
 SETTLE_S = 600
 WARM_C = 10
+SHALLOW_SOC = 0.42
 CARS = (
     ("fleet_car3", "nmc", 110),
     ("fleet_car3", "nmc", 140),
@@ -113,7 +114,8 @@ def soc(data: Path, axes: Axes) -> None:
 
 
 def soh(data: Path, axes: Axes) -> None:
-    print_head("cell", "tests", "mean error", "largest", "within 2 sd", "sd / RMSE", "SOH_R: rank correlation")
+    columns = "mean error", "largest", "within 2 sd", "sd / RMSE", "SOH_R: rank correlation", "enrolled aged, shallow"
+    print_head("cell", "tests", *columns)
     for index, folder in enumerate(sorted(path.parent for path in (data / "ageing").glob("*/capacity.csv"))):
         training, new_ah = first_days(folder)
         log, truth = read_samples(folder / "telemetry.csv.gz"), read_columns(folder / "capacity.csv")
@@ -127,13 +129,27 @@ def soh(data: Path, axes: Axes) -> None:
         rows = np.searchsorted(out.time_s, time_s, side="right") - 1
         error, sd = 100 * (out.values["soh_c"][rows, 0] - health), 100 * out.values["soh_c_sd"][rows, 0]
         sizes = float(np.abs(error).mean()), float(np.abs(error).max())
-        print_row(folder.name, len(error), *sizes, *honesty(error, sd), resistance_trend(folder, out))
+        shallow = log[np.interp(log.time_s, out.time_s, out.values["soc"][:, 0]) > SHALLOW_SOC]
+        late = enrolled_aged(shallow, model, time_s, health)
+        print_row(folder.name, len(error), *sizes, *honesty(error, sd), resistance_trend(folder, out), late)
         axes.plot(time_s / 86400, 100 * health, f"C{index}.", markersize=2 if len(rows) > 50 else 6)
         axes.plot(
             out.time_s[::20] / 86400, 100 * out.values["soh_c"][::20], f"C{index}", linewidth=0.8, label=folder.name
         )
     axes.set(title="SOH_C (lines) and reference tests (dots)", xlabel="days", ylabel="%", ylim=(65, 104))
     axes.legend(fontsize="small")
+
+
+def enrolled_aged(log: Samples, model: CellModel, time_s: Floats, health: Floats) -> str:
+    """The errors of estimators that first meet the cell when it has aged, and follow it for three days of use."""
+    results = []
+    for first in np.unique([np.argmax(health < level) for level in (0.95, 0.85, 0.75) if health.min() < level]):
+        later = log[log.time_s > time_s[first]]
+        used_s = np.cumsum(np.minimum(np.diff(later.time_s, prepend=later.time_s[0]), 3 * 3600))
+        out = estimate(later[(used_s < 3 * 86400) & (later.time_s <= time_s[-1])], model, None, 600)
+        error = out.values["soh_c"][-1, 0] - np.interp(out.time_s[-1], time_s, health)
+        results.append(f"{100 * error:+.0f} ± {100 * out.values['soh_c_sd'][-1, 0]:.0f}")
+    return ", ".join(results)
 
 
 def resistance_trend(folder: Path, out: Estimates) -> float | str:

@@ -1,9 +1,10 @@
 """Health of 96 differently aged PyBaMM cells, after a month of mixed use with gaps. Simulated.
 
-python -m benchmarks.pybamm_pack [--cache FILE]
+python -m benchmarks.pybamm_pack [--seed N] [--parameters Chen2020|Mohtat2020] [--cache FILE]
 
-The cells are PyBaMM's single-particle model with Chen2020's LG M50. Each has lost lithium and active
-material in its own proportions, and gained resistance. The cell model is fitted to simulated tests of a new cell.
+The cells are PyBaMM's single-particle model of a 5 Ah cell: Chen2020's LG M50, or Mohtat2020's NMC532 pouch. Each
+has lost lithium and active material in its own proportions, and gained resistance. The cell model is fitted to
+simulated tests of a new cell.
 """
 
 import argparse
@@ -92,10 +93,10 @@ def slow_cycle(capacity_ah: float) -> Profile:
 
 
 class Cell:
-    def __init__(self, ageing: Ageing) -> None:
+    def __init__(self, parameters: str, ageing: Ageing) -> None:
         import pybamm  # slow to import, and not needed with a cache
 
-        self._pybamm, values = pybamm, pybamm.ParameterValues("Chen2020")
+        self._pybamm, values = pybamm, pybamm.ParameterValues(parameters)
         for name, lost in (("Negative", ageing.negative_lost), ("Positive", ageing.positive_lost)):
             values[f"{name} electrode active material volume fraction"] *= 1 - lost
             values[f"Initial concentration in {name.lower()} electrode [mol.m-3]"] *= (1 - ageing.lithium_lost) / (
@@ -136,15 +137,15 @@ def _log(profile: Profile, voltage_v: Floats, temperature_c: Floats | float) -> 
     return np.column_stack([profile.logged_s, *logged, voltage_v])
 
 
-def simulate() -> Arrays:
-    rng, new = np.random.default_rng(0), Cell(Ageing())
+def simulate(parameters: str, seed: int) -> Arrays:
+    rng, new = np.random.default_rng(seed), Cell(parameters, Ageing())
     slow, pulses, use = slow_cycle(new.capacity_ah), pulse_test(), month(rng)
     arrays = {"test_slow": _log(slow, new.voltage_v(slow, 1, 25.0), 25.0)}
     arrays |= {f"test_{c}": _log(pulses, new.voltage_v(pulses, 1, c), c) for c in TEST_TEMPERATURES_C}
     days = np.array(use.knot_s) / 86400
     temperature_c = 20 + 5 * np.sin(2 * np.pi * days) + 5 * np.sin(2 * np.pi * days / 19)
     cells = [
-        Cell(Ageing(lost, *(lost * rng.uniform(0.3, 1, 2)), 0.008 + lost * rng.uniform(0.02, 0.08)))
+        Cell(parameters, Ageing(lost, *(lost * rng.uniform(0.3, 1, 2)), 0.008 + lost * rng.uniform(0.02, 0.08)))
         for lost in rng.uniform(0.02, 0.18, CELLS)
     ]
     voltage_v = np.column_stack([cell.voltage_v(use, 0.9, temperature_c) for cell in cells])
@@ -184,8 +185,11 @@ def assess(arrays: Arrays, model: CellModel) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cache", type=Path, help="a .npz file that keeps the simulation between runs")
-    cache = parser.parse_args().cache
-    arrays = dict(np.load(cache)) if cache and cache.exists() else simulate()
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--parameters", choices=("Chen2020", "Mohtat2020"), default="Chen2020")
+    arguments = parser.parse_args()
+    cache = arguments.cache
+    arrays = dict(np.load(cache)) if cache and cache.exists() else simulate(arguments.parameters, arguments.seed)
     if cache and not cache.exists():
         np.savez(cache, allow_pickle=False, **arrays)
     print(f"true SOH_C {arrays['soh_c'].min():.2f} to {arrays['soh_c'].max():.2f}", end=", ")

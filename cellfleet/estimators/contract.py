@@ -48,6 +48,7 @@ class Evidence(IntEnum):
     NOT_IN_STEP = 4
     NO_CRANKS = 5
     JUST_FITTED = 6
+    BEYOND_RATING = 7
 
     @property
     def reason(self) -> str | None:
@@ -59,6 +60,7 @@ _REASONS = {
     Evidence.NO_RATING: "the pack has no rated capacity to compare with",
     Evidence.NO_LOAD_STEPS: "the current has not yet changed enough to show the resistance",
     Evidence.NOT_IN_STEP: "voltage and current are not sampled together, and steady stretches are too few",
+    Evidence.BEYOND_RATING: "the capacity is far above the rating, so the rating, the model or the current is wrong",
     Evidence.JUST_FITTED: "the cell was fitted after the pack's last sample",
     Evidence.NO_CRANKS: "no crank or load step has been seen yet",
 }

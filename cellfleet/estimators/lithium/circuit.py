@@ -93,6 +93,7 @@ def count_charge(block: Record, work: Record, clock: Record, settings: Record) -
     mean, window, surface, step_h = block.mean, block.window, block.surface, clock.step_s / 3600
     # Between spot readings far apart, the current may have done anything.
     unsampled_h = max(clock.step_s - tuning.AVERAGED_STEP_S, 0.0) / 3600
+    unsampled_share = unsampled_h / step_h if unsampled_h > 0 else 0.0
     smoothing = 1 - fading(clock.step_s / max(tuning.RESTLESS_MEMORY_S, 3 * clock.usual_step_s))
     per_span, slow_logger = 2 / settings.hysteresis_span, clock.step_s > tuning.SLOW_STEP_S
     for c in range(int(block.cells)):
@@ -103,18 +104,33 @@ def count_charge(block: Record, work: Record, clock: Record, settings: Record) -
         moved = mean[SOC_GAIN, c] * charge - mean[OFFSET, c] * step_h
         mean[SOC, c] += moved
         mean[BRANCH, c] = clip(mean[BRANCH, c] + moved * per_span, -1.0, 1.0)
+        unseen_share = _restless_share(block, c, rate) * unsampled_share * (1 - block.held[c])
+        steps_seen = min(((rate - block.rate[c]) * mean[SOC_GAIN, c]) ** 2, 1.0)
+        block.spottiness[c] += tuning.HOLDING_SMOOTHING * steps_seen * (unseen_share - block.spottiness[c])
         block.restlessness[c] += smoothing * ((rate - block.rate[c]) ** 2 - block.restlessness[c])
         window.charge[c] += charge
         window.travel[c] += abs(rate) * step_h
         window.miscount[c] += tuning.SPOT_ERROR * block.restlessness[c] * unsampled_h**2
 
-        change_120s = (1 - clock.pair_decay[2]) * (rate - block.pair_rate[2, c])
-        change_800s = (1 - clock.pair_decay[3]) * (rate - block.pair_rate[3, c])
-        diffusion_v = (surface[PAIR_120S, c] + slope_v * surface[LAG_120S, c]) * change_120s
-        diffusion_v += (surface[PAIR_800S, c] + slope_v * surface[LAG_800S, c]) * change_800s
-        work.drift_v[c] = slope_v * moved + mean[SLOW_SCALE, c] * diffusion_v
+        before_120s, before_800s = block.pair_rate[2, c], block.pair_rate[3, c]
+        to_earlier, to_usual = unseen_share * (block.rate[c] - rate), unseen_share * (before_120s - rate)
         for k in range(PAIRS):
-            block.pair_rate[k, c] = rate + clock.pair_decay[k] * (block.pair_rate[k, c] - rate)
+            driving = rate + tuning.SPOT_EARLIER_SHARES[k] * to_earlier + tuning.SPOT_USUAL_SHARES[k] * to_usual
+            block.pair_rate[k, c] = driving + clock.pair_decay[k] * (block.pair_rate[k, c] - driving)
+        diffusion_v = (surface[PAIR_120S, c] + slope_v * surface[LAG_120S, c]) * (block.pair_rate[2, c] - before_120s)
+        diffusion_v += (surface[PAIR_800S, c] + slope_v * surface[LAG_800S, c]) * (block.pair_rate[3, c] - before_800s)
+        work.drift_v[c] = slope_v * moved + mean[SLOW_SCALE, c] * diffusion_v
+
+
+@inlined
+def _restless_share(block: Record, c: int, rate: float) -> float:
+    """Near 1 if the current keeps changing between readings; near 0 if it is steady, or has just switched once.
+
+    A spot reading of a restless load exaggerates what flowed since the last. Taken at its word, it makes the
+    resistances look small and the capacity large.
+    """
+    step2, gain2 = (rate - block.rate[c]) ** 2, block.mean[SOC_GAIN, c] ** 2
+    return gain2 * min(tuning.LONE_STEP * block.restlessness[c], step2) / (gain2 * step2 + tuning.SPOT_STEP_C**2)  # type: ignore[no-any-return]
 
 
 @helper

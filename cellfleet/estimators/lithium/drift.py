@@ -28,7 +28,7 @@ from cellfleet.estimators.lithium.tables import Record, clip
 def drift(block: Record, work: Record, clock: Record, settings: Record) -> None:
     """Say how much of each state is `kept`, and what variance is `added`."""
     mean, window, added, elapsed_s = block.mean, block.window, work.added, clock.window_s + clock.gap_s
-    share = settings.lithium_loss_share if _is_precise(settings) else 0.0
+    share = settings.lithium_loss_share if is_precise(settings) else 0.0
     loss_per_fade, loss_doubt = share / (1 - share), min(settings.lithium_loss_share / tuning.USUAL_LOSS_SHARE, 1.0)
     for c in range(int(block.cells)):
         gain, fast, branch = mean[SOC_GAIN, c], mean[FAST_SCALE, c], mean[BRANCH, c]
@@ -37,12 +37,10 @@ def drift(block: Record, work: Record, clock: Record, settings: Record) -> None:
         _fade(block, work, c, OCV_ERROR, fading(ocv_error_age), 1.0)
         _fade(block, work, c, LOAD_ERROR, fading(elapsed_s / tuning.LOAD_ERROR_MEMORY_S), 1.0)
         _fade(block, work, c, OFFSET, fading(elapsed_s / tuning.OFFSET_MEMORY_S), tuning.OFFSET_SD_C)
-        # Spot readings of a repeating load can err the same way for hours.
-        added[OFFSET, c] += tuning.SPOT_BIAS * window.miscount[c] * gain**2
         # Pushing on along a branch of the hysteresis leaves no doubt about being on it.
         work.kept[BRANCH, c] = fading(2 * max(moved * branch, 0.0) * branch**2 / settings.hysteresis_span)
         added[BRANCH, c] = tuning.BRANCH_DRIFT**2 * travel
-        added[SOC, c] = _soc_drift(block, clock, c, travel, moved)
+        added[SOC, c] = _soc_drift(block, clock, settings, c, travel, moved)
         added[FAST_SCALE, c] = (tuning.FAST_SCALE_DRIFT * fast) ** 2 * travel
         added[SLOW_SCALE, c] = (tuning.SLOW_SCALE_DRIFT * fast) ** 2 * travel
         added[VARIETY, c] = added[EARLIER_RATE, c] = 0.0
@@ -63,7 +61,13 @@ def has_seen_load(block: Record, clock: Record, c: int) -> bool:
 
 
 @inlined
-def _is_precise(settings: Record) -> bool:
+def is_at_top(block: Record, c: int, settings: Record) -> bool:
+    """Whether the voltage is the one that a charger holds."""
+    return block.window.voltage_v[c] > (settings.full_v - tuning.AT_TOP_V) * block.window.readings[c]  # type: ignore[no-any-return]
+
+
+@inlined
+def is_precise(settings: Record) -> bool:
     """Whether the model knows the new cell under load. A rough one would take its own errors for lost lithium."""
     return settings.resistance_sd < tuning.KNOWN_RESISTANCE_SD  # type: ignore[no-any-return]
 
@@ -76,9 +80,11 @@ def _fade(block: Record, work: Record, c: int, state: int, kept: float, sd: floa
 
 
 @inlined
-def _soc_drift(block: Record, clock: Record, c: int, travel: float, moved: float) -> float:
+def _soc_drift(block: Record, clock: Record, settings: Record, c: int, travel: float, moved: float) -> float:
     variance: float = block.window.miscount[c] * block.mean[SOC_GAIN, c] ** 2
-    variance += tuning.COUNTING_DRIFT**2 * travel + tuning.CHARGING_DRIFT**2 * max(moved, 0.0)
+    topping = clip((block.mean[SOC, c] - tuning.TOPPING_SOC) / (1 - tuning.TOPPING_SOC), 0.0, 1.0)
+    charging_drift = tuning.CHARGING_DRIFT + (tuning.TOPPING_DRIFT * topping if is_at_top(block, c, settings) else 0.0)
+    variance += tuning.COUNTING_DRIFT**2 * travel + charging_drift**2 * max(moved, 0.0)
     # A model error far beyond its size means that the SOC is wrong.
     strain = max(abs(block.mean[OCV_ERROR, c]) - tuning.STRAINED_SD, 0.0)
     variance += tuning.STRAIN_DRIFT**2 * strain * min(clock.window_s, 60.0) / 3600
@@ -105,6 +111,6 @@ def _allow_loss(block: Record, c: int, settings: Record, travel: float) -> float
     unexplained = surely - 1 - 2 * settings.resistance_sd - tuning.RESISTANCE_PER_FADE * max(fade, 0.0)
     suspected, allowed = (tuning.LOSS_PER_RESISTANCE * clip(unexplained, 0.0, 0.3)) ** 2, block.loss_allowed[c]
     usual = min(allowed + tuning.LATER_LOSS_SD**2 * travel / tuning.LATER_LOSS_SOC, tuning.LATER_LOSS_SD**2)
-    wanted = max(allowed, usual, suspected) if _is_precise(settings) else 0.0
+    wanted = max(allowed, usual, suspected) if is_precise(settings) else 0.0
     block.loss_allowed[c] = wanted
     return wanted - allowed  # type: ignore[no-any-return]

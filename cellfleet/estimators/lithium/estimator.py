@@ -17,6 +17,7 @@ from cellfleet.estimators.lithium.layout import (
     FAST_SCALE,
     INSTANT,
     LANES,
+    LINE_FLOATS,
     LITHIUM_LOSS,
     LOAD_ERROR,
     OCV_ERROR,
@@ -28,6 +29,7 @@ from cellfleet.estimators.lithium.layout import (
     SOC_GAIN,
     STATES,
     VARIETY,
+    lined_up,
 )
 from cellfleet.estimators.lithium.model import LithiumModel
 from cellfleet.estimators.lithium.report import report_pack
@@ -60,7 +62,8 @@ class LithiumEstimator:
         self._constants = np.array([settings], SETTINGS), build_tables(model.ocv, model.surfaces)
 
     def start(self) -> State:
-        blocks = np.repeat(_new_block(self._model.resistance_sd, self._rated), -(-self._cells // LANES))
+        blocks = lined_up(-(-self._cells // LANES) * BLOCK.itemsize // 8).view(BLOCK)
+        blocks[:] = _new_block(self._model.resistance_sd, self._rated)
         blocks["cells"] = np.minimum(self._cells - LANES * np.arange(len(blocks)), LANES)
         blocks["surface"] = self._constants[1]["surfaces"][0, GRID_TEMPERATURES // 2, GRID_SOCS // 2, :, None]
         clock = np.zeros(1, CLOCK)
@@ -72,11 +75,12 @@ class LithiumEstimator:
         time_s = samples.time_s[report]
         out = np.empty((len(FIELDS), len(time_s), self._cells))
         readings = samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c
-        steps.run(state["blocks"].view(BLOCK), state["clock"].view(CLOCK), self._constants, readings, report, out)
-        return Estimates(time_s, dict(zip(FIELDS, out, strict=True)))
+        steps.run(*_records(state), self._constants, readings, report, out)
+        # Most live frames report no row, and one empty array then does for every field.
+        return Estimates(time_s, dict(zip(FIELDS, out, strict=True)) if len(time_s) else dict.fromkeys(FIELDS, out[0]))
 
     def absorb_rest(self, state: State, reading: RestReading) -> None:
-        blocks, clock = state["blocks"].view(BLOCK), state["clock"].view(CLOCK)
+        blocks, clock = _records(state)
         if clock["rest_started_s"][0] != reading.started_s:
             clock["rest_started_s"], blocks["rest_weight"] = reading.started_s, 0.0
         steps.absorb_ocv(blocks, self._constants, np.array(reading.ocv_v), np.array(reading.ocv_sd_v))
@@ -87,15 +91,20 @@ class LithiumEstimator:
 
     def believe(self, state: State) -> dict[str, Floats]:
         out = np.empty((len(FIELDS), 1, self._cells))
-        report_pack(state["blocks"].view(BLOCK), state["clock"].view(CLOCK), self._constants, out, 0)
+        report_pack(*_records(state), self._constants, out, 0)
         return dict(zip(FIELDS, out[:, 0], strict=True))
 
     def replace_cells(self, state: State, cells: Flags) -> None:
-        # After a block's count of cells, every field is a run of lanes.
-        now, new = (s["blocks"].reshape(-1, BLOCK.itemsize // 8)[:, 1:] for s in (state, self.start()))
+        # After a block's first line, every field is a run of lanes.
+        now, new = (s["blocks"].reshape(-1, BLOCK.itemsize // 8)[:, LINE_FLOATS:] for s in (state, self.start()))
         for cell in np.flatnonzero(cells):
             block, lane = divmod(cell, LANES)
             now[block, lane::LANES] = new[block, lane::LANES]
+
+
+def _records(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """The state's own memory, with named fields. This is ten times as quick as `view`."""
+    return np.frombuffer(state["blocks"], BLOCK), np.frombuffer(state["clock"], CLOCK)
 
 
 @lru_cache(maxsize=256)

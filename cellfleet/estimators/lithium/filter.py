@@ -54,7 +54,8 @@ def linearise_ocv(block: Record, work: Record, c: int, tables: Record, soc: floa
     # The knee is part of the slope, so it cannot be the steeper of the two.
     knee_slope_v = max(knee_v / (2 * reach), -min(below_v, above_v) / reach)
     work.loss_slope_v[c] = knee_slope_v * (1 - usable) / (1 - block.mean[LITHIUM_LOSS, c])
-    work.bend_v[c] = (above_v - below_v) / 2
+    # Unlimited, a wide doubt that reaches the fall to empty would shut out the voltages that could end it.
+    work.bend_v[c] = min(abs(above_v - below_v) / 2, tuning.LARGEST_BEND_V)
     # The harmonic mean leans to the flatter side, so a knee nearby lends no false certainty.
     block.slope_v[c] = 2 * below_v * above_v / ((below_v + above_v) * reach)
 
@@ -113,8 +114,19 @@ def compare_voltage(block: Record, work: Record, clock: Record, tables: Record) 
             tuning.VOLTAGE_NOISE_V**2 + tuning.NOISE_WEIGHT * noise_v2 + (tuning.LOAD_WEIGHT * doubt) ** 2 * load_v2
         )
         variance += tuning.BEND_WEIGHT * work.bend_v[c] ** 2
+        _judge_holding(block, c)
         work.innovation[c] = innovation_v if seen else 0.0
         work.variance[c] = variance if seen else math.inf
+
+
+@inlined
+def _judge_holding(block: Record, c: int) -> None:
+    """Between spot readings the load moves unseen, and the pairs' voltages scatter. Held currents explain them."""
+    pairs_ohm_ah = block.mean[FAST_SCALE, c] * (block.surface[PAIR_3S, c] + block.surface[PAIR_20S, c])
+    scatter = block.noise_v2[c] / (block.restlessness[c] * pairs_ohm_ah**2 + 1e-18)
+    held = clip((tuning.SPOT_SCATTER - scatter) / (tuning.SPOT_SCATTER - tuning.HELD_SCATTER), 0.0, 1.0)
+    telling = block.restlessness[c] * block.mean[SOC_GAIN, c] ** 2 > tuning.RESTLESS_C**2
+    block.held[c] += tuning.HOLDING_SMOOTHING * (held - block.held[c]) if telling else 0.0
 
 
 @helper

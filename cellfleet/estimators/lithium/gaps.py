@@ -44,6 +44,7 @@ from cellfleet.estimators.lithium.tables import (
 
 UNKNOWN_SOC_VARIANCE = 1.0
 _SEARCH_POINTS = 201
+_WELL_CHARGED_SOC = 0.8
 _LOAD_DOUBT = 0.3  # one sample's overpotential is a rough thing
 
 
@@ -138,15 +139,22 @@ def _settle(block: Record, work: Record, c: int, clock: Record, tables: Record, 
             restart(block, c, BRANCH, 1.0, 0.05)
             earlier, earlier_sd = 0.0, tuning.PARKED_RATE_SD_C / gain
         else:  # the filter is about to use the same voltage, so this is only where it starts from
+            branch = _likely_branch(earlier * gain, soc - (_WELL_CHARGED_SOC if first else block.mean[SOC, c]))
             restart(block, c, SOC, soc, min(tuning.WIDEN * variance, 0.09))
-            restart(block, c, BRANCH, clip(3 * earlier * gain, -0.7, 0.7), 0.5)
-        block.swing[c] = 0.0
+            restart(block, c, BRANCH, branch, 0.4)
+        block.drawn[c] = block.charged[c] = 0.0
         restart(block, c, OCV_ERROR, 0.0, 1.0)
         restart(block, c, LOAD_ERROR, 0.0, 1.0)
     restart(block, c, EARLIER_RATE, earlier, earlier_sd**2)
     block.joined[c] = earlier_sd * gain > 2 * tuning.PARKED_RATE_SD_C and (first or not parked)
     block.lost[c] = block.last_innovation_v[c] = 0.0
     block.noise_v2[c] = tuning.HIDDEN_V**2
+
+
+@inlined
+def _likely_branch(earlier_rate: float, gained_soc: float) -> float:
+    """A cell was most likely discharged last, unless it has gained charge. One reading of charge may be braking."""
+    return clip(-0.6 + 8 * max(gained_soc, 0.0) + min(3 * earlier_rate, 0.5), -0.8, 0.8)
 
 
 @inlined

@@ -5,8 +5,9 @@ import math
 from cellfleet.estimators.compiled import helper
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import clear_counts, fading, usable_soc
-from cellfleet.estimators.lithium.drift import has_seen_load
+from cellfleet.estimators.lithium.drift import has_seen_load, is_at_top, is_precise
 from cellfleet.estimators.lithium.inlining import inlined
+from cellfleet.estimators.lithium.kalman import pair
 from cellfleet.estimators.lithium.layout import EARLIER_RATE, FAST_SCALE, LITHIUM_LOSS, OFFSET, SOC, SOC_GAIN, STATES
 from cellfleet.estimators.lithium.tables import HYSTERESIS_V, Record, clip, soc_at
 
@@ -14,7 +15,7 @@ _KNEE_V = 0.3  # above the voltage limit
 _STEADY_RATE_C = 1.7  # of today's capacity
 _MILD_C = 15.0
 _EMPTY_SOC, _NEARLY_EMPTY_SOC = 0.04, 0.4
-_AT_TOP_V, _TAPERED_C = 0.02, 0.07
+_TAPERED_C = 0.07
 _TAPER_H = 0.1  # times the C-rate, this is about what a tapering charge has still to put in
 
 
@@ -43,20 +44,27 @@ def compare_landmarks(block: Record, work: Record, clock: Record, settings: Reco
         else:
             _measure(block, work, c, SOC, block.mean[SOC, c], math.inf)
         due |= work.variance[c] < math.inf
-        _weigh_evidence(block, c, window_s)
+        _weigh_evidence(block, c, settings, window_s)
         clear_counts(block, c)
     return due
 
 
 @inlined
-def _weigh_evidence(block: Record, c: int, window_s: float) -> None:
+def _weigh_evidence(block: Record, c: int, settings: Record, window_s: float) -> None:
     """Follow how far the charge has swung, and how much the capacity's estimate wobbles."""
     gain = block.mean[SOC_GAIN, c]
     moved = gain * block.window.charge[c] - block.mean[OFFSET, c] * window_s / 3600
-    block.swing[c] = fading(window_s / tuning.SWING_MEMORY_S) * block.swing[c] + moved
-    block.widest_swing[c] = max(block.widest_swing[c], abs(block.swing[c]))
+    kept, travel = fading(window_s / tuning.SWING_MEMORY_S), gain * block.window.travel[c]
+    block.drawn[c] = max(kept * block.drawn[c] - moved, 0.0)
+    block.charged[c] = max(kept * block.charged[c] + moved, 0.0)
+    widest = fading(travel / tuning.WIDEST_SWING_MEMORY_SOC) * block.widest_swing[c]
+    block.widest_swing[c] = max(widest, block.drawn[c], block.charged[c])
+    at_most = usable_soc(block, c, block.mean[SOC, c] + math.sqrt(block.covariance[pair(SOC, SOC), c]))
+    # A rough model cannot follow the loss of lithium between deep discharges, so what one showed goes stale.
+    stale = 0.0 if is_precise(settings) else travel / tuning.DEEPEST_MEMORY_SOC
+    block.deepest[c] = max(fading(stale) * block.deepest[c], 1 - at_most)
     health = (1 - block.mean[LITHIUM_LOSS, c]) / gain
-    share = min(gain * block.window.travel[c] / tuning.SCATTER_MEMORY_SOC, 1.0)
+    share = min(travel / tuning.SCATTER_MEMORY_SOC, 1.0)
     wobble = clip(block.usual_health[c] / health - 1, -tuning.LARGEST_WOBBLE, tuning.LARGEST_WOBBLE)
     block.usual_health[c] = health * (1 + (1 - share) * wobble)
     block.health_scatter[c] += share * (wobble**2 - block.health_scatter[c])
@@ -73,9 +81,8 @@ def _has_fallen_quiet(block: Record, c: int, rate: float, window_s: float) -> bo
 @inlined
 def _has_tapered(block: Record, c: int, settings: Record, rate: float) -> bool:
     """Whether a charge has dwindled at the top voltage, which is what full means."""
-    at_top = block.window.voltage_v[c] > (settings.full_v - _AT_TOP_V) * block.window.readings[c]
     dwindled = 0 < rate < _TAPERED_C and 0 < block.pair_rate[-2, c] * block.mean[SOC_GAIN, c] < 2 * _TAPERED_C
-    return at_top and dwindled and block.temperature_c[c] > _MILD_C
+    return is_at_top(block, c, settings) and dwindled and block.temperature_c[c] > _MILD_C
 
 
 @inlined

@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from cellfleet.estimators.compiled import inlined
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S
 from cellfleet.estimators.lithium.tables import SURFACES, numbered
+from cellfleet.estimators.samples import Floats
 
 LANES = 32  # cells in a block
+LINE_FLOATS = 8  # lanes that begin on a cache line are up to twice as quick to go through
 PAIRS = len(TIME_CONSTANTS_S)
 
 STATES = 11
@@ -58,6 +61,7 @@ RLS = np.dtype(
 BLOCK = np.dtype(
     [
         ("cells", float),
+        ("padding", float, LINE_FLOATS - 1),
         ("window", WINDOW),
         ("rls", RLS),
         *_per_cell(
@@ -66,11 +70,15 @@ BLOCK = np.dtype(
             "lost",  # the SOC variance that unseen time may have added; 0 once a voltage has settled it
             "slope_v",  # of the OCV, by SOC
             "restlessness",  # mean square of the C-rate's steps
+            "held",  # near 1 if the voltages show that each current stood for its whole step; 0 for spot readings
+            "spottiness",  # the share of the recent steps of current that was a guess for that reason
             "load_v2",  # mean square of the recent overpotential
             "noise_v2",  # the innovation's scatter from one update to the next
             "last_innovation_v",
-            "swing",  # the SOC that counted charge has lately moved
-            "widest_swing",
+            "drawn",  # the SOC that counted charge has moved since its latest peak, and since its latest trough
+            "charged",
+            "widest_swing",  # of those two, over the cycles that the filter remembers
+            "deepest",  # how far below full the cell has surely been
             "joined",  # 1 while the samples have only just begun, in the middle of a load
             "usual_health",  # the estimate of SOH_C over the last few cycles, and its mean square scatter
             "health_scatter",
@@ -108,6 +116,16 @@ WORK = np.dtype(
         added=STATES,
     )
 )
+WORK_FLOATS = WORK.itemsize // 8
+
+
+@inlined
+def lined_up(size: int) -> Floats:
+    """An empty array that begins on a cache line."""
+    spare = np.empty(size + LINE_FLOATS)
+    skip = LINE_FLOATS - np.int64(spare.ctypes.data) // spare.itemsize % LINE_FLOATS
+    return spare[skip : skip + size]
+
 
 CLOCK = np.dtype(
     [

@@ -38,6 +38,12 @@ def report_power(block: Record, work: Record, clock: Record, settings: Record, t
     for horizon in (0, 2, TEN_SECONDS):  # the standard deviations that stay are those of the last
         for way in range(len(WAYS)):
             _limit(block, work, clock, settings, horizon, way, out)
+    # What is held for a horizon must also get through the shorter ones.
+    for horizon in range(1, len(HORIZONS_S)):
+        for way in range(len(WAYS)):
+            for c in range(int(block.cells)):
+                out.current_a[horizon, way, c] = min(out.current_a[horizon, way, c], out.current_a[horizon - 1, way, c])
+                out.power_w[horizon, way, c] = min(out.power_w[horizon, way, c], out.power_w[horizon - 1, way, c])
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""From the state to the reported fields: charge, health and energy."""
+"""From the state to the reported fields: charge, resistance and energy."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from cellfleet.estimators.compiled import helper, kernel
 from cellfleet.estimators.contract import Evidence
 from cellfleet.estimators.lithium import tuning
+from cellfleet.estimators.lithium.capacity import likeliest, report_capacity, with_loss
 from cellfleet.estimators.lithium.circuit import own_ocv_v, resting_offset_v, saturation, usable_soc
 from cellfleet.estimators.lithium.fields import FIELDS, REPORT
 from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.kalman import pair
-from cellfleet.estimators.lithium.layout import LANES, LITHIUM_LOSS, OFFSET, SOC, SOC_GAIN, WORK
+from cellfleet.estimators.lithium.layout import LANES, LITHIUM_LOSS, SOC, SOC_GAIN, WORK
 from cellfleet.estimators.lithium.power import RISEN, TEN_SECONDS, report_power
 from cellfleet.estimators.lithium.resistance import REFERENCE_C, REFERENCE_SOC, coldness, in_step, scaled_resistance
 from cellfleet.estimators.lithium.tables import (
@@ -39,10 +40,8 @@ _FIELD_COUNT = len(FIELDS)
 _ENERGY_RATE_C = 1 / 3  # the steady discharge that usable energy is stated for
 _LOW_SOC = 0.1
 _WIDEST_SOC_SD = 0.35
-_UNRATED_SOH_SD = 0.25
 
 _SUFFICIENT, _NO_RATING = float(Evidence.SUFFICIENT), float(Evidence.NO_RATING)
-_SMALL_SOC_SWING = float(Evidence.SMALL_SOC_SWING)
 _NO_LOAD_STEPS, _NOT_IN_STEP = float(Evidence.NO_LOAD_STEPS), float(Evidence.NOT_IN_STEP)
 
 
@@ -69,49 +68,13 @@ def report_pack(
     works, flat = np.empty(1, WORK), np.empty(_FIELD_COUNT * LANES)
     for b in range(len(blocks)):
         block, fields = blocks[b], flat.view(REPORT)[0]
-        _report_capacity(block, settings, fields)
+        report_capacity(block, settings, fields)
         _report_resistance(block, settings, tables, fields)
         _report_charge(block, clock, settings, tables, present, mild, fields)
         report_power(block, works[0], clock, settings, tables, fields)
         for field in range(out.shape[0]):
             for c in range(int(block.cells)):
                 out[field, row, np.uint64(b * LANES + c)] = flat[np.uint64(field * LANES + c)]
-
-
-@inlined
-def _with_loss(block: Record, c: int, state: int, by_state: float, by_loss: float) -> float:
-    """The variance of something that depends on one state and on the lost lithium, with these derivatives."""
-    p = block.covariance
-    own, shared, loss = (
-        p[pair(state, state), c],
-        p[pair(state, LITHIUM_LOSS), c],
-        p[pair(LITHIUM_LOSS, LITHIUM_LOSS), c],
-    )
-    return by_state**2 * own + 2 * by_state * by_loss * shared + by_loss**2 * loss  # type: ignore[no-any-return]
-
-
-@inlined
-def _report_capacity(block: Record, settings: Record, out: Record) -> None:
-    for c in range(int(block.cells)):
-        per_gain, left = 1 / block.mean[SOC_GAIN, c], 1 - block.mean[LITHIUM_LOSS, c]
-        health = left * per_gain
-        # Going to and fro over a narrow range meets the same model error each time, and proves little.
-        narrow_variance = (
-            clip(tuning.SWING_ERROR * (1 / block.widest_swing[c] - 1 / tuning.WIDE_SWING), 0.0, tuning.CAPACITY_SD) ** 2
-        )
-        learned_variance = max(block.covariance[pair(SOC_GAIN, SOC_GAIN), c] * per_gain**2, narrow_variance)
-        variance = max(_with_loss(block, c, SOC_GAIN, per_gain, 1 / left), narrow_variance)
-        # The further a cell has aged, the less its curve is the new cell's.
-        aged_sd = tuning.AGED_CAPACITY_SD * max(1 - health, 0.0) * settings.rated
-        sd = health * math.sqrt(variance + block.health_scatter[c] + settings.capacity_sd**2 + aged_sd**2)
-        out.capacity_ah[c], out.capacity_sd_ah[c] = settings.nominal_ah * health, settings.nominal_ah * sd
-        out.soh_c[c] = health if settings.rated else 1.0
-        out.soh_c_sd[c] = sd if settings.rated else _UNRATED_SOH_SD
-        known = _SUFFICIENT if settings.rated else _NO_RATING
-        out.soh_c_evidence[c] = (
-            known if max(learned_variance, variance / 4) < tuning.KNOWN_CAPACITY_SD**2 else _SMALL_SOC_SWING
-        )
-        out.current_offset_a[c] = block.mean[OFFSET, c] * settings.nominal_ah * health
 
 
 @inlined
@@ -129,7 +92,8 @@ def _report_resistance(block: Record, settings: Record, tables: Record, out: Rec
         value, learned_variance = scaled_resistance(block, c, instant, delayed, 0.0)
         value += slow * block.mean[SOC_GAIN, c]
         timed = in_step(block, c)
-        variance = learned_variance + (value * (tuning.RESISTANCE_FLOOR if timed else tuning.UNTIMED_FLOOR)) ** 2
+        floor = max(tuning.RESISTANCE_FLOOR, tuning.SPOT_FLOOR * block.spottiness[c])
+        variance = learned_variance + (value * (floor if timed else tuning.UNTIMED_FLOOR)) ** 2
         out.resistance_ohm[c], out.resistance_sd_ohm[c] = value * per_ah, math.sqrt(variance) * per_ah
         # Without a rating, the new cell is taken to have had today's capacity.
         per_new = 1 / ((instant + delayed + slow) * (1.0 if settings.rated else block.mean[SOC_GAIN, c]))
@@ -156,9 +120,9 @@ def _report_charge(
     new_wh = settings.nominal_ah * _usable(tables, mild, 1.0, top)[1]
     unseen_variance = (tuning.UNSEEN_RATE_C * clock.unseen_s / 3600) ** 2
     for c in range(int(block.cells)):
-        soc, capacity_ah = clip(usable_soc(block, c, block.mean[SOC, c]), 0.0, 1.0), out.capacity_ah[c]
+        soc, capacity_ah = clip(usable_soc(block, c, likeliest(block, c, settings, SOC)), 0.0, 1.0), out.capacity_ah[c]
         variance = min(block.covariance[pair(SOC, SOC), c] + block.lost[c] + unseen_variance, _WIDEST_SOC_SD**2)
-        loss_variance = _with_loss(block, c, SOC, 1.0, soc - 1) - block.covariance[pair(SOC, SOC), c]
+        loss_variance = with_loss(block, c, SOC, 1.0, soc - 1) - block.covariance[pair(SOC, SOC), c]
         own_variance = max(variance + loss_variance, 0.0) / (1 - block.mean[LITHIUM_LOSS, c]) ** 2
         soc_sd = min(math.sqrt(own_variance + (settings.capacity_sd * (1 - soc)) ** 2), _WIDEST_SOC_SD)
         ocv_v = own_ocv_v(block, c, tables, block.mean[SOC, c]) + resting_offset_v(block, c)

@@ -20,7 +20,7 @@ from cellfleet.estimators.lithium.gaps import cross_gap, find_track, is_gap
 from cellfleet.estimators.lithium.inlining import inlined, merged
 from cellfleet.estimators.lithium.kalman import correct, propagate
 from cellfleet.estimators.lithium.landmarks import compare_landmarks
-from cellfleet.estimators.lithium.layout import LANES, PAIRS, SOC, WORK
+from cellfleet.estimators.lithium.layout import LANES, PAIRS, SOC, WORK, WORK_FLOATS, lined_up
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S
 from cellfleet.estimators.lithium.report import report_pack
 from cellfleet.estimators.lithium.resistance import track_resistance, watch_timing
@@ -43,7 +43,7 @@ def run(
     """Take every row of the readings, and write the beliefs after the flagged ones to `out`."""
     clock, settings, tables = clocks[0], constants[0][0], constants[1][0]
     time_s, current_a, voltage_v, temperature_c = readings
-    works, reported = np.empty(len(blocks), WORK), np.int64(0)
+    works, reported = lined_up(len(blocks) * WORK_FLOATS).view(WORK), np.int64(0)
     for row in range(len(time_s)):
         has_current = False
         for b in range(len(blocks)):
@@ -145,7 +145,7 @@ def absorb_ocv(
     ocv_sd_v: Floats,
 ) -> None:
     """Use a rest's predicted settled voltage, with only the weight that its earlier readings have not had."""
-    works, tables = np.empty(len(blocks), WORK), constants[1][0]
+    works, tables = lined_up(len(blocks) * WORK_FLOATS).view(WORK), constants[1][0]
     for b in range(len(blocks)):
         block, work = blocks[b], works[b]
         for c in range(int(block.cells)):

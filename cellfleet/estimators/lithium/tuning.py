@@ -5,9 +5,11 @@ A drift is a standard deviation per √(SOC moved). Rates are C-rates of today's
 
 # A cell of which nothing has been seen
 CAPACITY_SD = 0.2
-AGED_RESISTANCE_SD = 0.3
+ABOVE_NEW_SD = 0.025  # cells lose capacity far more readily than they exceed their rating
+ABOVE_NEW_PER_CAPACITY_SD = 3.0  # and a rough model comes with a rough rating
+AGED_RESISTANCE_SD = 0.27
 AGEING_CORRELATION = 0.75  # of lost capacity and gained resistance
-SLOW_SCALE_SD = 0.15  # of diffusion against the fast resistances
+SLOW_SCALE_SD = 0.1  # of diffusion against the fast resistances
 UNRATED_SD = 8.0
 UNRATED_FREEDOM = 4.0
 COLD_SD = 0.35  # of the resistance's change over 25 K
@@ -19,40 +21,50 @@ OUTLIER_SD = 4.0
 OFFSET_SD_C = 0.012
 OFFSET_MEMORY_S = 60 * 86400.0
 COUNTING_DRIFT = 0.002
-CHARGING_DRIFT = 0.015  # not all that goes in comes out, and capacity is what comes out
+CHARGING_DRIFT = 0.01  # not all that goes in comes out, and capacity is what comes out
+TOPPING_DRIFT = 0.15  # how long a charge's last trickle lasts says next to nothing about the capacity
+TOPPING_SOC = 0.93
 AVERAGED_STEP_S = 1.0  # a current stands for this long; the rest of a step went unsampled
 SLOW_STEP_S = 15.0005
 RESTLESS_MEMORY_S = 30.0
-SPOT_ERROR = 0.3  # the variance of an unsampled step's mean current, over that of the steps between readings
-SPOT_BIAS = 0.5  # per hour², the part of that which persists like an offset
+SPOT_STEP_C = 0.015  # a smaller step between spot readings means a steady current
+LONE_STEP = 3.0  # a step whose square is more than this many times the usual one is a switch, not a restless load
+# The shares that the reading before, and the recent mean, have in what drove each RC pair between spot readings.
+SPOT_EARLIER_SHARES = (0.2, 0.3, 0.3, 0.3)
+SPOT_USUAL_SHARES = (0.15, 0.4, 0.4, 0.4)
+SPOT_SCATTER, HELD_SCATTER = 0.05, 0.025  # the innovation's variance, over that of the fast pairs' steps
+RESTLESS_C = 0.1
+HOLDING_SMOOTHING = 0.02
+SPOT_ERROR = 0.45  # the variance of an unsampled step's mean current, over that of the steps between readings
 
 # The voltage model's errors
 WINDOW_S = 10.0
 NOISE_SMOOTHING = 0.1
-NOISE_WEIGHT = 2.0  # of the measured scatter
-LOAD_WEIGHT = 5.0  # under load, many windows in a row share one error
-BEND_WEIGHT = 3.0  # of the OCV curve's departure from its tangent
-SLOPE_REACH = 0.01
+NOISE_WEIGHT = 3.0  # of the measured scatter
+LOAD_WEIGHT = 6.0  # under load, many windows in a row share one error
+BEND_WEIGHT = 4.0  # of the OCV curve's departure from its tangent
+LARGEST_BEND_V = 0.05
+SLOPE_REACH = 0.013
 SLOPE_REACH_SD = 1.5
-OCV_ERROR_SPAN = 0.2  # the SOC over which an error of the curve persists
+OCV_ERROR_SPAN = 0.25  # the SOC over which an error of the curve persists
 OCV_ERROR_MEMORY_S = 10 * 86400.0
 LOAD_ERROR_MEMORY_S = 1200.0
 LOAD_MEMORY_S = 120.0
 FAST_SCALE_DRIFT = 0.3
-SLOW_SCALE_DRIFT = 0.2
+SLOW_SCALE_DRIFT = 0.15
 BRANCH_DRIFT = 0.2
 STRAINED_SD = 3.0
 STRAIN_DRIFT = 0.05  # per √hour
 
 # Ageing
-CYCLE_AGEING = 0.003
+CYCLE_AGEING = 0.002
 CALENDAR_AGEING = 0.0001  # per √hour
 FIRST_LOSS_SD = 0.015  # of lost lithium, during the first drive
 LATER_LOSS_SD = 0.03  # and how much more is allowed over the next few cycles
 LATER_LOSS_SOC = 4.0
-LOSS_DRIFT = 0.003
+LOSS_DRIFT = 0.002
 USUAL_LOSS_SHARE = 0.3  # a model with less, such as LFP with its flat cathode, has all of these smaller
-WIDEST_LOSS_SD = 0.04
+WIDEST_LOSS_SD = 0.03
 KNEE_SOC = 0.35
 KNEE_DRIFT = 0.02
 RESISTANCE_PER_FADE = 1.3
@@ -61,6 +73,7 @@ LOSS_PER_RESISTANCE = 0.4
 # Landmarks
 ZERO_READING_C = 0.002
 ZERO_READING_S = 20.0
+AT_TOP_V = 0.02
 FULL_SD = 0.005
 EMPTY_SD = 0.003
 LANDMARK_OUTLIER_SD = 10.0
@@ -74,12 +87,12 @@ HIDDEN_V = 0.004  # a change that cannot be told from none
 PARKED_SD = 2.5
 PARKED_RATE_C = 0.08
 PARKED_RATE_SD_C = 0.1
-EARLIER_RATE_SD_C = 0.5
+EARLIER_RATE_SD_C = 0.6
 EARLIER_SHARE = 0.4  # of the first sample's current
 FULL_ODDS = 0.3  # that unseen time ends with a full cell
 WIDEN = 9.0  # the variance of a first guess
 JOIN_LEFT = 0.25  # of the 120 s pair's memory, when the load since joining is taken as typical
-JOIN_SHARE = 0.8
+JOIN_SHARE = 1.1
 JOIN_DOUBT = 0.3
 REJOIN_SD = 0.15
 
@@ -93,11 +106,22 @@ IN_STEP_CORRELATION = 0.85
 # Error bars, beyond the filters' own covariances
 SWING_MEMORY_S = 2 * 86400.0
 SWING_ERROR = 0.007  # of SOC, between the ends of a swing
-WIDE_SWING = 0.5
+WIDE_SWING = 0.7
+CURVE_ERROR_PER_UNSWUNG = 1.6  # makes agree at full and empty, so a wide swing leaves less to their curves
+WIDEST_SWING_MEMORY_SOC = 60.0
 SCATTER_MEMORY_SOC = 4.0
 LARGEST_WOBBLE = 0.02
 AGED_CAPACITY_SD = 0.02  # per unit of fade
+# Lithium lost before the first sample stays hidden until the cell nears empty. These are from cells enrolled aged.
+HIDDEN_LOSS_SD = 0.06
+HIDDEN_LOSS_PER_FADE = 0.4
+HIDDEN_LOSS_PER_SOC = 0.3  # of the SOC between the lowest seen and the knee
+ROUGH_HIDDEN_LOSS_PER_SOC = 0.7  # a rough model does not know the knee from afar
+REVEALING_SOC = 0.15
+DEEPEST_MEMORY_SOC = 2000.0
 RESISTANCE_FLOOR = 0.03
+SPOT_FLOOR = 0.1
 UNTIMED_FLOOR = 0.15
+MOST_CREDIBLE_SOH_C = 1.4
 KNOWN_CAPACITY_SD = 0.04
 KNOWN_RESISTANCE_SD = 0.08

@@ -61,7 +61,8 @@ _WORDINGS = {
 }
 _INSPECTION = "Inspection: look for swelling, leaks and heat damage, check the sensors, and read the BMS's fault log."
 _TESTS: dict[Subject, str] = {
-    "capacity": "Capacity test: charge fully, rest for an hour, and discharge at C/3 to the lower limit, at 25 °C.",
+    "capacity": "Capacity test: charge fully, rest for an hour, and discharge at C/3 to the lower limit, at 25 °C. "
+    "In the vehicle, a trip from full to below 15 % narrows the estimate.",
     "resistance": "Pulse test: at half charge and 25 °C, rest for an hour, then draw 1 C for 10 s.",
     "self-discharge": "Self-discharge test: charge fully, and compare the open-circuit voltage after 1 and 14 days.",
     "fade": "Cycling test: measure the capacity before and after 50 full cycles.",

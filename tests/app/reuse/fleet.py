@@ -43,7 +43,7 @@ def post(backend, path, status=201, headers=None, **body):
 @cache
 def driven(climate_c=22.0):
     """Daily frames of four 50 Ah cells. The second is at 65 %, until a new one takes its place on day 8."""
-    design = PackDesign("nmc", 4, 50, soh_c=(0.92, 0.93), sensors=Sensors(sample_s=15), climate=Climate(climate_c))
+    design = PackDesign("nmc", 4, 50, soh_c=(0.95, 0.96), sensors=Sensors(sample_s=15), climate=Climate(climate_c))
     pack, routine = LithiumPack(design, 1, DAY_S), Routine(trip_s=4500, idle_share=0, highway_share=0.7)
     pack.cells["soh_c"][1] = 0.65
     frames = [day.samples for day in live(pack, routine, 8)]

@@ -137,7 +137,7 @@ class Reference:
         self.noise_v2 += t.NOISE_SMOOTHING * ((innovation_v - self.last_v) ** 2 / 2 - self.noise_v2)
         self.last_v = innovation_v
         variance = t.VOLTAGE_NOISE_V**2 + t.NOISE_WEIGHT * self.noise_v2 + (t.LOAD_WEIGHT * doubt) ** 2 * load_v2
-        variance += t.BEND_WEIGHT * (np.ptp(rises_v) / 2) ** 2
+        variance += t.BEND_WEIGHT * min(np.ptp(rises_v) / 2, t.LARGEST_BEND_V) ** 2
         variance = max(variance, (innovation_v / t.OUTLIER_SD) ** 2 - h @ self.ekf.P @ h)
         self.ekf.update(np.array([voltage_v]), lambda _: h[None], lambda _: np.array([model_v]), R=variance)
         self.ekf.x[BRANCH] = np.clip(self.ekf.x[BRANCH], -1, 1)

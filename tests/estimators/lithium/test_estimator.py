@@ -3,8 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cellfleet.estimators.contract import CORE_FIELDS, RestReading
+from cellfleet.estimators.contract import CORE_FIELDS, Evidence, RestReading
 from cellfleet.estimators.lithium import LithiumEstimator, builtin
+from cellfleet.estimators.lithium.layout import BLOCK, SOC
+from cellfleet.estimators.samples import Samples, merge
 from cellfleet.estimators.spec import PackSpec
 from cellfleet.vehicle.plant import Climate, Sensors, join
 from tests.estimators.lithium.support import RATED_AH, commute, fitted, one_cell, plant, track
@@ -30,6 +32,10 @@ def test_any_readings_give_finite_beliefs(chemistry, capacity_ah, seed):
         assert np.isfinite(values).all(), name
         assert name == "current_offset_a" or values.min() >= 0, name
     assert history.values["soc"].max() <= 1
+    for way in ("charge", "discharge"):
+        for quantity in ("current_{}s_a", "power_{}s_w"):
+            by_horizon = [history.values[f"{way}_{quantity.format(seconds)}"] for seconds in (2, 10, 30)]
+            assert np.diff(by_horizon, axis=0).max() <= 0
 
 
 def _after_one_loaded_sample():
@@ -82,6 +88,41 @@ def test_power_keeps_to_the_current_and_soc_limits():
     assert (half["discharge_current_2s_a"][0], half["charge_current_30s_a"][0]) == pytest.approx((40, 20))
     _, full = track(one_cell([0], 0, 4.2), voltage_max_v=4.5)
     assert full["charge_current_30s_a"][0] < 0.02 * RATED_AH
+
+
+def test_a_wide_doubt_near_empty_does_not_shut_out_the_voltage():
+    log = one_cell(np.arange(0, 600, 5), -0.1 * RATED_AH, 3.77)
+    estimator = LithiumEstimator(builtin("lmo"), PackSpec(cells=1, capacity_ah=RATED_AH))
+    state, silent = estimator.start(), np.zeros(len(log), bool)
+    estimator.advance(state, log[:1], silent[:1])
+    state["blocks"].view(BLOCK)["covariance"][0, SOC] = 0.3**2
+    estimator.advance(state, log[1:], silent[1:])
+    assert estimator.believe(state)["soc_sd"] < 0.1
+
+
+def test_a_long_trickle_at_the_top_voltage_is_not_capacity():
+    pack = plant(cells=1, soc=0.6, soh_c=(0.85, 0.85), sensors=Sensors(sample_s=10))
+    log = join([pack.park(3600), pack.charge(1.0, 0.5)]).samples
+    age_s = np.arange(10.0, 3 * 3600, 10)
+    trickle = one_cell(log.time_s[-1] + age_s, 0.05 * RATED_AH * np.exp(-age_s / 5000), 4.2)
+    before, after = (track(merge(parts))[1]["soh_c"] for parts in ([log], [log, trickle]))
+    assert after == pytest.approx(before, abs=0.015)
+
+
+def test_capacity_below_the_lowest_soc_seen_keeps_a_wide_error_bar():
+    pack = plant(cells=1, soc=0.92)
+    days = commute(pack, 4)
+    assert days.truth.values["soc"].min() > 0.3
+    deep = join([days, pack.run(np.full(880, -RATED_AH / 3), 10), pack.park(3600)])
+    shallow_sd, deep_sd = (track(each.samples)[1]["soh_c_sd"][0] for each in (days, deep))
+    assert shallow_sd > 0.05
+    assert deep_sd < 0.025
+
+
+def test_a_capacity_far_above_the_rating_is_not_shown_as_health():
+    log = commute(plant(cells=1, soc=0.9), 6).samples
+    _, belief = track(Samples(log.time_s, 2 * log.current_a, log.voltage_v, log.temperature_c))
+    assert belief["soh_c_evidence"] == Evidence.BEYOND_RATING
 
 
 def test_the_promised_energy_is_what_a_steady_discharge_gives():
