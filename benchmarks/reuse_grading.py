@@ -1,14 +1,17 @@
 """Grades of a simulated fleet of 1,000 cells against its truth: python -m benchmarks.reuse_grading [DAYS]
 
-The packs are enrolled already aged, with built-in models. One cell in ten has a fault.
+The packs are enrolled already aged, once with models fitted to a new cell and once with the built-in ones.
+One cell in ten has a fault.
 """
 
 import sys
 from collections import Counter
 from dataclasses import fields
+from functools import cache
 
 import numpy as np
 
+from cellfleet.estimators.fitting import fit_model
 from cellfleet.estimators.models import builtin_model
 from cellfleet.estimators.reuse import evidence
 from cellfleet.estimators.reuse.evidence import ROW, Table
@@ -18,7 +21,7 @@ from cellfleet.estimators.reuse.policy import BUILTIN_POLICIES
 from cellfleet.estimators.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.estimators.usage import UsageMonitor
-from cellfleet.vehicle.plant import Climate, Fault, LithiumPack, PackDesign, Routine, Sensors, live
+from cellfleet.vehicle.plant import Climate, Fault, LithiumPack, PackDesign, Routine, Sensors, characterise, live
 
 PACKS, CELLS = 50, 20
 CHEMISTRIES = ("nmc", "nca", "nmc", "lfp", "nmc")
@@ -26,8 +29,14 @@ FAULTS = (Fault("self-discharge", 3), Fault("high-resistance", 11))
 POLICY = BUILTIN_POLICIES["default"]
 
 
-def simulate(number: int, days: int) -> tuple[Table, np.ndarray]:
-    """One pack's evidence after some days of use, and its cells' true state."""
+@cache
+def fitted_model(chemistry: str):
+    capacity_ah = PackDesign().capacity_ah
+    return fit_model(list(characterise(chemistry, capacity_ah).values()), chemistry, capacity_ah)[0]
+
+
+def simulate(number: int, days: int) -> tuple[Table, Table, np.ndarray]:
+    """One pack's evidence after some days of use, by the fitted and the built-in model; and its cells' true state."""
     random, chemistry = np.random.default_rng(number), CHEMISTRIES[number % len(CHEMISTRIES)]
     middle = random.uniform(0.74, 0.92)
     sensors = Sensors(sample_s=10, spot_readings=bool(number % 2), current_offset_c=random.uniform(0, 0.003))
@@ -35,12 +44,15 @@ def simulate(number: int, days: int) -> tuple[Table, np.ndarray]:
         chemistry, CELLS, soh_c=(middle - 0.05, middle + 0.05), sensors=sensors, climate=Climate(random.uniform(10, 28))
     )
     pack, routine = LithiumPack(design, number), Routine(trip_s=random.uniform(1800, 3600))
-    model, spec = builtin_model(chemistry), PackSpec(cells=CELLS, capacity_ah=design.capacity_ah)
-    tracker = Tracker(model, spec, {"usage": UsageMonitor(model, spec)})
-    state = tracker.start()
-    for day in live(pack, routine, days, FAULTS, number):
-        tracker.advance(state, day.samples, every_s=3600)
-    return evidence.gather(tracker.believe(state), state["usage"], design.capacity_ah), pack.cells
+    logs, tables = [day.samples for day in live(pack, routine, days, FAULTS, number)], []
+    spec = PackSpec(cells=CELLS, capacity_ah=design.capacity_ah)
+    for model in (fitted_model(chemistry), builtin_model(chemistry)):
+        tracker = Tracker(model, spec, {"usage": UsageMonitor(model, spec)})
+        state = tracker.start()
+        for log in logs:
+            tracker.advance(state, log, every_s=3600)
+        tables.append(evidence.gather(tracker.believe(state), state["usage"], design.capacity_ah))
+    return *tables, pack.cells
 
 
 def report(name: str, table: Table, soh_c: np.ndarray, faults: np.ndarray) -> None:
@@ -73,17 +85,18 @@ def report_sets(table: Table, true_ah: np.ndarray, series: int, parallel: int) -
 
 
 def main(days: int) -> None:
-    tables, truths = zip(*(simulate(number, days) for number in range(PACKS)), strict=True)
-    table, soh_c = np.concatenate(tables, axis=1), np.concatenate(truths)["soh_c"]
-    kinds = {fault.cell: fault.kind for fault in FAULTS}
+    fitted, builtin, truths = zip(*(simulate(number, days) for number in range(PACKS)), strict=True)
+    soh_c, kinds = np.concatenate(truths)["soh_c"], {fault.cell: fault.kind for fault in FAULTS}
     faults = np.tile([kinds.get(cell, "") for cell in range(1, CELLS + 1)], PACKS)
     chemistries = np.repeat(np.resize(CHEMISTRIES, PACKS), CELLS)
-    report(f"All, after {days} days", table, soh_c, faults)
-    for chemistry in dict.fromkeys(CHEMISTRIES):
-        own = chemistries == chemistry
-        report(chemistry, table[:, own], soh_c[own], faults[own])
-    for layout in ((14, 1), (14, 4)):
-        report_sets(table[:, chemistries == "nmc"], PackDesign().capacity_ah * soh_c[chemistries == "nmc"], *layout)
+    for name, tables in (("Fitted", fitted), ("Built-in", builtin)):
+        table, nmc = np.concatenate(tables, axis=1), chemistries == "nmc"
+        report(f"\n{name} models, after {days} days", table, soh_c, faults)
+        for chemistry in dict.fromkeys(CHEMISTRIES):
+            own = chemistries == chemistry
+            report(chemistry, table[:, own], soh_c[own], faults[own])
+        for layout in ((14, 1), (14, 4)):
+            report_sets(table[:, nmc], PackDesign().capacity_ah * soh_c[nmc], *layout)
 
 
 if __name__ == "__main__":
