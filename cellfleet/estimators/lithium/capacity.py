@@ -4,7 +4,7 @@ import math
 
 from cellfleet.estimators.contract import Evidence
 from cellfleet.estimators.lithium import tuning
-from cellfleet.estimators.lithium.drift import is_precise
+from cellfleet.estimators.lithium.drift import is_precise, proneness_to_loss
 from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.kalman import pair
 from cellfleet.estimators.lithium.layout import LITHIUM_LOSS, OFFSET, SOC_GAIN
@@ -47,7 +47,7 @@ def _hidden_loss_sd(block: Record, c: int, settings: Record) -> float:
     per_soc = tuning.HIDDEN_LOSS_PER_SOC if is_precise(settings) else tuning.ROUGH_HIDDEN_LOSS_PER_SOC
     room = per_soc * max(1 - block.deepest[c] - tuning.REVEALING_SOC, 0.0)
     sd = min(tuning.HIDDEN_LOSS_SD + tuning.HIDDEN_LOSS_PER_FADE * fade, room)
-    return sd * min(settings.lithium_loss_share / tuning.USUAL_LOSS_SHARE, 1.0)
+    return sd * proneness_to_loss(settings)
 
 
 @inlined

@@ -29,7 +29,7 @@ def drift(block: Record, work: Record, clock: Record, settings: Record) -> None:
     """Say how much of each state is `kept`, and what variance is `added`."""
     mean, window, added, elapsed_s = block.mean, block.window, work.added, clock.window_s + clock.gap_s
     share = settings.lithium_loss_share if is_precise(settings) else 0.0
-    loss_per_fade, loss_doubt = share / (1 - share), min(settings.lithium_loss_share / tuning.USUAL_LOSS_SHARE, 1.0)
+    loss_per_fade, loss_doubt = share / (1 - share), proneness_to_loss(settings)
     for c in range(int(block.cells)):
         gain, fast, branch = mean[SOC_GAIN, c], mean[FAST_SCALE, c], mean[BRANCH, c]
         travel, moved = window.travel[c] * gain, window.charge[c] * gain
@@ -70,6 +70,12 @@ def is_at_top(block: Record, c: int, settings: Record) -> bool:
 def is_precise(settings: Record) -> bool:
     """Whether the model knows the new cell under load. A rough one would take its own errors for lost lithium."""
     return settings.resistance_sd < tuning.KNOWN_RESISTANCE_SD  # type: ignore[no-any-return]
+
+
+@inlined
+def proneness_to_loss(settings: Record) -> float:
+    """1 for a usual cell, and less for one whose fade is seldom hidden lost lithium."""
+    return min(settings.lithium_loss_share / tuning.USUAL_LOSS_SHARE, 1.0)
 
 
 @inlined
