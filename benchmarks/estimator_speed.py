@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
+from cellfleet.estimators.core.samples import Samples
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.lithium import builtin
-from cellfleet.estimators.monitors import monitors_for
-from cellfleet.estimators.samples import Samples
-from cellfleet.estimators.spec import PackSpec
+from cellfleet.estimators.monitors.standard import monitors_for
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.vehicle.plant import LithiumPack, PackDesign, Sensors, join
 

@@ -11,7 +11,7 @@ from hypothesis import settings
 
 from cellfleet.app.api.application import create_app
 from cellfleet.app.settings import Settings
-from cellfleet.ingest.worker import Worker
+from cellfleet.ingest.estimating.worker import Worker
 from cellfleet.migrations import migrate
 from cellfleet.store.database import connect, run
 from tests.servers import ADMIN_KEY, Backend, Server, running_postgres

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from cellfleet.estimators.models import builtin_model
-from cellfleet.estimators.spec import PackSpec
+from cellfleet.estimators.chemistries import builtin_model
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.vehicle.fleet import Life, SimulatedPack
 from cellfleet.vehicle.plant import PackDesign, Routine, Sensors

@@ -19,9 +19,9 @@ import numpy as np
 from cellfleet.app.embedded.files import free_port
 from cellfleet.app.embedded.postgres import Postgres
 from cellfleet.app.embedded.supervisor import Supervisor
-from cellfleet.ingest.frames import encode_frame
-from cellfleet.ingest.mqtt import Broker
-from cellfleet.ingest.topics import RECEIPTS, frame_id
+from cellfleet.ingest.formats.frames import encode_frame
+from cellfleet.ingest.receiving.mqtt import Broker
+from cellfleet.ingest.receiving.topics import RECEIPTS, frame_id
 from cellfleet.store.database import is_reachable
 
 ADMIN_KEY = "key-for-tests"

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from typer.core import TyperGroup
 
 from cellfleet.app import commands
-from cellfleet.estimators.errors import InputError, describe
+from cellfleet.estimators.core.errors import InputError, describe
 
 _MODULES = {
     module.name.rstrip("_").replace("_", "-"): f"{commands.__name__}.{module.name}"

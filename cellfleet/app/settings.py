@@ -8,8 +8,8 @@ from pydantic import Field, SecretStr, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 from sqlalchemy import Engine
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.ingest.mqtt import Broker
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.ingest.receiving.mqtt import Broker
 from cellfleet.store.database import connect
 
 _PREFIX = "CELLFLEET_"

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from cellfleet.estimators import lithium
-from cellfleet.estimators.fit_report import FitReport
+from cellfleet.estimators.chemistries import CellModel, builtin_model
+from cellfleet.estimators.core.fit_report import FitReport
+from cellfleet.estimators.core.samples import Floats, Samples
+from cellfleet.estimators.core.spec import Chemistry, PackSpec
+from cellfleet.estimators.core.validity import screen
 from cellfleet.estimators.lead_acid.fit import fit as fit_lead_acid
 from cellfleet.estimators.lithium.fit import fit as fit_lithium
-from cellfleet.estimators.models import CellModel, builtin_model
 from cellfleet.estimators.rest.learn import learn_priors
-from cellfleet.estimators.samples import Floats, Samples
-from cellfleet.estimators.spec import Chemistry, PackSpec
-from cellfleet.estimators.validity import screen
 
 
 def fit_model(logs: Sequence[Samples], chemistry: Chemistry, capacity_ah: float) -> tuple[CellModel, FitReport]:

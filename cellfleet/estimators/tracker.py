@@ -5,13 +5,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cellfleet.estimators.compiled import kernel
-from cellfleet.estimators.contract import Estimates, Monitor, State, join_estimates
-from cellfleet.estimators.models import CellModel, make_estimator
+from cellfleet.estimators.chemistries import CellModel, make_estimator
+from cellfleet.estimators.core.compiled import kernel
+from cellfleet.estimators.core.contract import Estimates, Monitor, State, join_estimates
+from cellfleet.estimators.core.samples import Capture, Flags, Floats, Samples
+from cellfleet.estimators.core.spec import PackSpec, Replacement
+from cellfleet.estimators.core.validity import Screen, plain
 from cellfleet.estimators.rest import RestTracker
-from cellfleet.estimators.samples import Capture, Flags, Floats, Samples
-from cellfleet.estimators.spec import PackSpec, Replacement
-from cellfleet.estimators.validity import Screen, plain
 
 HISTORY_STEP_S = 30.0
 # Reported beside the estimates, as screened: NaN where the reading was missing or invalid.

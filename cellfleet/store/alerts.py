@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
-from cellfleet.estimators.alarms.episodes import Episode
-from cellfleet.estimators.alarms.kinds import ADVICE, SEVERITIES, Finding, Kind, Severity
+from cellfleet.estimators.monitors.alarms.episodes import Episode
+from cellfleet.estimators.monitors.alarms.kinds import ADVICE, SEVERITIES, Finding, Kind, Severity
 from cellfleet.store.database import IN_SCOPE, Record, Scope, json_text, run, to_ms
 
 OPEN = "(ended_ms IS NULL AND NOT withdrawn)"

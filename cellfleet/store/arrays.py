@@ -9,8 +9,8 @@ import numpy as np
 import zstandard
 from numpy.typing import NDArray
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Floats
 
 # Above this a double no longer holds every whole number, so readings would not come back exactly.
 _MAX_UNITS = 2**50

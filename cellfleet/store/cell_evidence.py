@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from sqlalchemy import Connection
 
+from cellfleet.estimators.core.spec import MAX_CELLS
 from cellfleet.estimators.reuse.evidence import FIELDS, Table
-from cellfleet.estimators.spec import MAX_CELLS
 from cellfleet.store import arrays
 from cellfleet.store.database import IN_SCOPE, Scope, columns, json_text, run
 

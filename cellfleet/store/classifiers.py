@@ -2,9 +2,9 @@
 
 from sqlalchemy import Connection
 
-from cellfleet.estimators.battery_type.assess import EVENT_KINDS
-from cellfleet.estimators.battery_type.classifier import Classifier
-from cellfleet.estimators.contract import Event
+from cellfleet.estimators.core.contract import Event
+from cellfleet.estimators.lead_acid.battery_type.assess import EVENT_KINDS
+from cellfleet.estimators.lead_acid.battery_type.classifier import Classifier
 from cellfleet.store.database import run
 
 _MOST_EVENTS = 4000

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, CursorResult, Engine, Row, TextClause, create
 from sqlalchemy.exc import ArgumentError, DBAPIError, OperationalError
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 
 # The fleets that a caller may see. None is all of them.
 Scope: TypeAlias = list[str] | None

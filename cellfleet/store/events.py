@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from cellfleet.estimators.contract import Event
+from cellfleet.estimators.core.contract import Event
 from cellfleet.store.database import columns, json_text, run, to_ms
 from cellfleet.store.frames import Span
 

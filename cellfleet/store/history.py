@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from sqlalchemy import Connection
 
-from cellfleet.estimators.contract import Estimates
-from cellfleet.estimators.samples import Flags, Floats
+from cellfleet.estimators.core.contract import Estimates
+from cellfleet.estimators.core.samples import Flags, Floats
 from cellfleet.store import history_rows, partitions
 from cellfleet.store.database import columns, run
 from cellfleet.store.frames import Span

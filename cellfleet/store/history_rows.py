@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.samples import Floats, Integers
+from cellfleet.estimators.core.samples import Floats, Integers
 from cellfleet.store import arrays
 
 # Other fields or predictors need another version, and a reader for both.

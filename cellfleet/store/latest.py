@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from sqlalchemy import Connection
 
-from cellfleet.estimators.contract import Evidence
-from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.core.contract import Evidence
+from cellfleet.estimators.core.samples import Floats
 from cellfleet.store import arrays
 from cellfleet.store.database import columns, run
 

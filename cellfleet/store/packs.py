@@ -8,8 +8,8 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.spec import Chemistry, PackSpec
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.spec import Chemistry, PackSpec
 from cellfleet.store.database import IN_SCOPE, Record, Scope, json_text, run
 
 

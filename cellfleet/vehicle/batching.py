@@ -5,7 +5,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from cellfleet.estimators.samples import Capture, Samples, merge
+from cellfleet.estimators.core.samples import Capture, Samples, merge
 
 # Even incompressible values then stay under 1 MB, the least that common brokers carry.
 FRAME_VALUES = 100_000

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from importlib.resources import files
 
-from cellfleet.estimators.models import CellModel, builtin_model, parse_model
-from cellfleet.estimators.spec import Chemistry
+from cellfleet.estimators.chemistries import CellModel, builtin_model, parse_model
+from cellfleet.estimators.core.spec import Chemistry
 from cellfleet.vehicle.fleet import SimulatedPack
 from cellfleet.vehicle.plant import BatteryDesign, Climate, Fault, PackDesign, Routine, Sensors
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from cellfleet.estimators.spec import Chemistry, PackSpec
+from cellfleet.estimators.core.spec import Chemistry, PackSpec
 from cellfleet.vehicle.plant import (
     BatteryDesign,
     Fault,

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from pydantic_core import from_json, to_json
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Capture, Samples
-from cellfleet.ingest.frames import MAX_FRAME_BYTES, MAX_FRAME_VALUES, decode_frame
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Capture, Samples
+from cellfleet.ingest.formats.frames import MAX_FRAME_BYTES, MAX_FRAME_VALUES, decode_frame
 
 _READ_BYTES = 1 << 18
 

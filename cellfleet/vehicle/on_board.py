@@ -5,10 +5,10 @@ import logging
 import time
 from collections.abc import Sequence
 
-from cellfleet.estimators.checkpoint import load_state, save_state
-from cellfleet.estimators.contract import Estimates
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Capture, Samples
+from cellfleet.estimators.core.checkpoint import load_state, save_state
+from cellfleet.estimators.core.contract import Estimates
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Capture, Samples
 from cellfleet.estimators.tracker import Tracker, TrackerState
 
 _MOST_AHEAD_S = 86_400.0

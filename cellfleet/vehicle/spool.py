@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.ingest.topics import frame_id
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.ingest.receiving.topics import frame_id
 
 FORMAT_VERSION = 1
 SMALLEST_SPOOL_BYTES = 6_000_000

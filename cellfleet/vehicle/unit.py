@@ -13,12 +13,12 @@ from typing import Any, Literal, Self, TypeAlias, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Capture, Samples
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Capture, Samples
 from cellfleet.estimators.tracker import Tracker
-from cellfleet.ingest.frames import decode_frame, encode_frame
-from cellfleet.ingest.mqtt import Broker
-from cellfleet.ingest.topics import ID_PATTERN, telemetry_topic
+from cellfleet.ingest.formats.frames import decode_frame, encode_frame
+from cellfleet.ingest.receiving.mqtt import Broker
+from cellfleet.ingest.receiving.topics import ID_PATTERN, telemetry_topic
 from cellfleet.vehicle.batching import in_time_order, rows_per_frame
 from cellfleet.vehicle.on_board import OnBoard
 from cellfleet.vehicle.spool import Spool

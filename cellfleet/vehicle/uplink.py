@@ -17,8 +17,8 @@ from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 from pydantic import ValidationError
 
-from cellfleet.ingest.mqtt import Broker
-from cellfleet.ingest.topics import RECEIPTS, Receipt, receipts_topic
+from cellfleet.ingest.receiving.mqtt import Broker
+from cellfleet.ingest.receiving.topics import RECEIPTS, Receipt, receipts_topic
 from cellfleet.vehicle.spool import Spool, Waiting
 
 WINDOW_FRAMES = 64

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cellfleet.estimators.samples import Capture, Samples
+from cellfleet.estimators.core.samples import Capture, Samples
 from tests.drives import days_of_use
 
 # Part of every name in the fleet, so that any leak of one shows.

@@ -20,7 +20,7 @@ from cellfleet.app.embedded.postgres import Postgres
 from cellfleet.app.embedded.supervisor import Child, Supervisor
 from cellfleet.app.settings import Settings
 from cellfleet.store.database import is_reachable, run
-from tests.ingest.test_frames import EXAMPLE
+from tests.ingest.formats.test_frames import EXAMPLE
 from tests.servers import ADMIN_KEY, Backend, Server, clean_environment, wait_for
 
 ROOT = Path(__file__).parents[2]

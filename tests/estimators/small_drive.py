@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cellfleet.estimators.samples import Samples
+from cellfleet.estimators.core.samples import Samples
 
 
 def small_drive(rows=300, cells=3, start_s=0.0, full_v=4.0, seed=0):

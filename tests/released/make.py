@@ -12,8 +12,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 from cellfleet.app.embedded.files import free_port
-from cellfleet.estimators.models import builtin_model
-from cellfleet.estimators.spec import PackSpec
+from cellfleet.estimators.chemistries import builtin_model
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.vehicle import Broker, Unit
 from cellfleet.vehicle.fleet import Life, SimulatedPack

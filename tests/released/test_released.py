@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from cellfleet.app import backups
-from cellfleet.estimators.models import parse_model
+from cellfleet.app.services import backups
+from cellfleet.estimators.chemistries import parse_model
 from cellfleet.vehicle import Broker, Unit
 from tests.released.make import SPOOLED_SAMPLES
 from tests.servers import Server

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from cellfleet.app import backups
+from cellfleet.app.services import backups
 from cellfleet.migrations import migrate
 from cellfleet.store.database import connect, run
 from tests.conftest import InProcess

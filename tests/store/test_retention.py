@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from cellfleet.app.jobs import retention
-from cellfleet.estimators import checkpoint
-from cellfleet.ingest import intake, stored
+from cellfleet.estimators.core import checkpoint
+from cellfleet.ingest.estimating import stored
+from cellfleet.ingest.receiving import intake
 from cellfleet.store.database import run
 from tests.drives import cut, days_of_use, estimated_offline
 from tests.servers import payload_of, wait_for

@@ -8,10 +8,10 @@ import threading
 import numpy as np
 
 from cellfleet.app.embedded.files import free_port
-from cellfleet.estimators.samples import Samples, merge
-from cellfleet.ingest.frames import decode_frame
-from cellfleet.ingest.mqtt import Broker
-from cellfleet.ingest.topics import RECEIPTS, Receipt, frame_id, receipts_topic, telemetry_topic
+from cellfleet.estimators.core.samples import Samples, merge
+from cellfleet.ingest.formats.frames import decode_frame
+from cellfleet.ingest.receiving.mqtt import Broker
+from cellfleet.ingest.receiving.topics import RECEIPTS, Receipt, frame_id, receipts_topic, telemetry_topic
 from tests.servers import wait_for
 
 TOPIC = telemetry_topic("fleet", "pack")

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.vehicle.plant import (
     BatteryDesign,
     Climate,

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from cellfleet.app.embedded.files import free_port
-from cellfleet.app.simulated_logs import log_table
-from cellfleet.estimators.models import builtin_model
-from cellfleet.estimators.spec import PackSpec
+from cellfleet.app.services.simulated_logs import log_table
+from cellfleet.estimators.chemistries import builtin_model
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.vehicle.plant import LithiumPack, PackDesign, join
 from tests.servers import DAY_S

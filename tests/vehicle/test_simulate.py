@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from cellfleet.app.simulation import Scenario
-from cellfleet.estimators.errors import InputError
+from cellfleet.app.services.simulation import Scenario
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.ingest.logs import read_log
 from cellfleet.vehicle.demo_fleet import DEMO_DAYS, DEMO_PACKS, demo_model

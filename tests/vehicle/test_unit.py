@@ -11,13 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cellfleet.app.embedded.files import free_port
-from cellfleet.estimators.contract import CORE_FIELDS, Estimates, join_estimates
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.models import builtin_model
-from cellfleet.estimators.samples import merge
-from cellfleet.estimators.spec import PackSpec
+from cellfleet.estimators.chemistries import builtin_model
+from cellfleet.estimators.core.contract import CORE_FIELDS, Estimates, join_estimates
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import merge
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
-from cellfleet.ingest.frames import decode_frame, encode_frame
+from cellfleet.ingest.formats.frames import decode_frame, encode_frame
 from cellfleet.vehicle import Broker, Capture, Samples, Unit
 from cellfleet.vehicle.batching import in_time_order
 from cellfleet.vehicle.plant import LithiumPack, PackDesign, join

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.ingest.frames import MAX_FRAME_BYTES
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.ingest.formats.frames import MAX_FRAME_BYTES
 from cellfleet.vehicle import Capture, Samples
 from cellfleet.vehicle.json_lines import arriving_lines, parse_line
 from tests.servers import wait_for

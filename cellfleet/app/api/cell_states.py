@@ -8,8 +8,8 @@ from fastapi import Query
 from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api.common import example
-from cellfleet.estimators.contract import Evidence
-from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.core.contract import Evidence
+from cellfleet.estimators.core.samples import Floats
 
 _DIGITS = 5
 _REASONS = {float(evidence): evidence.reason for evidence in Evidence}

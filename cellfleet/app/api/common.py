@@ -13,8 +13,8 @@ from starlette.concurrency import run_in_threadpool
 
 from cellfleet.app.api.auth import Viewer
 from cellfleet.app.api.problems import not_found
-from cellfleet.estimators.errors import InputError
-from cellfleet.ingest.topics import ID_PATTERN
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.ingest.receiving.topics import ID_PATTERN
 from cellfleet.store import packs
 from cellfleet.store.database import BEGINNING_MS, END_MS, json_text, to_ms
 from cellfleet.store.frames import Span

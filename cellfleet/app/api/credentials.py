@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from sqlalchemy import Connection
 
 from cellfleet.app.embedded.broker_config import password_hashes
-from cellfleet.ingest.topics import receipts_topic, telemetry_topic
+from cellfleet.ingest.receiving.topics import receipts_topic, telemetry_topic
 from cellfleet.store import packs, services
 from cellfleet.store.packs import Pack
 

@@ -4,7 +4,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from cellfleet.ingest.frames import MAX_FRAME_BYTES
+from cellfleet.ingest.formats.frames import MAX_FRAME_BYTES
 
 # Plots style their own elements, so inline styles are allowed. Inline scripts never are.
 _HEADERS = {

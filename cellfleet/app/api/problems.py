@@ -12,10 +12,10 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from sqlalchemy import exc
 from starlette.exceptions import HTTPException
 
-from cellfleet.estimators.errors import InputError, describe
+from cellfleet.estimators.core.errors import InputError, describe
+from cellfleet.ingest.estimating.runs import RebuildingError
 from cellfleet.ingest.heartbeat import database_fault
-from cellfleet.ingest.runs import RebuildingError
-from cellfleet.ingest.topics import ID_PATTERN
+from cellfleet.ingest.receiving.topics import ID_PATTERN
 
 MEDIA_TYPE = "application/problem+json"
 _MOST_FAULTS_NAMED = 5

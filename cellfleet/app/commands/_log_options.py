@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import Field
 
 from cellfleet.app.commands._flags import with_flags
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.logs import LogOptions
 
 _MAX_MAPPING_BYTES = 100_000

@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 
 from cellfleet.app.commands._flags import with_flags
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.models import BUILTIN_NAMES, MAX_MODEL_BYTES, CellModel, builtin_model, parse_model
-from cellfleet.estimators.spec import PackSettings
+from cellfleet.estimators.chemistries import BUILTIN_NAMES, MAX_MODEL_BYTES, CellModel, builtin_model, parse_model
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.spec import PackSettings
 
 ModelFlag = Annotated[str, typer.Option("--model", help=f"{', '.join(BUILTIN_NAMES)}, or a file from `cellfleet fit`.")]
 

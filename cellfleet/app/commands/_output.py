@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 
 
 def check_not_an_input(out: Path, inputs: Iterable[Path | None]) -> None:

@@ -12,9 +12,9 @@ from typing import Annotated
 
 import typer
 
-from cellfleet.app.enrolment import Credential
-from cellfleet.estimators.errors import InputError
-from cellfleet.ingest.topics import ID_PATTERN
+from cellfleet.app.services.enrolment import Credential
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.ingest.receiving.topics import ID_PATTERN
 from cellfleet.vehicle import Broker, Unit
 from cellfleet.vehicle.uplink import WINDOW_FRAMES
 

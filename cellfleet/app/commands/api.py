@@ -2,7 +2,7 @@ import uvicorn
 
 from cellfleet.app.api.application import create_app
 from cellfleet.app.commands._service_flags import Host, HttpPort
-from cellfleet.app.service import GRACE_S, open_database, set_up_logs
+from cellfleet.app.services.process import GRACE_S, open_database, set_up_logs
 from cellfleet.app.settings import Settings
 
 

@@ -3,11 +3,11 @@ from typing import Annotated
 
 import typer
 
-from cellfleet.app import backups
 from cellfleet.app.commands._service_flags import DataDir
 from cellfleet.app.embedded import postgres, stack
+from cellfleet.app.services import backups
 from cellfleet.app.settings import Settings
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 
 
 def command(

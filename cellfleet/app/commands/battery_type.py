@@ -9,13 +9,13 @@ import typer
 from pydantic import ValidationError
 
 from cellfleet.app.commands._output import check_not_an_input, write_text
-from cellfleet.estimators.battery_type.assess import combine, judge
-from cellfleet.estimators.battery_type.classifier import Classifier, ClassifierFile
-from cellfleet.estimators.battery_type.pulse import fit_pulse
-from cellfleet.estimators.battery_type.train import MAX_BATTERIES, LabelledBattery, train
-from cellfleet.estimators.errors import InputError, describe
-from cellfleet.estimators.samples import Capture
-from cellfleet.estimators.spec import Checked
+from cellfleet.estimators.core.errors import InputError, describe
+from cellfleet.estimators.core.samples import Capture
+from cellfleet.estimators.core.spec import Checked
+from cellfleet.estimators.lead_acid.battery_type.assess import combine, judge
+from cellfleet.estimators.lead_acid.battery_type.classifier import Classifier, ClassifierFile
+from cellfleet.estimators.lead_acid.battery_type.pulse import fit_pulse
+from cellfleet.estimators.lead_acid.battery_type.train import MAX_BATTERIES, LabelledBattery, train
 from cellfleet.ingest.logs.records import read_records
 
 _MOST_POINTS = 500_000

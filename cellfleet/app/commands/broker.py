@@ -7,7 +7,7 @@ from cellfleet.app.commands._service_flags import DataDir, Host, MqttPort
 from cellfleet.app.embedded import files
 from cellfleet.app.embedded.broker import BrokerKeeper
 from cellfleet.app.embedded.broker_config import Cluster
-from cellfleet.app.service import open_database, set_up_logs, stop_on_signal
+from cellfleet.app.services.process import open_database, set_up_logs, stop_on_signal
 from cellfleet.app.settings import Settings
 from cellfleet.store import services
 

@@ -7,14 +7,14 @@ from typing import Annotated, Literal
 import polars as pl
 import typer
 
-from cellfleet.app.circuits import circuit_of
 from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._models import load_model
 from cellfleet.app.commands._output import check_not_an_input, write_text
-from cellfleet.estimators.circuit.export import ExportFormat, export
-from cellfleet.estimators.circuit.patterns import MAX_STEPS, Charger, Step, simulate
-from cellfleet.estimators.spec import PackSpec
-from cellfleet.estimators.validity import screen
+from cellfleet.app.services.circuits import circuit_of
+from cellfleet.estimators.core.spec import PackSpec
+from cellfleet.estimators.core.validity import screen
+from cellfleet.estimators.lead_acid.circuit.export import ExportFormat, export
+from cellfleet.estimators.lead_acid.circuit.patterns import MAX_STEPS, Charger, Step, simulate
 from cellfleet.ingest.logs import LogOptions, read_log
 from cellfleet.ingest.logs.records import read_records
 

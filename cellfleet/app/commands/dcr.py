@@ -9,10 +9,10 @@ import typer
 
 from cellfleet.app.commands._models import ModelFlag, load_model, with_pack_settings
 from cellfleet.app.commands._output import check_not_an_input, write_text
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.spec import PackSettings, PackSpec
 from cellfleet.estimators.lead_acid import LeadAcidModel
 from cellfleet.estimators.lead_acid.dcr import MAX_POINTS, DcrEntry, DcrPoint, calibrate, dcr_table, modelled_ohm
-from cellfleet.estimators.spec import PackSettings, PackSpec
 from cellfleet.ingest.logs.records import read_records
 
 command = typer.Typer(help="Show or calibrate a lead-acid battery's cranking resistance (DCR).", no_args_is_help=True)

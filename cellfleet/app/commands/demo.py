@@ -4,7 +4,7 @@ from urllib.parse import quote
 
 from cellfleet.app.commands._service_flags import DataDir, Host, HttpPort, MqttPort
 from cellfleet.app.embedded import files, stack
-from cellfleet.app.service import set_up_logs
+from cellfleet.app.services.process import set_up_logs
 from cellfleet.app.settings import Settings, default_data_dir
 from cellfleet.vehicle.demo_fleet import DEMO_PACKS
 

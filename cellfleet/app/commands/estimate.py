@@ -13,14 +13,14 @@ from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._models import ModelFlag, load_model, with_pack_settings
 from cellfleet.app.commands._output import whole_file
 from cellfleet.app.commands._progress import progress_bar
-from cellfleet.app.estimate_table import estimate_table
-from cellfleet.estimators.contract import CORE_FIELDS, Estimates
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.models import CellModel
-from cellfleet.estimators.quality import QualityMonitor
-from cellfleet.estimators.quality_report import QualityReport, quality_report
-from cellfleet.estimators.samples import Samples
-from cellfleet.estimators.spec import PackSettings, PackSpec
+from cellfleet.app.services.estimate_table import estimate_table
+from cellfleet.estimators.chemistries import CellModel
+from cellfleet.estimators.core.contract import CORE_FIELDS, Estimates
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Samples
+from cellfleet.estimators.core.spec import PackSettings, PackSpec
+from cellfleet.estimators.monitors.quality import QualityMonitor
+from cellfleet.estimators.monitors.quality_report import QualityReport, quality_report
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.ingest.logs import LogOptions, stream_log
 

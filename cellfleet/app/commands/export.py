@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 
 import typer
 
-from cellfleet.app.client import Client
 from cellfleet.app.commands import _publishing as publishing
 from cellfleet.app.commands._output import whole_file
-from cellfleet.estimators.errors import InputError
+from cellfleet.app.services.client import Client
+from cellfleet.estimators.core.errors import InputError
 
 
 def command(

@@ -8,11 +8,11 @@ import typer
 
 from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._output import check_not_an_input, write_text
-from cellfleet.app.fit_plot import plot_fit
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.fit_report import FitReport
+from cellfleet.app.services.fit_plot import plot_fit
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.fit_report import FitReport
+from cellfleet.estimators.core.spec import Chemistry
 from cellfleet.estimators.fitting import fit_model
-from cellfleet.estimators.spec import Chemistry
 from cellfleet.ingest.logs import LogOptions, read_log
 
 

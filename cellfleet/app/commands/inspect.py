@@ -12,7 +12,7 @@ import typer
 
 from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._progress import progress_bar
-from cellfleet.estimators.samples import Samples
+from cellfleet.estimators.core.samples import Samples
 from cellfleet.ingest.logs import Log, LogOptions, LogSummary, naming, open_log
 
 _READINGS = ("current_a", "voltage_v", "temperature_c")
@@ -41,8 +41,8 @@ def _contents(log: Log, model: str | None, capacity_ah: float | None) -> dict[st
     check = None
     if model:
         from cellfleet.app.commands._models import load_model  # the estimators are slow to import
-        from cellfleet.estimators.quality_report import QualityCheck
-        from cellfleet.estimators.spec import PackSpec
+        from cellfleet.estimators.core.spec import PackSpec
+        from cellfleet.estimators.monitors.quality_report import QualityCheck
 
         check = QualityCheck(load_model(model), PackSpec(cells=log.summary.cells, capacity_ah=capacity_ah))
     first_s, last_s = log.span_s

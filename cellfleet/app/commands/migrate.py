@@ -1,4 +1,4 @@
-from cellfleet.app.service import open_database
+from cellfleet.app.services.process import open_database
 from cellfleet.app.settings import Settings
 
 

@@ -11,10 +11,10 @@ import typer
 from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._models import load_model
 from cellfleet.app.commands._progress import progress_bar
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.models import CellModel
+from cellfleet.estimators.chemistries import CellModel
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.spec import Chemistry
 from cellfleet.estimators.rest.logged import RestPrediction, SolverName, final_rest, predict, screen_unrated
-from cellfleet.estimators.spec import Chemistry
 from cellfleet.ingest.logs import LogOptions, read_log
 
 

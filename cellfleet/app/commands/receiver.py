@@ -3,12 +3,12 @@ from typing import Annotated
 
 import typer
 
-from cellfleet.app.service import open_database, set_up_logs, stop_on_signal
+from cellfleet.app.services.process import open_database, set_up_logs, stop_on_signal
 from cellfleet.app.settings import Settings
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.rate import RateLimit
-from cellfleet.ingest.receiver import Receiver
-from cellfleet.ingest.topics import ID_PATTERN
+from cellfleet.ingest.receiving.receiver import Receiver
+from cellfleet.ingest.receiving.topics import ID_PATTERN
 
 # At the default rate a pack may send 100,000 frames at once: more than a day's backlog of one a second.
 _BURST_S = 500

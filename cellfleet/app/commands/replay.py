@@ -13,15 +13,15 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from cellfleet.app.client import Client
 from cellfleet.app.commands import _publishing as publishing
 from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._models import load_model, with_pack_settings
 from cellfleet.app.commands._progress import progress_bar
-from cellfleet.app.enrolment import Credential, NewPack, read_credential
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Samples
-from cellfleet.estimators.spec import PackSettings, PackSpec
+from cellfleet.app.services.client import Client
+from cellfleet.app.services.enrolment import Credential, NewPack, read_credential
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Samples
+from cellfleet.estimators.core.spec import PackSettings, PackSpec
 from cellfleet.ingest.logs import LogOptions, stream_log
 from cellfleet.vehicle import Broker, Unit
 

@@ -3,9 +3,9 @@ from typing import Annotated
 
 import typer
 
-from cellfleet.app import backups
 from cellfleet.app.commands._service_flags import DataDir
 from cellfleet.app.embedded import stack
+from cellfleet.app.services import backups
 from cellfleet.app.settings import Settings
 
 

@@ -2,7 +2,7 @@ import contextlib
 
 from cellfleet.app.commands._service_flags import DataDir, Host, HttpPort, MqttPort
 from cellfleet.app.embedded import files, stack
-from cellfleet.app.service import set_up_logs
+from cellfleet.app.services.process import set_up_logs
 from cellfleet.app.settings import Settings
 
 

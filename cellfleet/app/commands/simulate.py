@@ -11,14 +11,14 @@ from typing import Annotated, TypeAlias
 
 import typer
 
-from cellfleet.app.client import Client
 from cellfleet.app.commands import _publishing as publishing
 from cellfleet.app.commands._flags import with_flags
 from cellfleet.app.commands._progress import progress_bar
-from cellfleet.app.enrolment import Credential, NewPack
-from cellfleet.app.simulation import Record, Scenario
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.models import builtin_model
+from cellfleet.app.services.client import Client
+from cellfleet.app.services.enrolment import Credential, NewPack
+from cellfleet.app.services.simulation import Record, Scenario
+from cellfleet.estimators.chemistries import builtin_model
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.vehicle import Broker, Unit
 from cellfleet.vehicle.demo_fleet import demo_model
 from cellfleet.vehicle.fleet import Life, SimulatedPack, ticks
@@ -96,13 +96,13 @@ def _run(
 
 
 def _files(folder: Path) -> _Sink:
-    from cellfleet.app.simulated_logs import LogWriter  # polars is slow to load, and publishing needs none
+    from cellfleet.app.services.simulated_logs import LogWriter  # polars is slow to load, and publishing needs none
 
     return LogWriter(folder).write
 
 
 def _write_laboratory(scenario: Scenario, folder: Path | None) -> None:
-    from cellfleet.app.simulated_logs import log_table
+    from cellfleet.app.services.simulated_logs import log_table
 
     if folder is None or scenario.chemistry == "lead-acid":
         raise InputError("--laboratory needs --out-dir and a lithium-ion chemistry")

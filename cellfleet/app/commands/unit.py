@@ -12,10 +12,10 @@ import typer
 
 from cellfleet.app.commands import _publishing as publishing
 from cellfleet.app.commands._models import load_model, with_pack_settings
-from cellfleet.app.enrolment import read_credential
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.monitors import monitors_for
-from cellfleet.estimators.spec import PackSettings, PackSpec
+from cellfleet.app.services.enrolment import read_credential
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.spec import PackSettings, PackSpec
+from cellfleet.estimators.monitors.standard import monitors_for
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.vehicle import Broker, Unit
 from cellfleet.vehicle.json_lines import arriving_lines, parse_line

@@ -1,7 +1,7 @@
 from cellfleet.app import jobs
-from cellfleet.app.service import open_database, set_up_logs, stop_on_signal
+from cellfleet.app.services.process import open_database, set_up_logs, stop_on_signal
 from cellfleet.app.settings import Settings
-from cellfleet.ingest.worker import Worker
+from cellfleet.ingest.estimating.worker import Worker
 
 
 def command() -> None:

@@ -20,10 +20,10 @@ from cellfleet.app.embedded import files
 from cellfleet.app.embedded.broker_config import BrokerConfig, Cluster, Mosquitto, Nats, User
 from cellfleet.app.embedded.supervisor import Child, Supervisor
 from cellfleet.app.settings import Settings
-from cellfleet.estimators.errors import InputError
-from cellfleet.ingest import topics
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.heartbeat import Heartbeat, database_fault
-from cellfleet.ingest.mqtt import Broker
+from cellfleet.ingest.receiving import topics
+from cellfleet.ingest.receiving.mqtt import Broker
 from cellfleet.store import packs, services
 
 # Pack ids hold no dot, so these names are never a pack's.

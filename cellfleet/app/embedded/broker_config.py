@@ -15,8 +15,8 @@ import bcrypt
 
 from cellfleet.app.embedded.files import address, write_private
 from cellfleet.app.settings import Settings
-from cellfleet.estimators.errors import InputError
-from cellfleet.ingest.frames import MAX_FRAME_BYTES
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.ingest.formats.frames import MAX_FRAME_BYTES
 
 # A little over a frame's limit, so that a frame just past it is set aside with a reason.
 _MAX_PACKET_BYTES = MAX_FRAME_BYTES + 300_000

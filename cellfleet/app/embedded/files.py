@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 
 
 def write_private(path: Path, text: str) -> None:

@@ -14,9 +14,9 @@ from pydantic import SecretStr
 
 from cellfleet.app.embedded import broker, files, postgres
 from cellfleet.app.embedded.supervisor import Child, Supervisor
-from cellfleet.app.service import GRACE_S, open_database, stop_on_signal
+from cellfleet.app.services.process import GRACE_S, open_database, stop_on_signal
 from cellfleet.app.settings import Settings
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.store.database import is_reachable
 
 _LONGEST_START_S = 300

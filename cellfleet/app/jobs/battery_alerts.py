@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 from sqlalchemy import Connection, Engine
 
-from cellfleet.app.battery_types import assess_pack
+from cellfleet.app.services.battery_types import assess_pack
 from cellfleet.app.settings import Settings
-from cellfleet.estimators.alarms.episodes import Episode
-from cellfleet.estimators.alarms.kinds import Facts, Finding
-from cellfleet.estimators.battery_type.assess import Assessment, fitted_at_s
-from cellfleet.ingest import alerting
+from cellfleet.estimators.lead_acid.battery_type.assess import Assessment, fitted_at_s
+from cellfleet.estimators.monitors.alarms.episodes import Episode
+from cellfleet.estimators.monitors.alarms.kinds import Facts, Finding
+from cellfleet.ingest.estimating import alerting
 from cellfleet.store import alerts, packs, watchlist
 from cellfleet.store.alerts import Known
 from cellfleet.store.packs import Pack

@@ -7,7 +7,7 @@ from contextlib import suppress
 from sqlalchemy import Engine
 
 from cellfleet.app.settings import Settings
-from cellfleet.ingest import runs
+from cellfleet.ingest.estimating import runs
 from cellfleet.store import checkpoints, packs, retention
 from cellfleet.store.database import to_ms
 

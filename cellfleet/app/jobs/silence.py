@@ -6,9 +6,9 @@ from sqlalchemy import Engine
 
 from cellfleet.app.api.common import moment
 from cellfleet.app.settings import Settings
-from cellfleet.estimators.alarms.episodes import Episode
-from cellfleet.estimators.alarms.kinds import Finding
-from cellfleet.ingest import alerting
+from cellfleet.estimators.monitors.alarms.episodes import Episode
+from cellfleet.estimators.monitors.alarms.kinds import Finding
+from cellfleet.ingest.estimating import alerting
 from cellfleet.store import alerts, watchlist
 from cellfleet.store.database import to_ms
 

@@ -7,8 +7,8 @@ import threading
 from sqlalchemy import Engine
 from sqlalchemy.exc import SQLAlchemyError
 
+from cellfleet.app.services.webhooks.sending import send
 from cellfleet.app.settings import Settings
-from cellfleet.app.webhooks.sending import send
 from cellfleet.ingest.heartbeat import database_fault
 from cellfleet.store import webhooks
 from cellfleet.store.database import Record

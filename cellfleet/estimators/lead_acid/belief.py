@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cellfleet.estimators.compiled import helper, kernel
+from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.lead_acid.physics import KIND, LAGS, Record, floats, settled_v, span_v
 
 # The states of the filter.

@@ -2,7 +2,7 @@
 
 import math
 
-from cellfleet.estimators.compiled import helper
+from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.lead_acid.belief import (
     CAPACITY,
     CRANK_SCALE,

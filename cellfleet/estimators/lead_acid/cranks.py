@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from cellfleet.estimators.compiled import helper, kernel
+from cellfleet.estimators.core.compiled import helper, kernel
+from cellfleet.estimators.core.samples import Capture, Floats, Samples
 from cellfleet.estimators.lead_acid.physics import Record, Records, floats
-from cellfleet.estimators.samples import Capture, Floats, Samples
 
 CRANK_RATE = 1.2  # in telemetry, a step of this many times the capacity may be a crank
 SLOWEST_STEP_S = 2.1  # slower samples cannot place a reading within a crank

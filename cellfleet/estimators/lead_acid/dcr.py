@@ -6,7 +6,9 @@ from itertools import product
 import numpy as np
 from pydantic import Field
 
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Floats
+from cellfleet.estimators.core.spec import Checked
 from cellfleet.estimators.lead_acid.model import BLOCK_V, LeadAcidModel
 from cellfleet.estimators.lead_acid.physics import (
     REFERENCE_C,
@@ -18,8 +20,6 @@ from cellfleet.estimators.lead_acid.physics import (
     step_ohm_ah,
 )
 from cellfleet.estimators.lead_acid.search import free_parameters, moved, search
-from cellfleet.estimators.samples import Floats
-from cellfleet.estimators.spec import Checked
 
 TABLE_SOC = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 TABLE_SOH = (1.0, 0.8, 0.6)

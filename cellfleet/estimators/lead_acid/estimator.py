@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cellfleet.estimators.battery_type.pulse import capture_parameters
-from cellfleet.estimators.contract import Estimates, Event, RestReading, State
+from cellfleet.estimators.core.contract import Estimates, Event, RestReading, State
+from cellfleet.estimators.core.samples import Capture, Flags, Floats, Samples
+from cellfleet.estimators.core.spec import PackSpec
+from cellfleet.estimators.core.validity import screen
 from cellfleet.estimators.lead_acid import belief
+from cellfleet.estimators.lead_acid.battery_type.pulse import capture_parameters
 from cellfleet.estimators.lead_acid.belief import BATTERY, PACK
 from cellfleet.estimators.lead_acid.cranks import (
     CRANK,
@@ -27,9 +30,6 @@ from cellfleet.estimators.lead_acid.physics import REFERENCE_C, Record, Records,
 from cellfleet.estimators.lead_acid.report import FIELDS, REPORT, report
 from cellfleet.estimators.lead_acid.starter import TYPICAL_STARTER_OHM_AH, predict_crank
 from cellfleet.estimators.lead_acid.voltage import use_rest
-from cellfleet.estimators.samples import Capture, Flags, Floats, Samples
-from cellfleet.estimators.spec import PackSpec
-from cellfleet.estimators.validity import screen
 
 AGEING_SD = 0.25  # of the log of the resistance, for a battery of unknown age
 CAPACITY_SD, UNRATED_SD = 0.15, 0.6  # of the log of the capacity

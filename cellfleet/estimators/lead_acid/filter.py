@@ -2,7 +2,8 @@
 
 import math
 
-from cellfleet.estimators.compiled import helper, kernel
+from cellfleet.estimators.core.compiled import helper, kernel
+from cellfleet.estimators.core.samples import Flags, Floats
 from cellfleet.estimators.lead_acid.belief import (
     CRANK_SCALE,
     LOAD_SCALE,
@@ -29,7 +30,6 @@ from cellfleet.estimators.lead_acid.physics import Record, Records
 from cellfleet.estimators.lead_acid.report import report
 from cellfleet.estimators.lead_acid.starter import use_crank
 from cellfleet.estimators.lead_acid.voltage import use_voltage
-from cellfleet.estimators.samples import Flags, Floats
 
 LOAD_STEP_RATE = 0.04
 DEEP_SOC, KNEE_V = 0.05, 0.5

@@ -6,11 +6,13 @@ from typing import cast
 
 import numpy as np
 
-from cellfleet.estimators.circuit.identify import identify_circuit
-from cellfleet.estimators.compiled import kernel
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.fit_report import FitReport, FitTrace
+from cellfleet.estimators.core.compiled import kernel
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.fit_report import FitReport, FitTrace
+from cellfleet.estimators.core.samples import Floats, Samples
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.lead_acid import reference
+from cellfleet.estimators.lead_acid.circuit.identify import identify_circuit
 from cellfleet.estimators.lead_acid.counting import SURFACE_CHARGE, SURFACE_TIME_S
 from cellfleet.estimators.lead_acid.cranks import CRANK_RATE, find_cranks, new_finders, resistance_ohm
 from cellfleet.estimators.lead_acid.dcr import MAX_POINTS, DcrPoint, calibrate
@@ -28,8 +30,6 @@ from cellfleet.estimators.lead_acid.physics import (
 )
 from cellfleet.estimators.lead_acid.reference import QUIET_RATE, Trace
 from cellfleet.estimators.lead_acid.search import free_parameters, moved, search
-from cellfleet.estimators.samples import Floats, Samples
-from cellfleet.estimators.spec import PackSpec
 
 _OCV_STEPS = 10
 _MOST_ROWS = 2000

@@ -10,9 +10,9 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import Field, field_validator
 
-from cellfleet.estimators.circuit import TYPICAL_CIRCUIT, CircuitParameters
-from cellfleet.estimators.model_base import ModelBase
-from cellfleet.estimators.spec import Checked, PackSpec
+from cellfleet.estimators.core.model_base import ModelBase
+from cellfleet.estimators.core.spec import Checked, PackSpec
+from cellfleet.estimators.lead_acid.circuit import TYPICAL_CIRCUIT, CircuitParameters
 
 Construction: TypeAlias = Literal["flooded", "valve-regulated"]
 NominalVoltage: TypeAlias = Literal[12, 24, 36]

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel, Field
 
-from cellfleet.estimators.contract import Evidence, State
+from cellfleet.estimators.core.contract import Evidence, State
 from cellfleet.estimators.lead_acid.estimator import LeadAcidEstimator
 
 # Per 12 V, for the milliseconds of the inrush. A sound battery dips to about 7 V at -18 °C.

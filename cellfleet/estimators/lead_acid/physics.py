@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import helper, kernel
+from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.lead_acid.model import LAG_TIMES_S, MAX_OCV_POINTS, LeadAcidModel
 
 Record: TypeAlias = Any  # one element of a structured array, whose fields numba reads as attributes

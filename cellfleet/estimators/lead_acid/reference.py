@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from cellfleet.estimators.core.samples import Flags, Floats, Integers
 from cellfleet.estimators.lead_acid.counting import GAP_S
 from cellfleet.estimators.lead_acid.physics import HOUR_S
-from cellfleet.estimators.samples import Flags, Floats, Integers
 
 QUIET_RATE = 0.01
 _EMPTY_V, _EMPTY_RATE = 10.85, 0.6  # a heavier load reaches the cut-off long before the battery is empty

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from cellfleet.estimators.compiled import helper, kernel
-from cellfleet.estimators.contract import CORE_FIELDS, Evidence
+from cellfleet.estimators.core.compiled import helper, kernel
+from cellfleet.estimators.core.contract import CORE_FIELDS, Evidence
 from cellfleet.estimators.lead_acid.belief import (
     CAPACITY,
     CRANK_SCALE,

@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.lead_acid.model import Losses
-from cellfleet.estimators.samples import Floats
 
 Block = TypeVar("Block", bound=Losses)
 

@@ -2,7 +2,7 @@
 
 import math
 
-from cellfleet.estimators.compiled import helper, kernel
+from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.lead_acid.belief import (
     CRANK_SCALE,
     OFFSET,

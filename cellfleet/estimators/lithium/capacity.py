@@ -2,7 +2,7 @@
 
 import math
 
-from cellfleet.estimators.contract import Evidence
+from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.drift import is_precise, proneness_to_loss
 from cellfleet.estimators.lithium.inlining import inlined

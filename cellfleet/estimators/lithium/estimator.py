@@ -4,7 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from cellfleet.estimators.contract import Estimates, Event, RestReading, State
+from cellfleet.estimators.core.contract import Estimates, Event, RestReading, State
+from cellfleet.estimators.core.samples import Capture, Flags, Floats, Samples
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.lithium import steps, tuning
 from cellfleet.estimators.lithium.fields import FIELDS
 from cellfleet.estimators.lithium.gaps import UNKNOWN_SOC_VARIANCE
@@ -35,8 +37,6 @@ from cellfleet.estimators.lithium.model import LithiumModel
 from cellfleet.estimators.lithium.report import report_pack
 from cellfleet.estimators.lithium.resistance import REFERENCE_C, REFERENCE_SOC
 from cellfleet.estimators.lithium.tables import GRID_SOCS, GRID_TEMPERATURES, build_tables
-from cellfleet.estimators.samples import Capture, Flags, Floats, Samples
-from cellfleet.estimators.spec import PackSpec
 
 
 class LithiumEstimator:

@@ -2,7 +2,7 @@
 
 import math
 
-from cellfleet.estimators.compiled import helper
+from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import clear_readings, fading, own_ocv_v, resting_offset_v, usable_soc
 from cellfleet.estimators.lithium.inlining import inlined

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import helper
+from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import (
     add_to_window,

@@ -4,7 +4,7 @@ from typing import cast
 
 import numba
 
-from cellfleet.estimators.compiled import Function
+from cellfleet.estimators.core.compiled import Function
 
 
 def inlined(function: Function) -> Function:

@@ -1,6 +1,6 @@
 """The Kalman filter's algebra, for every cell of a block. Covariances are packed lower triangles."""
 
-from cellfleet.estimators.compiled import helper
+from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.layout import (
     BRANCH,

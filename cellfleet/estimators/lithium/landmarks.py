@@ -2,7 +2,7 @@
 
 import math
 
-from cellfleet.estimators.compiled import helper
+from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import clear_counts, fading, usable_soc
 from cellfleet.estimators.lithium.drift import has_seen_load, is_at_top, is_precise

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from cellfleet.estimators.compiled import inlined
+from cellfleet.estimators.core.compiled import inlined
+from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S
 from cellfleet.estimators.lithium.tables import SURFACES, numbered
-from cellfleet.estimators.samples import Floats
 
 LANES = 32  # cells in a block
 LINE_FLOATS = 8  # lanes that begin on a cache line are up to twice as quick to go through

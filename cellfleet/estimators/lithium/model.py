@@ -7,8 +7,8 @@ from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
-from cellfleet.estimators.model_base import ModelBase
-from cellfleet.estimators.spec import Checked
+from cellfleet.estimators.core.model_base import ModelBase
+from cellfleet.estimators.core.spec import Checked
 
 LithiumChemistry: TypeAlias = Literal["nmc", "nca", "lfp", "lco", "lmo"]
 

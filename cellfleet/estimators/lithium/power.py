@@ -2,7 +2,7 @@
 
 import math
 
-from cellfleet.estimators.compiled import helper
+from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.lithium.circuit import own_ocv_v, pair_rate, resting_offset_v, saturation
 from cellfleet.estimators.lithium.fields import HORIZONS_S, WAYS
 from cellfleet.estimators.lithium.inlining import inlined

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import helper, kernel
-from cellfleet.estimators.contract import Evidence
+from cellfleet.estimators.core.compiled import helper, kernel
+from cellfleet.estimators.core.contract import Evidence
+from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.capacity import likeliest, report_capacity, with_loss
 from cellfleet.estimators.lithium.circuit import own_ocv_v, resting_offset_v, saturation, usable_soc
@@ -34,7 +35,6 @@ from cellfleet.estimators.lithium.tables import (
     read_surface,
     soc_at,
 )
-from cellfleet.estimators.samples import Floats
 
 _FIELD_COUNT = len(FIELDS)
 _ENERGY_RATE_C = 1 / 3  # the steady discharge that usable energy is stated for

@@ -1,6 +1,6 @@
 """Recursive least squares for each cell's resistances, from the steps of its voltage and current."""
 
-from cellfleet.estimators.compiled import helper
+from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import fading, usable_soc
 from cellfleet.estimators.lithium.inlining import inlined

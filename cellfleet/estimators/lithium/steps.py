@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import kernel
+from cellfleet.estimators.core.compiled import kernel
+from cellfleet.estimators.core.samples import Flags, Floats
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import add_to_window, count_charge, read_surfaces, resting_offset_v
 from cellfleet.estimators.lithium.drift import drift
@@ -25,7 +26,6 @@ from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S
 from cellfleet.estimators.lithium.report import report_pack
 from cellfleet.estimators.lithium.resistance import track_resistance, watch_timing
 from cellfleet.estimators.lithium.tables import Record
-from cellfleet.estimators.samples import Flags, Floats
 
 # Not a whole number of milliseconds, so that the rounding of a time never decides where a window ends.
 _TIMING_SLACK_S = 0.5005

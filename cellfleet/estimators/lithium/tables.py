@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.model import SURFACE_NAMES, OcvCurve, Surfaces
-from cellfleet.estimators.samples import Floats
 
 CURVE_FIRST_SOC, CURVE_STEP, CURVE_POINTS = -0.3, 0.005, 301
 GRID_SOC_STEP, GRID_SOCS = 0.025, 41

@@ -12,13 +12,13 @@ from functools import lru_cache
 
 import numpy as np
 
+from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.rest.curve import EARLIEST_S, Curve, Forecast, decays
 from cellfleet.estimators.rest.priors import RestPriors, RestShape, builtin_priors, plain_shapes
-from cellfleet.estimators.samples import Floats
 
 _MOST_BINS = 12
 
-# The departure. Its settings were chosen by cross-validation over cell types: see benchmarks/rest.py.
+# The departure. Its settings were chosen by cross-validation over cell types: see benchmarks/accuracy/rest.py.
 _SPECTRUM_S = np.geomspace(2.0, 131_072.0, 17)
 _LITHIUM_SMOOTH_OVER_LOG_TAU, _LEAD_ACID_SMOOTH_OVER_LOG_TAU = 4.0, 3.0
 _ROUGH_SHARE = 0.08

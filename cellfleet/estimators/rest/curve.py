@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.core.samples import Floats
 
 BINS_PER_DOUBLING = 2
 FIRST_BIN_S = 4.0

@@ -5,9 +5,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import helper, inlined, kernel
+from cellfleet.estimators.core.compiled import helper, inlined, kernel
+from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.rest.curve import BINS_PER_DOUBLING, FIRST_BIN_S
-from cellfleet.estimators.samples import Floats
 
 Bins: TypeAlias = NDArray[np.float32]  # (sums, BIN_COUNT, cells)
 

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.optimize import least_squares
 
+from cellfleet.estimators.core.samples import Floats, Samples
+from cellfleet.estimators.core.spec import Chemistry
 from cellfleet.estimators.rest.curve import EARLIEST_S, Curve, decays
 from cellfleet.estimators.rest.detection import CEILING_V, GAP_S, quiet_limit_a
 from cellfleet.estimators.rest.logged import LoggedRest, final_rest
 from cellfleet.estimators.rest.priors import TERMS, RestPriors, RestShape
-from cellfleet.estimators.samples import Floats, Samples
-from cellfleet.estimators.spec import Chemistry
 
 SHORTEST_REST_S = 3000.0
 _FEWEST_BINS = 5

@@ -5,8 +5,11 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.model_base import ModelBase
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.model_base import ModelBase
+from cellfleet.estimators.core.samples import Flags, Floats, Samples
+from cellfleet.estimators.core.spec import PackSpec
+from cellfleet.estimators.core.validity import screen
 from cellfleet.estimators.rest import published
 from cellfleet.estimators.rest.bayes import predictor_for
 from cellfleet.estimators.rest.curve import Curve, Forecast, bin_readings
@@ -19,9 +22,6 @@ from cellfleet.estimators.rest.detection import (
     quiet_limit_a,
 )
 from cellfleet.estimators.rest.priors import RestPriors
-from cellfleet.estimators.samples import Flags, Floats, Samples
-from cellfleet.estimators.spec import PackSpec
-from cellfleet.estimators.validity import screen
 
 SolverName: TypeAlias = Literal["bayes", "levenberg-marquardt", "least-squares", "kalman"]
 

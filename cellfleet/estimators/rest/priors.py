@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from cellfleet.estimators.spec import Checked
+from cellfleet.estimators.core.spec import Checked
 
 TERMS = 5
 MAX_SHAPES = 64
@@ -36,7 +36,7 @@ class RestPriors(Checked):
 
 @cache
 def builtin_priors(lead_acid: bool) -> RestPriors:
-    """Made by `python -m benchmarks.rest --write-priors`."""
+    """Made by `python -m benchmarks.accuracy.rest --write-priors`."""
     name = "lead_acid.json" if lead_acid else "lithium.json"
     return RestPriors.model_validate_json(files(__package__).joinpath(name).read_bytes())
 

@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import least_squares
 
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.rest.curve import Forecast, decays
 from cellfleet.estimators.rest.priors import TERMS
-from cellfleet.estimators.samples import Floats
 
 TIME_CONSTANTS_S = 1 / np.array([1.39556e-2, 2.54712e-3, 4.4784e-4, 8.61326e-5, 7.37354e-6])
 _START_AMPLITUDE_V = 0.5

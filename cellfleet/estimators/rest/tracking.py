@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from cellfleet.estimators.contract import Event, RestReading, State
+from cellfleet.estimators.core.contract import Event, RestReading, State
+from cellfleet.estimators.core.samples import Flags, Floats, Samples
+from cellfleet.estimators.core.spec import Chemistry, PackSpec
 from cellfleet.estimators.rest import detection
 from cellfleet.estimators.rest.bayes import predictor_for
 from cellfleet.estimators.rest.curve import Curve, age_at
 from cellfleet.estimators.rest.priors import RestPriors
-from cellfleet.estimators.samples import Flags, Floats, Samples
-from cellfleet.estimators.spec import Chemistry, PackSpec
 
 EVENT_KIND = "rest"
 SHORTEST_EVENT_S = 600.0

@@ -6,10 +6,10 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators import usage
-from cellfleet.estimators.contract import Evidence, State
-from cellfleet.estimators.samples import Floats
-from cellfleet.estimators.self_discharge import FEWEST_CELLS
+from cellfleet.estimators.core.contract import Evidence, State
+from cellfleet.estimators.core.samples import Floats
+from cellfleet.estimators.monitors import usage
+from cellfleet.estimators.monitors.self_discharge import FEWEST_CELLS
 
 Table: TypeAlias = NDArray[np.float32]  # (fields, cells), NaN where unknown
 Figures: TypeAlias = dict[str, float | None]  # one cell's column

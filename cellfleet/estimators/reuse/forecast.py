@@ -9,8 +9,8 @@ from functools import cache
 
 import numpy as np
 
-from cellfleet.estimators.samples import Floats
-from cellfleet.estimators.usage import YEAR_S
+from cellfleet.estimators.core.samples import Floats
+from cellfleet.estimators.monitors.usage import YEAR_S
 
 CONFIDENCE = 0.9
 HORIZON_S = 30 * YEAR_S

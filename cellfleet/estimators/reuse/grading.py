@@ -9,10 +9,10 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from cellfleet.estimators.core.samples import Flags
+from cellfleet.estimators.monitors.self_discharge import MOST_LAGGING
 from cellfleet.estimators.reuse.evidence import ROW, Table
 from cellfleet.estimators.reuse.policy import Policy, Subject
-from cellfleet.estimators.samples import Flags
-from cellfleet.estimators.self_discharge import MOST_LAGGING
 
 Grade: TypeAlias = Literal["fit", "needs-test", "unfit"]
 Codes: TypeAlias = NDArray[np.int8]

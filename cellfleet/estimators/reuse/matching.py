@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellfleet.estimators.samples import Floats, Integers
+from cellfleet.estimators.core.samples import Floats, Integers
 
 _RESISTANCE_WEIGHT = 0.25  # 4 % of resistance matters as much as 1 % of capacity
 _MOST_SEEDS = 200

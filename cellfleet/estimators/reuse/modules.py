@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 
 _COMMON_SIZES = (12, 16, 14, 13, 8, 10, 15, 11, 9, 7, 6)
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import Field
 
-from cellfleet.estimators.spec import Checked
+from cellfleet.estimators.core.spec import Checked
 
 Subject: TypeAlias = Literal["capacity", "resistance", "self-discharge", "fade", "temperature", "voltage"]
 

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from cellfleet.estimators.contract import Evidence
+from cellfleet.estimators.core.contract import Evidence
+from cellfleet.estimators.monitors.self_discharge import MOST_LAGGING
 from cellfleet.estimators.reuse.evidence import FIELDS, Table
 from cellfleet.estimators.reuse.grading import (
     GRADES,
@@ -17,7 +18,6 @@ from cellfleet.estimators.reuse.grading import (
     sds_of,
 )
 from cellfleet.estimators.reuse.policy import Policy, Subject
-from cellfleet.estimators.self_discharge import MOST_LAGGING
 
 
 class Explained(NamedTuple):

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Floats, Samples
-from cellfleet.estimators.spec import MAX_CELLS
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Floats, Samples
+from cellfleet.estimators.core.spec import MAX_CELLS
 from cellfleet.ingest.logs.columns import natural_order, number_in
 from cellfleet.ingest.logs.numbers import tidy
 from cellfleet.ingest.logs.signals import places

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.logs.units import UNITS, Quantity, plain, unit_named
 
 _MAX_HEADER_CHARS = 120

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Floats
 from cellfleet.ingest.logs.numbers import tidy
 from cellfleet.ingest.logs.options import fixed_offset_s
 

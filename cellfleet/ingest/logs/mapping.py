@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.logs import columns as words
 from cellfleet.ingest.logs.columns import Column, by_number, find, number_in, parse_header, select
 from cellfleet.ingest.logs.layouts import LEAFSPY, Layout, missing_leafspy_header, recognise

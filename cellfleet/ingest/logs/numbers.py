@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Flags, Floats
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Flags, Floats
 from cellfleet.ingest.logs.units import UNITS
 
 # "1,234" and "1.234" are the only spellings whose value depends on the file's decimal mark.

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import ConfigDict, Field, field_validator
 
-from cellfleet.estimators.spec import Checked
+from cellfleet.estimators.core.spec import Checked
 
 
 class LogOptions(Checked):

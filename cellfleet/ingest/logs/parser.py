@@ -6,8 +6,8 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import TIME_DECIMALS, Flags, Floats
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import TIME_DECIMALS, Flags, Floats
 from cellfleet.ingest.logs.cell_rows import CellLabels
 from cellfleet.ingest.logs.columns import Column
 from cellfleet.ingest.logs.dates import AmbiguousDates

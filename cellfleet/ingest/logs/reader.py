@@ -11,8 +11,8 @@ from typing import IO, TypeAlias
 
 import numpy as np
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Floats, Samples, merge
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Floats, Samples, merge
 from cellfleet.ingest.logs.cell_rows import widen
 from cellfleet.ingest.logs.dates import Zone
 from cellfleet.ingest.logs.mapping import listed, map_sources

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from pydantic import BaseModel, ValidationError
 
-from cellfleet.estimators.errors import InputError, describe
+from cellfleet.estimators.core.errors import InputError, describe
 from cellfleet.ingest.logs.numbers import Numbers
 from cellfleet.ingest.logs.reader import naming
 from cellfleet.ingest.logs.sources import open_sources

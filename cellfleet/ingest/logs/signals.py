@@ -3,9 +3,9 @@
 import numpy as np
 import polars as pl
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Flags, Floats
-from cellfleet.estimators.spec import MAX_CELLS
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Flags, Floats
+from cellfleet.estimators.core.spec import MAX_CELLS
 from cellfleet.ingest.logs.columns import number_in
 from cellfleet.ingest.logs.layouts import GBT32960, LEAFSPY, UNKNOWN
 from cellfleet.ingest.logs.mapping import Mapping

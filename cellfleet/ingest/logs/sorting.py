@@ -7,8 +7,8 @@ from typing import IO
 
 import numpy as np
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Floats
 
 MAX_ROWS_AT_ONE_TIME = 100_000
 

@@ -10,7 +10,7 @@ from itertools import chain, islice
 
 import polars as pl
 
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.logs.sources import Source
 
 MAX_LINE_CHARS = 130_000

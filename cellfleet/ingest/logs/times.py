@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import polars as pl
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Floats
 from cellfleet.ingest.logs import columns as words
 from cellfleet.ingest.logs.columns import Column, find
 from cellfleet.ingest.logs.dates import LARGEST_S, Zone, find_order, local_seconds, split_dates

@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.core.samples import Floats
 
 LithiumChemistry: TypeAlias = Literal["nmc", "nca", "lfp"]
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.core.samples import Floats
 
 CRANK_RATE_HZ = 2000.0
 

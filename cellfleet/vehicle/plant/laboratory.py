@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cellfleet.estimators.samples import Samples
+from cellfleet.estimators.core.samples import Samples
 from cellfleet.vehicle.plant.cell_types import LithiumChemistry
 from cellfleet.vehicle.plant.lithium import LithiumPack, PackDesign, Sensors
 from cellfleet.vehicle.plant.recording import Recording, join

@@ -10,9 +10,9 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from cellfleet.estimators.contract import Estimates
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Capture, Samples
+from cellfleet.estimators.core.contract import Estimates
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Capture, Samples
 from cellfleet.vehicle.plant.crank import CRANK_RATE_HZ, Circuit, crank_waveform
 from cellfleet.vehicle.plant.faults import Fault
 from cellfleet.vehicle.plant.recording import Recording, quantise

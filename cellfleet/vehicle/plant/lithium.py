@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cellfleet.estimators.contract import Estimates
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Flags, Floats, Samples
+from cellfleet.estimators.core.contract import Estimates
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Flags, Floats, Samples
 from cellfleet.vehicle.plant.cell_types import LithiumChemistry, cell_type
 from cellfleet.vehicle.plant.faults import Fault
 from cellfleet.vehicle.plant.lithium_kernel import CELL, RESISTANCE_PER_FADE, Demand, Trace, run_pack

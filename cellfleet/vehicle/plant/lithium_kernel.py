@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.compiled import helper, kernel
-from cellfleet.estimators.samples import Flags, Floats
+from cellfleet.estimators.core.compiled import helper, kernel
+from cellfleet.estimators.core.samples import Flags, Floats
 from cellfleet.vehicle.plant.cell_types import TABLE_FIRST_SOC, TABLE_STEP_SOC, CellType
 
 CELL = np.dtype(

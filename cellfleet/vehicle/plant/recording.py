@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cellfleet.estimators.contract import Estimates, join_estimates
-from cellfleet.estimators.samples import Capture, Floats, Samples, merge
+from cellfleet.estimators.core.contract import Estimates, join_estimates
+from cellfleet.estimators.core.samples import Capture, Floats, Samples, merge
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from cellfleet.estimators.samples import Floats
+from cellfleet.estimators.core.samples import Floats
 
 DAY_S = 86_400.0
 _YEAR_S = 365.25 * DAY_S

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from cellfleet.app.jobs import battery_alerts, silence
-from cellfleet.estimators.contract import Estimates, Event
-from cellfleet.ingest import stored
+from cellfleet.estimators.core.contract import Estimates, Event
+from cellfleet.ingest.estimating import stored
 from cellfleet.store.database import run
 from cellfleet.vehicle.plant import BatteryDesign, Fault, StarterBattery, join, live
-from tests.estimators.alarms.rig import parked, tracker_of
+from tests.estimators.monitors.alarms.rig import parked, tracker_of
 from tests.servers import DAY_S
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from cellfleet.estimators.battery_type.classifier import STARTER_WARNING
-from tests.estimators.battery_type.waveforms import PUBLISHED, capture_of
+from cellfleet.estimators.lead_acid.battery_type.classifier import STARTER_WARNING
+from tests.estimators.lead_acid.battery_type.waveforms import PUBLISHED, capture_of
 from tests.estimators.rest.curves import log_of
 from tests.servers import DAY_S
 

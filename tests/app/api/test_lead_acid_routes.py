@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cellfleet.estimators.samples import merge
+from cellfleet.estimators.core.samples import merge
 from tests.estimators.lead_acid.scripts import crank, steady, tracker
 from tests.servers import DAY_S
 

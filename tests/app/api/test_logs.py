@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from cellfleet.app import exports
-from cellfleet.estimators.samples import merge
+from cellfleet.app.services import exports
+from cellfleet.estimators.core.samples import merge
 from cellfleet.ingest.logs import read_log, stream_log
 from cellfleet.store.database import run
 from tests.estimators.small_drive import log_text, small_drive

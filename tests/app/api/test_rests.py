@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cellfleet.estimators.contract import Event
+from cellfleet.estimators.core.contract import Event
 from cellfleet.store import events
 from tests.estimators.rest.curves import log_of
 from tests.servers import DAY_S

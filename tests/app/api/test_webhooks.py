@@ -9,9 +9,9 @@ import pytest
 import trustme
 
 from cellfleet.app.jobs import webhooks as job
-from cellfleet.app.webhooks import sending
-from cellfleet.app.webhooks.addresses import check_address, parse_url
-from cellfleet.estimators.errors import InputError
+from cellfleet.app.services.webhooks import sending
+from cellfleet.app.services.webhooks.addresses import check_address, parse_url
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.store.database import run
 from tests.servers import DAY_S, wait_for
 

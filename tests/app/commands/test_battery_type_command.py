@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.estimators.battery_type.waveforms import PUBLISHED, capture_of
+from tests.estimators.lead_acid.battery_type.waveforms import PUBLISHED, capture_of
 
 
 def test_train_then_classify_and_the_starter_says_what_it_is(cellfleet, tmp_path):

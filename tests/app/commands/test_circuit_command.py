@@ -2,7 +2,7 @@ import json
 
 import polars as pl
 
-from benchmarks import circuit as bench
+from benchmarks.accuracy import circuit as bench
 
 
 def write(path, samples):

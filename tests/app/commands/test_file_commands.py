@@ -10,10 +10,10 @@ from typer.testing import CliRunner
 
 from cellfleet.app.cli import app
 from cellfleet.app.commands import estimate
-from cellfleet.estimators.contract import CORE_FIELDS
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.models import builtin_model
-from cellfleet.estimators.spec import PackSpec
+from cellfleet.estimators.chemistries import builtin_model
+from cellfleet.estimators.core.contract import CORE_FIELDS
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.ingest.logs import read_log
 from tests.estimators.small_drive import log_text, small_drive

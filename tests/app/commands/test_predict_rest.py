@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from cellfleet.estimators.models import builtin_model
+from cellfleet.estimators.chemistries import builtin_model
 from cellfleet.estimators.rest.learn import learn_priors
 from tests.estimators.rest.curves import log_of
 

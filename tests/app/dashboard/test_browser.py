@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from cellfleet.app.webhooks.sending import signature
-from cellfleet.estimators.contract import CORE_FIELDS, Estimates
+from cellfleet.app.services.webhooks.sending import signature
+from cellfleet.estimators.core.contract import CORE_FIELDS, Estimates
+from cellfleet.estimators.core.samples import Samples
 from cellfleet.estimators.reuse.policy import Policy
-from cellfleet.estimators.samples import Samples
 from cellfleet.vehicle.plant import (
     BatteryDesign,
     Fault,
@@ -25,7 +25,7 @@ from cellfleet.vehicle.plant import (
     live,
 )
 from tests.app.dashboard.test_access import PAGES
-from tests.app.reuse.fleet import candidates, pack_with
+from tests.app.services.reuse.fleet import candidates, pack_with
 from tests.servers import DAY_S
 
 FLEET = "dashboard"

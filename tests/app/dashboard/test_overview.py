@@ -1,7 +1,7 @@
 import pytest
 
-from cellfleet.estimators.alarms.episodes import Episode
-from cellfleet.estimators.alarms.kinds import Finding
+from cellfleet.estimators.monitors.alarms.episodes import Episode
+from cellfleet.estimators.monitors.alarms.kinds import Finding
 from cellfleet.store import alerts
 from cellfleet.store.database import run
 from tests.servers import DAY_S

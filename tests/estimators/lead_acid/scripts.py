@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from cellfleet.estimators.core.samples import Capture, Samples, merge
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.lead_acid import builtin
-from cellfleet.estimators.samples import Capture, Samples, merge
-from cellfleet.estimators.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
 
 HOUR_S = 3600

@@ -1,4 +1,4 @@
-"""Short versions of `benchmarks/lead_acid.py`."""
+"""Short versions of `benchmarks/accuracy/lead_acid.py`."""
 
 from dataclasses import replace
 from itertools import product
@@ -6,14 +6,14 @@ from itertools import product
 import numpy as np
 import pytest
 
-from benchmarks.pybamm_battery import Battery
-from benchmarks.pybamm_duty import CAPACITY_AH, FIVE_POINTS, bench_discharge, measure_dcr, start_stop
-from cellfleet.estimators.contract import Evidence
-from cellfleet.estimators.errors import InputError
+from benchmarks.accuracy.pybamm_battery import Battery
+from benchmarks.accuracy.pybamm_duty import CAPACITY_AH, FIVE_POINTS, bench_discharge, measure_dcr, start_stop
+from cellfleet.estimators.chemistries import parse_model
+from cellfleet.estimators.core.contract import Evidence
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import merge
 from cellfleet.estimators.lead_acid.dcr import calibrate, modelled_ohm
 from cellfleet.estimators.lead_acid.fit import fit
-from cellfleet.estimators.models import parse_model
-from cellfleet.estimators.samples import merge
 from tests.estimators.lead_acid.scripts import cranks_of, last, run, steady, tracker
 
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cellfleet.estimators.contract import Evidence
+from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.lead_acid.outlook import will_it_start
 from cellfleet.vehicle.plant import BatteryDesign, Climate, StarterBattery, join
 from tests.estimators.lead_acid.scripts import HOUR_S, crank, cranks_of, last, run, steady, tracker

@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 from cellfleet.app.commands.dcr import command
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.lead_acid import builtin
 from cellfleet.estimators.lead_acid.dcr import TABLE_SOC, TABLE_SOH, DcrPoint, calibrate, dcr_table
 

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from cellfleet.estimators.checkpoint import load_state, save_state
-from cellfleet.estimators.contract import Evidence, RestReading, join_estimates
+from cellfleet.estimators.core.checkpoint import load_state, save_state
+from cellfleet.estimators.core.contract import Evidence, RestReading, join_estimates
+from cellfleet.estimators.core.samples import Capture, Samples, merge
+from cellfleet.estimators.core.spec import PackSpec, Replacement
 from cellfleet.estimators.lead_acid import LeadAcidEstimator, builtin
 from cellfleet.estimators.lead_acid.report import FIELDS
-from cellfleet.estimators.samples import Capture, Samples, merge
-from cellfleet.estimators.spec import PackSpec, Replacement
 from cellfleet.vehicle.plant import BatteryDesign, Routine, StarterBattery, join, live
 from tests.estimators.lead_acid.scripts import HOUR_S, crank, cranks_of, last, run, steady, tracker
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.lead_acid import discharge_errors, read_battery
-from cellfleet.estimators.contract import Evidence
+from benchmarks.accuracy.lead_acid import discharge_errors, read_battery
+from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.lead_acid.fit import fit
 from cellfleet.estimators.lead_acid.report import FIELDS
 from tests.estimators.lead_acid.scripts import cranks_of, last, run

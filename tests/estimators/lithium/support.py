@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
+from cellfleet.estimators.core.samples import Samples
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.fitting import fit_model
-from cellfleet.estimators.samples import Samples
-from cellfleet.estimators.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.vehicle.plant import LithiumPack, PackDesign, characterise, join
 

@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cellfleet.estimators.contract import CORE_FIELDS, Evidence, RestReading
+from cellfleet.estimators.core.contract import CORE_FIELDS, Evidence, RestReading
+from cellfleet.estimators.core.samples import Samples, merge
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.lithium import LithiumEstimator, builtin
 from cellfleet.estimators.lithium.layout import BLOCK, SOC
-from cellfleet.estimators.samples import Samples, merge
-from cellfleet.estimators.spec import PackSpec
 from cellfleet.vehicle.plant import Climate, Sensors, join
 from tests.estimators.lithium.support import RATED_AH, commute, fitted, one_cell, plant, track
 

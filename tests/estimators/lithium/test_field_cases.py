@@ -6,13 +6,13 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from cellfleet.estimators.checkpoint import load_state, save_state
-from cellfleet.estimators.contract import Evidence
+from cellfleet.estimators.core.checkpoint import load_state, save_state
+from cellfleet.estimators.core.contract import Evidence
+from cellfleet.estimators.core.samples import Samples
+from cellfleet.estimators.core.spec import PackSpec, Replacement
+from cellfleet.estimators.core.summary import pack_summary
 from cellfleet.estimators.lithium import builtin
 from cellfleet.estimators.lithium.layout import BLOCK, STATES
-from cellfleet.estimators.samples import Samples
-from cellfleet.estimators.spec import PackSpec, Replacement
-from cellfleet.estimators.summary import pack_summary
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.vehicle.plant import Climate, Sensors, join
 from tests.estimators.lithium.support import RATED_AH, commute, fitted, one_cell, plant, track, truth_at

@@ -3,11 +3,11 @@ import json
 import numpy as np
 import pytest
 
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.chemistries import parse_model
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Samples
 from cellfleet.estimators.fitting import fit_model
 from cellfleet.estimators.lithium import builtin
-from cellfleet.estimators.models import parse_model
-from cellfleet.estimators.samples import Samples
 from cellfleet.vehicle.plant import Climate
 from tests.estimators.lithium.support import RATED_AH, commute, fitted, laboratory, one_cell, plant, track, truth_at
 

@@ -1,8 +1,8 @@
 import numpy as np
 
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.lithium import LithiumEstimator, builtin
 from cellfleet.estimators.lithium.layout import CLOCK, SOC
-from cellfleet.estimators.spec import PackSpec
 from cellfleet.vehicle.plant import Sensors
 from tests.estimators.lithium.reference import Reference, unpack
 from tests.estimators.lithium.support import RATED_AH, plant

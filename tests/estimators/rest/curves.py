@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from cellfleet.estimators.core.samples import Samples
 from cellfleet.estimators.rest.curve import decays
 from cellfleet.estimators.rest.priors import RestShape
-from cellfleet.estimators.samples import Samples
 
 # Furukawa Electric's fit to 72 h of a 12 V 5.5 Ah battery at -20 °C, after 600 s at 15 V.
 PAPER_SHAPE = RestShape(

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.rest import RestTracker, published
 from cellfleet.estimators.rest.curve import decays
 from cellfleet.estimators.rest.learn import learn_priors
 from cellfleet.estimators.rest.logged import final_rest, predict
-from cellfleet.estimators.spec import PackSpec
 from tests.estimators.rest.curves import PAPER_SHAPE, log_of, paper_log
 
 THREE_DAYS_S = 72 * 3600

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cellfleet.estimators.checkpoint import load_state, save_state
+from cellfleet.estimators.core.checkpoint import load_state, save_state
+from cellfleet.estimators.core.samples import merge
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.rest import RestTracker
-from cellfleet.estimators.samples import merge
-from cellfleet.estimators.spec import PackSpec
 from tests.estimators.rest.curves import log_of
 
 DAY_S = 86_400.0

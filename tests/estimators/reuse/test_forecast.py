@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.reuse_forecast import back_test
+from benchmarks.accuracy.reuse_forecast import back_test
+from cellfleet.estimators.monitors.usage import YEAR_S
 from cellfleet.estimators.reuse.forecast import fit_trend
-from cellfleet.estimators.usage import YEAR_S
 
 YEARS = np.linspace(0, 3, 300)
 

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cellfleet.estimators.contract import CORE_FIELDS, Evidence
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.contract import CORE_FIELDS, Evidence
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.reuse import evidence
 from cellfleet.estimators.reuse.modules import by_module, by_position, usual_modules
 from cellfleet.estimators.reuse.policy import Policy

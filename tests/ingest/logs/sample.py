@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cellfleet.estimators.samples import Samples
+from cellfleet.estimators.core.samples import Samples
 from cellfleet.ingest.logs import LogOptions, open_log, read_log
 
 HEADER = ["time_s", "current_a", "cell_001_v", "cell_002_v", "temp_1_c"]

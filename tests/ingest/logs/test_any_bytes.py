@@ -11,8 +11,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Samples, merge
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Samples, merge
 from cellfleet.ingest.logs import sorting, stream_log, text
 from tests.ingest.logs.sample import HEADER, assert_same, read, save, table
 from tests.ingest.logs.test_layouts import TESTERS, leafspy

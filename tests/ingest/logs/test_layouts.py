@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 import pytest
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.models import builtin_model
-from cellfleet.estimators.samples import Samples, merge
-from cellfleet.estimators.spec import PackSpec
-from cellfleet.estimators.validity import Verdict, screen
+from cellfleet.estimators.chemistries import builtin_model
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Samples, merge
+from cellfleet.estimators.core.spec import PackSpec
+from cellfleet.estimators.core.validity import Verdict, screen
 from cellfleet.ingest.logs import LogOptions, read_log, stream_log
 from tests.ingest.logs.sample import EXPECTED, ROWS, assert_same, read, save, summarise, table
 

@@ -1,7 +1,7 @@
 import pytest
 
-from cellfleet.estimators.circuit.patterns import Step
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.lead_acid.circuit.patterns import Step
 from cellfleet.ingest.logs.records import read_records
 
 STEPS = [Step(duration_s=30, current_a=-45.5), Step(duration_s=60, current_a=100, limit_v=14.4)]

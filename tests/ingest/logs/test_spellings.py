@@ -12,7 +12,7 @@ import openpyxl
 import polars as pl
 import pytest
 
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.logs import read_log, sources, text
 from tests.ingest.logs.sample import EXPECTED, HEADER, ROWS, assert_same, read, save, summarise, table
 

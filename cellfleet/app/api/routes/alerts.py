@@ -10,9 +10,9 @@ from pydantic import ConfigDict, Field
 from cellfleet.app.api.auth import Caller, Operator, Viewer
 from cellfleet.app.api.common import Db, Id, Page, Paging, TimeRange, example
 from cellfleet.app.api.problems import not_found
-from cellfleet.estimators.alarms.kinds import Kind, Severity
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.spec import MAX_CELLS, Checked
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.spec import MAX_CELLS, Checked
+from cellfleet.estimators.monitors.alarms.kinds import Kind, Severity
 from cellfleet.store import alerts
 from cellfleet.store.alerts import Alert
 from cellfleet.store.database import END_MS, to_ms

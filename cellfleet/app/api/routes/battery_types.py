@@ -9,12 +9,12 @@ from pydantic import BaseModel, ConfigDict, Field
 from cellfleet.app.api.auth import Caller, Operator, Viewer
 from cellfleet.app.api.common import Db, Id, IdInPath, Page, PathPack, check_cell, example, moment
 from cellfleet.app.api.problems import not_found
-from cellfleet.app.battery_types import assess_pack
-from cellfleet.estimators.battery_type.classifier import BatteryType, Classifier, starters
-from cellfleet.estimators.battery_type.pulse import Traits
-from cellfleet.estimators.battery_type.train import MAX_BATTERIES, BatteryLabel, LabelledBattery, train
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.spec import Checked
+from cellfleet.app.services.battery_types import assess_pack
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.spec import Checked
+from cellfleet.estimators.lead_acid.battery_type.classifier import BatteryType, Classifier, starters
+from cellfleet.estimators.lead_acid.battery_type.pulse import Traits
+from cellfleet.estimators.lead_acid.battery_type.train import MAX_BATTERIES, BatteryLabel, LabelledBattery, train
 from cellfleet.store import classifiers, fleets, packs
 
 MAX_LABELLED_PACKS = 500

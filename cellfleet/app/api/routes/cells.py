@@ -10,9 +10,9 @@ from pydantic import BaseModel, ConfigDict, Field
 from cellfleet.app.api import cell_states
 from cellfleet.app.api.cell_states import Beliefs, CellState
 from cellfleet.app.api.common import Db, Page, PathPack, TimeRange, check_cell, example, moment, plain_json
-from cellfleet.estimators.contract import Evidence
-from cellfleet.estimators.samples import Flags, Floats
-from cellfleet.estimators.summary import pack_summary
+from cellfleet.estimators.core.contract import Evidence
+from cellfleet.estimators.core.samples import Flags, Floats
+from cellfleet.estimators.core.summary import pack_summary
 from cellfleet.store import history, latest
 from cellfleet.store.database import to_ms
 from cellfleet.store.frames import Span

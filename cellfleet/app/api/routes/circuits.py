@@ -11,15 +11,15 @@ from pydantic import BaseModel, ConfigDict, Field
 from cellfleet.app.api.auth import Viewer
 from cellfleet.app.api.common import Db, IdInPath, PathPack, TimeRange, example, plain_json
 from cellfleet.app.api.routes.models import find_model
-from cellfleet.app.circuits import circuit_of
-from cellfleet.estimators.circuit.export import ExportFormat, export
-from cellfleet.estimators.circuit.parameters import Circuit
-from cellfleet.estimators.circuit.patterns import MAX_ROWS, MAX_STEPS, Charger, Errors, Step, simulate
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.samples import Samples, merge
-from cellfleet.estimators.spec import Checked, PackSpec
-from cellfleet.estimators.validity import screen
-from cellfleet.ingest import runs, stored
+from cellfleet.app.services.circuits import circuit_of
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Samples, merge
+from cellfleet.estimators.core.spec import Checked, PackSpec
+from cellfleet.estimators.core.validity import screen
+from cellfleet.estimators.lead_acid.circuit.export import ExportFormat, export
+from cellfleet.estimators.lead_acid.circuit.parameters import Circuit
+from cellfleet.estimators.lead_acid.circuit.patterns import MAX_ROWS, MAX_STEPS, Charger, Errors, Step, simulate
+from cellfleet.ingest.estimating import runs, stored
 
 router = APIRouter(prefix="/v1", tags=["simulation model"])
 

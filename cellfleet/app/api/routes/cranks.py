@@ -10,10 +10,10 @@ from pydantic import BaseModel, Field, ValidationError
 
 from cellfleet.app.api.common import Db, Page, Paging, PathPack, TimeRange, check_cell, moment, plain_json
 from cellfleet.app.api.problems import not_found
-from cellfleet.estimators.contract import Event
-from cellfleet.estimators.samples import Capture
-from cellfleet.estimators.spec import MAX_CELLS
-from cellfleet.ingest import stored
+from cellfleet.estimators.core.contract import Event
+from cellfleet.estimators.core.samples import Capture
+from cellfleet.estimators.core.spec import MAX_CELLS
+from cellfleet.ingest.estimating import stored
 from cellfleet.store import events
 from cellfleet.store.database import END_MS, to_ms
 from cellfleet.store.frames import Span

@@ -7,10 +7,10 @@ import polars as pl
 from fastapi import APIRouter, Query, Request
 from fastapi.responses import StreamingResponse
 
-from cellfleet.app import exports
 from cellfleet.app.api.cell_states import Beliefs
 from cellfleet.app.api.common import Db, PathPack, TimeRange, check_cell
-from cellfleet.ingest import runs
+from cellfleet.app.services import exports
+from cellfleet.ingest.estimating import runs
 
 Format: TypeAlias = Annotated[Literal["csv", "parquet"], Query(alias="format")]
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict
 from cellfleet.app.api.auth import Admin, Caller, Operator, Viewer
 from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example
 from cellfleet.app.api.problems import not_found
-from cellfleet.estimators.spec import Checked
+from cellfleet.estimators.core.spec import Checked
 from cellfleet.store import fleets
 
 router = APIRouter(prefix="/v1/fleets", tags=["fleets"])

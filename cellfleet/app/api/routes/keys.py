@@ -11,7 +11,7 @@ from cellfleet.app.api import auth
 from cellfleet.app.api.auth import Admin, Caller, Role, Viewer
 from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example
 from cellfleet.app.api.problems import not_found
-from cellfleet.estimators.spec import Checked
+from cellfleet.estimators.core.spec import Checked
 from cellfleet.store import keys
 
 _SESSION_S = 12 * 3600

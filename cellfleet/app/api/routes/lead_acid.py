@@ -11,8 +11,8 @@ from pydantic import BaseModel, Field
 from cellfleet.app.api import cell_states
 from cellfleet.app.api.cell_states import CellState
 from cellfleet.app.api.common import Db, PathPack, check_cell, moment
-from cellfleet.estimators.contract import Evidence, State
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.contract import Evidence, State
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.lead_acid import LeadAcidEstimator, LeadAcidModel
 from cellfleet.estimators.lead_acid.dcr import DcrEntry, dcr_table
 from cellfleet.estimators.lead_acid.estimator import batteries_of
@@ -20,7 +20,7 @@ from cellfleet.estimators.lead_acid.model import Construction
 from cellfleet.estimators.lead_acid.outlook import Outlook, will_it_start
 from cellfleet.estimators.lead_acid.physics import TABLE_AGE_S, TABLE_RATE
 from cellfleet.estimators.lead_acid.report import COLD_C
-from cellfleet.ingest import runs
+from cellfleet.ingest.estimating import runs
 from cellfleet.store import latest
 
 _READINGS = ("current_a", "voltage_v", "temperature_c")

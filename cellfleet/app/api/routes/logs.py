@@ -18,9 +18,9 @@ from starlette.requests import ClientDisconnect
 
 from cellfleet.app.api.auth import Caller, Operator
 from cellfleet.app.api.common import IdInPath, find_pack
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.logs import LogOptions, LogSummary, open_log
-from cellfleet.ingest.uploads import Imported, import_log
+from cellfleet.ingest.receiving.uploads import Imported, import_log
 from cellfleet.store.packs import Pack
 
 MAX_UPLOAD_BYTES = 4_000_000_000

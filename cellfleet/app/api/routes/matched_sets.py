@@ -9,16 +9,16 @@ from pydantic import BaseModel, Field
 
 from cellfleet.app.api.auth import Viewer
 from cellfleet.app.api.common import Db, Page, plain_json
-from cellfleet.app.reuse import candidates
-from cellfleet.app.reuse.inventory import Stock
-from cellfleet.app.reuse.shapes import KeptInventory, Selection, policy_named
-from cellfleet.estimators.errors import InputError
+from cellfleet.app.services.reuse import candidates
+from cellfleet.app.services.reuse.inventory import Stock
+from cellfleet.app.services.reuse.shapes import KeptInventory, Selection, policy_named
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Flags, Integers
+from cellfleet.estimators.core.spec import Chemistry
 from cellfleet.estimators.reuse import grading
 from cellfleet.estimators.reuse.evidence import ROW
 from cellfleet.estimators.reuse.matching import MatchedSet, Pool, match
 from cellfleet.estimators.reuse.policy import Policy
-from cellfleet.estimators.samples import Flags, Integers
-from cellfleet.estimators.spec import Chemistry
 from cellfleet.store import packs
 
 MAX_SET_CELLS = 1000

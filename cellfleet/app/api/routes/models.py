@@ -9,10 +9,10 @@ from pydantic import BaseModel, ConfigDict
 from cellfleet.app.api.auth import Caller, Operator, Viewer
 from cellfleet.app.api.common import Db, IdInPath, Page, Paging, RawBody, example
 from cellfleet.app.api.problems import not_found
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.models import BUILTIN_NAMES, CellModel, builtin_model, parse_model
-from cellfleet.estimators.spec import Chemistry
-from cellfleet.ingest.topics import ID_PATTERN
+from cellfleet.estimators.chemistries import BUILTIN_NAMES, CellModel, builtin_model, parse_model
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.spec import Chemistry
+from cellfleet.ingest.receiving.topics import ID_PATTERN
 from cellfleet.store import cell_models
 from cellfleet.store.database import Record
 

@@ -12,14 +12,14 @@ from pydantic import BaseModel, Field
 from cellfleet.app.api import cell_states
 from cellfleet.app.api.auth import Viewer
 from cellfleet.app.api.common import Db, Id, Page, Paging, moment
-from cellfleet.app.reuse.inventory import Stock
-from cellfleet.app.reuse.shapes import KeptInventory, policy_named
-from cellfleet.estimators.alarms.kinds import SEVERITIES, Kind, Severity
-from cellfleet.estimators.contract import Evidence
+from cellfleet.app.services.reuse.inventory import Stock
+from cellfleet.app.services.reuse.shapes import KeptInventory, policy_named
+from cellfleet.estimators.core.contract import Evidence
+from cellfleet.estimators.core.spec import Chemistry
+from cellfleet.estimators.core.summary import pack_summary
+from cellfleet.estimators.monitors.alarms.kinds import SEVERITIES, Kind, Severity
 from cellfleet.estimators.reuse.grading import GRADES, Grade, grade
 from cellfleet.estimators.reuse.policy import Policy
-from cellfleet.estimators.spec import Chemistry
-from cellfleet.estimators.summary import pack_summary
 from cellfleet.store import latest, overview
 from cellfleet.store.latest import Latest
 from cellfleet.store.overview import STATUSES, Status

@@ -10,15 +10,15 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, model_validato
 
 from cellfleet.app.api.auth import Operator
 from cellfleet.app.api.common import Db, Label, Page, PathPack, check_cell, example
-from cellfleet.app.reuse import candidates, identity
-from cellfleet.app.reuse.identity import Arrival
-from cellfleet.app.reuse.modules import GradedModule, graded_modules
-from cellfleet.app.reuse.shapes import CellId, KeptInventory, Note, PolicyName, policy_named
-from cellfleet.estimators.errors import InputError
+from cellfleet.app.services.reuse import candidates, identity
+from cellfleet.app.services.reuse.identity import Arrival
+from cellfleet.app.services.reuse.modules import GradedModule, graded_modules
+from cellfleet.app.services.reuse.shapes import CellId, KeptInventory, Note, PolicyName, policy_named
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.spec import MAX_CELLS, Checked
 from cellfleet.estimators.reuse.grading import NOTICE
 from cellfleet.estimators.reuse.modules import by_module, by_position
-from cellfleet.estimators.spec import MAX_CELLS, Checked
-from cellfleet.ingest.intake import EARLIEST_S, MOST_AHEAD_S
+from cellfleet.ingest.receiving.intake import EARLIEST_S, MOST_AHEAD_S
 from cellfleet.store import placements, reuse
 from cellfleet.store.database import to_ms
 from cellfleet.store.packs import Pack

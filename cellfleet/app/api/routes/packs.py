@@ -11,11 +11,11 @@ from cellfleet.app.api import credentials
 from cellfleet.app.api.auth import Admin, Caller, Operator, Viewer
 from cellfleet.app.api.common import Db, Id, Label, Page, Paging, PathPack, example, moment
 from cellfleet.app.api.credentials import Credential
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.models import BUILTIN_NAMES
+from cellfleet.estimators.chemistries import BUILTIN_NAMES
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.spec import MAX_CELLS, Checked, Chemistry, PackSettings, PackSpec
 from cellfleet.estimators.reuse.modules import usual_modules
-from cellfleet.estimators.spec import MAX_CELLS, Checked, Chemistry, PackSettings, PackSpec
-from cellfleet.ingest import runs
+from cellfleet.ingest.estimating import runs
 from cellfleet.store import cell_models, fleets, frames, packs, placements, queue, reuse
 from cellfleet.store.database import BEGINNING_MS, END_MS
 from cellfleet.store.frames import Span

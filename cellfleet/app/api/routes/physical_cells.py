@@ -11,11 +11,11 @@ from cellfleet.app.api.auth import Operator, Viewer
 from cellfleet.app.api.cell_states import Beliefs, CellState
 from cellfleet.app.api.common import Db, Id, Label, Page, Paging, TimeRange, example, plain_json
 from cellfleet.app.api.routes.cells import Points, history_items
-from cellfleet.app.reuse import candidates, identity, lives
-from cellfleet.app.reuse.lives import Forecast
-from cellfleet.app.reuse.shapes import Candidate, CellIdInPath, KeptInventory, PolicyName, policy_named
+from cellfleet.app.services.reuse import candidates, identity, lives
+from cellfleet.app.services.reuse.lives import Forecast
+from cellfleet.app.services.reuse.shapes import Candidate, CellIdInPath, KeptInventory, PolicyName, policy_named
+from cellfleet.estimators.core.spec import Checked
 from cellfleet.estimators.reuse.grading import NOTICE
-from cellfleet.estimators.spec import Checked
 from cellfleet.store import placements
 
 router = APIRouter(prefix="/v1/cells", tags=["reuse"])

@@ -5,8 +5,8 @@ from pydantic import Field
 
 from cellfleet.app.api.auth import Viewer
 from cellfleet.app.api.common import Db, PathPack
-from cellfleet.estimators.quality_report import Finding, QualityReport, quality_report
-from cellfleet.ingest import runs
+from cellfleet.estimators.monitors.quality_report import Finding, QualityReport, quality_report
+from cellfleet.ingest.estimating import runs
 from cellfleet.store import set_aside
 from cellfleet.store.set_aside import Cause
 

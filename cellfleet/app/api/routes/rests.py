@@ -7,7 +7,7 @@ from fastapi import APIRouter
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from cellfleet.app.api.common import Db, Page, Paging, PathPack, TimeRange, check_cell, example, moment
-from cellfleet.estimators.contract import Event
+from cellfleet.estimators.core.contract import Event
 from cellfleet.estimators.rest.tracking import EVENT_KIND
 from cellfleet.store import events
 from cellfleet.store.database import END_MS, to_ms

@@ -11,16 +11,16 @@ from pydantic import Field
 
 from cellfleet.app.api.auth import Caller, Viewer
 from cellfleet.app.api.common import Db, Page, Paging, plain_json
-from cellfleet.app.reuse import candidates, spreadsheets
-from cellfleet.app.reuse.candidates import Item, Order, Ranking
-from cellfleet.app.reuse.inventory import Inventory, Stock
-from cellfleet.app.reuse.shapes import Candidate, KeptInventory, Selection, policy_named
-from cellfleet.estimators.errors import InputError
+from cellfleet.app.services.reuse import candidates, spreadsheets
+from cellfleet.app.services.reuse.candidates import Item, Order, Ranking
+from cellfleet.app.services.reuse.inventory import Inventory, Stock
+from cellfleet.app.services.reuse.shapes import Candidate, KeptInventory, Selection, policy_named
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Flags, Integers
+from cellfleet.estimators.core.spec import MAX_CELLS
 from cellfleet.estimators.reuse import grading
 from cellfleet.estimators.reuse.grading import GRADES, NOTICE, Grade
 from cellfleet.estimators.reuse.policy import Policy
-from cellfleet.estimators.samples import Flags, Integers
-from cellfleet.estimators.spec import MAX_CELLS
 from cellfleet.store.placements import Standing
 
 MAX_XLSX_ROWS = 100_000

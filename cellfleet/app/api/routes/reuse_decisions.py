@@ -9,10 +9,10 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api.auth import Operator, Viewer
 from cellfleet.app.api.common import Db, Id, Label, Page, Paging, example
-from cellfleet.app.reuse import candidates, identity
-from cellfleet.app.reuse.shapes import Candidate, CellId, KeptInventory, Note, policy_named
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.spec import MAX_CELLS, Checked
+from cellfleet.app.services.reuse import candidates, identity
+from cellfleet.app.services.reuse.shapes import Candidate, CellId, KeptInventory, Note, policy_named
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.spec import MAX_CELLS, Checked
 from cellfleet.store import placements, reuse
 from cellfleet.store.placements import Placement, Standing
 

@@ -8,7 +8,7 @@ from pydantic import Field
 from cellfleet.app.api.auth import Operator, Viewer, require_all_fleets
 from cellfleet.app.api.common import Db, Id, Page
 from cellfleet.app.api.problems import not_found
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.reuse.policy import Policy
 from cellfleet.store import reuse
 

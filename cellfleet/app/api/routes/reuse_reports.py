@@ -10,15 +10,17 @@ from pydantic import BaseModel, Field
 
 from cellfleet.app.api.auth import Viewer
 from cellfleet.app.api.common import Db, PathPack, plain_json
-from cellfleet.app.reuse import battery_pass, candidates, identity, lives
-from cellfleet.app.reuse.modules import graded_modules
-from cellfleet.app.reuse.shapes import CellIdInPath, KeptInventory, PolicyName, policy_named
+from cellfleet.app.services.reuse import battery_pass, candidates, identity, lives
+from cellfleet.app.services.reuse.modules import graded_modules
+from cellfleet.app.services.reuse.shapes import CellIdInPath, KeptInventory, PolicyName, policy_named
 from cellfleet.estimators.reuse.grading import NOTICE, sds_of
 from cellfleet.estimators.reuse.policy import Policy
 from cellfleet.store import reuse
 
 _MOST_DECISIONS = 2000
-_TEMPLATES = Environment(loader=PackageLoader("cellfleet.app.reuse", "."), autoescape=True, undefined=StrictUndefined)
+_TEMPLATES = Environment(
+    loader=PackageLoader("cellfleet.app.services.reuse", "."), autoescape=True, undefined=StrictUndefined
+)
 
 router = APIRouter(prefix="/v1", tags=["reuse"])
 

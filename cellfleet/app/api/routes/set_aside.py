@@ -10,8 +10,8 @@ from cellfleet.app.api.auth import Caller, Operator, Viewer
 from cellfleet.app.api.common import Db, Id, Page, Paging, example
 from cellfleet.app.api.problems import not_found
 from cellfleet.app.api.routes.telemetry import Stored, answer
-from cellfleet.ingest import intake
-from cellfleet.ingest.intake import Dialect, Message, Outcome
+from cellfleet.ingest.receiving import intake
+from cellfleet.ingest.receiving.intake import Dialect, Message, Outcome
 from cellfleet.store import set_aside
 from cellfleet.store.set_aside import Cause, Refusal
 

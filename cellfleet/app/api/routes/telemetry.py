@@ -21,10 +21,11 @@ from cellfleet.app.api.common import (
     plain_json,
 )
 from cellfleet.app.api.problems import problem
-from cellfleet.estimators.samples import Samples
-from cellfleet.ingest import intake, stored
-from cellfleet.ingest.intake import Message, Outcome
-from cellfleet.ingest.json_frames import SamplesFrame
+from cellfleet.estimators.core.samples import Samples
+from cellfleet.ingest.estimating import stored
+from cellfleet.ingest.formats.json_frames import SamplesFrame
+from cellfleet.ingest.receiving import intake
+from cellfleet.ingest.receiving.intake import Message, Outcome
 from cellfleet.store.database import to_ms
 
 router = APIRouter(prefix="/v1/packs/{id}/telemetry", tags=["telemetry"])

@@ -10,10 +10,10 @@ from pydantic import BaseModel, ConfigDict, Field
 from cellfleet.app.api.auth import Admin, Caller
 from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example
 from cellfleet.app.api.problems import not_found
-from cellfleet.app.webhooks.addresses import parse_url
-from cellfleet.app.webhooks.sending import new_secret
-from cellfleet.estimators.alarms.kinds import Severity
-from cellfleet.estimators.spec import Checked
+from cellfleet.app.services.webhooks.addresses import parse_url
+from cellfleet.app.services.webhooks.sending import new_secret
+from cellfleet.estimators.core.spec import Checked
+from cellfleet.estimators.monitors.alarms.kinds import Severity
 from cellfleet.store import alerts, webhooks
 
 _MOST_WEBHOOKS = 100

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cellfleet.estimators.errors import InputError
-from cellfleet.estimators.fit_report import FitReport, FitTrace
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.fit_report import FitReport, FitTrace
+from cellfleet.estimators.core.samples import Floats, Samples
 from cellfleet.estimators.lithium.fit.prior import Prior
 from cellfleet.estimators.lithium.fit.record import MAX_STRETCHES, Record, build_record
 from cellfleet.estimators.lithium.fit.solve import STEP_C, Solution, solve
 from cellfleet.estimators.lithium.fit.voltage import CURVE_SOC, GRID_C, GRID_SOC, respond
 from cellfleet.estimators.lithium.model import SURFACE_NAMES, LithiumModel, OcvCurve, Surfaces
 from cellfleet.estimators.lithium.tables import HYSTERESIS_V, OCV_SD, resample
-from cellfleet.estimators.samples import Floats, Samples
 
 _LEAST_SWING = 0.05
 _MOST_SWING = 1.6

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import linalg
 
+from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.lithium.fit.voltage import CURVE_SOC, FITTED_SURFACES, GRID_C, GRID_SOC, KNOTS, Values
 from cellfleet.estimators.lithium.model import LithiumModel
 from cellfleet.estimators.lithium.resistance import REFERENCE_C
 from cellfleet.estimators.lithium.tables import HYSTERESIS_V, OCV_SHIFT, extended_ocv_v, resample
-from cellfleet.estimators.samples import Floats
 
 _CURVE = slice(0, len(CURVE_SOC))
 _POSITIVE = slice(_CURVE.stop, _CURVE.stop + OCV_SHIFT * KNOTS)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellfleet.estimators.compiled import kernel
-from cellfleet.estimators.errors import InputError
+from cellfleet.estimators.core.compiled import kernel
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Flags, Floats, Integers, Samples
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S, LithiumModel
 from cellfleet.estimators.lithium.resistance import REFERENCE_C
 from cellfleet.estimators.lithium.tables import SERIES, TRANSFER, resample
-from cellfleet.estimators.samples import Flags, Floats, Integers, Samples
 
 MAX_STRETCHES = 300
 FEWEST_ROWS = 50

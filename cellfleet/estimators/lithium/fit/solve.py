@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from cellfleet.estimators.core.samples import Floats, Integers
 from cellfleet.estimators.lithium.fit.prior import MODEL_UNKNOWNS, Prior
 from cellfleet.estimators.lithium.fit.record import Record, since
 from cellfleet.estimators.lithium.fit.voltage import Response, Sparse, Values, respond, soc_matrix
-from cellfleet.estimators.samples import Floats, Integers
 
 STEP_C = 0.2  # a change of current that shows the resistance
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from cellfleet.estimators.core.samples import Floats, Integers
 from cellfleet.estimators.lithium.fit.record import Record
 from cellfleet.estimators.lithium.model import TRANSFER_KNEE_C
 from cellfleet.estimators.lithium.tables import HYSTERESIS_V, LAG_120S, OCV_SHIFT, PAIR_120S
-from cellfleet.estimators.samples import Floats, Integers
 
 # Dense where the curves bend: towards empty, and for LFP just before full.
 CURVE_SOC = np.r_[-10:-2:2, -2:10, 10:96:2, 96:100:0.5, 100, 102].round(3) / 100

@@ -1,0 +1,1 @@
+"""What routes, commands and jobs share. Nothing here imports the API."""

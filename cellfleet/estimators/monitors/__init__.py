@@ -1,0 +1,1 @@
+"""What watches a pack beside its estimator: data quality, usage and alarms."""

@@ -1,0 +1,79 @@
+"""The kinds of alert, and the event by which a monitor says how one stands."""
+
+from typing import Annotated, Literal, TypeAlias, get_args
+
+from pydantic import Field
+
+from cellfleet.estimators.core.contract import Event
+from cellfleet.estimators.core.spec import MAX_CELLS, MAX_PROBES, Checked
+
+Severity: TypeAlias = Literal["info", "warning", "critical"]
+SEVERITIES: tuple[Severity, ...] = get_args(Severity)
+
+# These follow from a pack's samples alone, so a recompute finds them again.
+MonitoredKind: TypeAlias = Literal[
+    "thermal_runaway",
+    "over_voltage",
+    "under_voltage",
+    "over_temperature",
+    "cold_charging",
+    "hot_spot",
+    "weak_cell",
+    "self_discharge",
+    "high_resistance",
+    "imbalance",
+    "sense_wire",
+    "sensor_fault",
+    "may_not_start",
+]
+Kind: TypeAlias = Literal[MonitoredKind, "silent", "wrong_battery_type", "battery_swapped"]
+MONITORED_KINDS: tuple[Kind, ...] = get_args(MonitoredKind)
+
+ALARM_EVENT = "alarm"
+# A monitor that starts afresh will never close what an earlier one opened.
+RESET_EVENT = "alarms_reset"
+
+ADVICE: dict[Kind, str] = {
+    "thermal_runaway": "Get people away from the vehicle, stop any charging, and call the fire service.",
+    "over_voltage": "Stop charging. Check the charger's limit, and that the pack has the right cell model.",
+    "under_voltage": "Recharge soon, and have a deeply discharged cell tested before further use.",
+    "over_temperature": "Let the pack cool before it is charged or driven, and check its cooling.",
+    "cold_charging": "Warm the pack first or charge more slowly, and check its heater.",
+    "hot_spot": "Look for a loose connection or blocked cooling near this probe.",
+    "weak_cell": "Balance the pack. If the cell falls behind again, test its capacity.",
+    "self_discharge": "Have the cell tested soon: a leak can be the start of an internal short circuit.",
+    "high_resistance": "Check the cell's connections, then give it a pulse test.",
+    "imbalance": "Charge fully and leave the vehicle plugged in, so that the pack can balance.",
+    "sense_wire": "Repair the sense wire between the two cells. Until then neither is watched.",
+    "sensor_fault": "Check the sensor, its wiring and the logger's settings.",
+    "may_not_start": "Charge the battery, and replace it if that does not help.",
+    "silent": "Check that the vehicle's unit has power and a connection.",
+    "wrong_battery_type": "Look at the battery's label, and fit a start-stop battery if it is not one.",
+    "battery_swapped": "If it was replaced, record that, so that the new battery starts its own history.",
+}
+
+_Text: TypeAlias = Annotated[str, Field(max_length=500, pattern=r"^[^\x00-\x1f]*$")]
+_Cell: TypeAlias = Annotated[int, Field(ge=1, le=MAX_CELLS)]
+Facts: TypeAlias = dict[_Text, bool | int | float | _Text | Annotated[list[int], Field(max_length=MAX_PROBES)] | None]
+
+
+class Finding(Checked):
+    """What is wrong. The bounds are for vehicles in on-board mode, which send their own."""
+
+    severity: Severity
+    message: _Text
+    cell: _Cell | None = None
+    cells: list[_Cell] = Field([], max_length=MAX_CELLS)
+    evidence: Facts = Field({}, max_length=20)
+
+
+class Alarm(Checked):
+    """From this event on, one of a pack's alarms stands so."""
+
+    kind: MonitoredKind
+    channel: int = Field(ge=0, le=2 * MAX_CELLS)  # tells apart the alarms of one kind
+    finding: Finding | None  # None: it has closed
+    since_s: float = Field(ge=-1e11, le=1e11)  # when the finding was first seen, or last before closing
+
+    def event(self, time_s: float) -> Event:
+        return Event(ALARM_EVENT, time_s, self.model_dump())

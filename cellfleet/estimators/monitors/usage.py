@@ -1,0 +1,186 @@
+"""What each cell has been through: throughput, harmful conditions, self-discharge and fade.
+
+Only logged time counts, so every total is a lower bound.
+"""
+
+import math
+
+import numpy as np
+
+from cellfleet.estimators.chemistries import CellModel
+from cellfleet.estimators.core.compiled import kernel
+from cellfleet.estimators.core.contract import Estimates, Event, Evidence, State
+from cellfleet.estimators.core.samples import Flags, Floats, Samples, Screened, Verdicts
+from cellfleet.estimators.core.spec import PackSpec
+from cellfleet.estimators.core.validity import Verdict
+from cellfleet.estimators.lithium import LithiumModel
+from cellfleet.estimators.monitors import self_discharge
+from cellfleet.estimators.monitors.quality import GAP_S
+
+HOT_C, COLD_C = 45.0, 0.0
+YEAR_S = 365.25 * 86_400
+
+# These add up over a cell's life, from pack to pack.
+TOTALS = (
+    *("logged_h", "charged_ah", "discharged_ah", "charged_wh", "discharged_wh", "cold_charged_ah"),
+    *("hot_h", "cold_h", "hot_charging_h", "cold_charging_h", "over_voltage_h", "under_voltage_h"),
+    *("temperature_logged_h", "degree_hours", "extreme_readings"),
+)
+_LOGGED, _CHARGED_AH, _DISCHARGED_AH, _CHARGED_WH, _DISCHARGED_WH, _COLD_CHARGED_AH = range(6)
+_HOT, _COLD, _HOT_CHARGING, _COLD_CHARGING, _OVER_VOLTAGE, _UNDER_VOLTAGE = range(6, 12)
+_TEMPERATURE_LOGGED, _DEGREE_HOURS, _EXTREME = range(12, 15)
+_HIGHEST_C, _LOWEST_C, _LAST_C, _LAST_V, _UNREAD_H, _WAS_EXTREME = range(6)
+_LAST_S, _REVIEW_DUE_S = range(2)
+_OLDER, _NEWER = range(2)
+_MARK_S, _MARK_SOH, _MARK_SD = range(3)
+
+_OVER_SHARE, _UNDER_SHARE = 1.012, 0.96  # of the limits: 50 mV over 4.2 V, 100 mV under 2.5 V
+_CHARGING_C = 0.05
+_PLATING_C = 0.1
+
+_REVIEW_EVERY_S = 86_400.0
+_MARK_EVERY_S = YEAR_S / 2
+_SHORTEST_FADE_S = 14 * 86_400.0
+_STILL_LEARNING = 0.8  # an sd that has shrunk to this share makes the earlier estimate a poor baseline
+_UNSHARED = 0.5  # of an estimate's sd: the rest is the model's error, and the same at both ends
+
+
+class UsageMonitor:
+    def __init__(self, model: CellModel, spec: PackSpec) -> None:
+        self._cells, self._leaks = spec.cells, self_discharge.LeakWatch(model, spec)
+        lowest_v, highest_v = model.voltage_limits_v(spec)
+        lithium = isinstance(model, LithiumModel)
+        self._limits = (
+            float(model.rating_ah(spec) or 0),
+            lowest_v * _UNDER_SHARE,
+            highest_v * _OVER_SHARE,
+            COLD_C if lithium else -math.inf,
+        )
+
+    def start(self) -> State:
+        readings = np.zeros((6, self._cells))
+        readings[[_LAST_C, _LAST_V]] = np.nan
+        readings[_HIGHEST_C], readings[_LOWEST_C] = -np.inf, np.inf
+        return self._leaks.start() | {
+            "clock": np.full(2, -np.inf),
+            "totals": np.zeros((len(TOTALS), self._cells)),
+            "readings": readings,
+            "marks": np.full((2, 3, self._cells), np.nan),
+        }
+
+    def observe(self, state: State, raw: Samples, screened: Screened, history: Estimates) -> list[Event]:
+        clock, rows = state["clock"], (screened.time_s, screened.current_a, screened.voltage_v)
+        _count(state["totals"], state["readings"], clock[_LAST_S], self._limits, *rows, screened.temperature_c)
+        _count_extremes(state, screened.verdicts)
+        self._leaks.observe(state, screened)
+        clock[_LAST_S] = screened.time_s[-1]
+        while len(history) and history.time_s[-1] >= clock[_REVIEW_DUE_S]:
+            row = int(np.searchsorted(history.time_s, clock[_REVIEW_DUE_S]))
+            _mark_health(state["marks"], history, row)
+            clock[_REVIEW_DUE_S] = history.time_s[row] + _REVIEW_EVERY_S
+        return []
+
+    def replace_cells(self, state: State, cells: Flags) -> None:
+        for name, new in self.start().items():
+            if not name.endswith("clock"):
+                state[name][..., cells] = new[..., cells]
+
+
+def usage(state: State) -> dict[str, Floats]:
+    """`TOTALS`, the extremes of temperature, and self-discharge, each (cells,) with NaN where unknown."""
+    extremes = state["readings"][[_HIGHEST_C, _LOWEST_C]]
+    highest_c, lowest_c = np.where(np.isfinite(extremes), extremes, np.nan)
+    rate, sd = self_discharge.rate_per_month(state["leads"])
+    return dict(zip(TOTALS, state["totals"].copy(), strict=True)) | {
+        "unread_h": state["readings"][_UNREAD_H].copy(),
+        "temperature_max_c": highest_c,
+        "temperature_min_c": lowest_c,
+        "self_discharge_per_month": rate,
+        "self_discharge_per_month_sd": sd,
+        "lagging_share": self_discharge.lagging_share(state["leads"]),
+    }
+
+
+def fade_per_year(state: State, soh_c: Floats, soh_c_sd: Floats) -> tuple[Floats, Floats]:
+    """The SOH_C lost a year, over at most the last one, and its sd. NaN where unknown."""
+    then = state["marks"][_OLDER]
+    span_s = state["clock"][_LAST_S] - then[_MARK_S]
+    years = np.where(span_s >= _SHORTEST_FADE_S, span_s / YEAR_S, np.nan)
+    # A belief that narrows moves by as much variance as it loses, without any fade.
+    learned = np.abs(then[_MARK_SD] ** 2 - soh_c_sd**2)
+    variance = learned + _UNSHARED**2 * (then[_MARK_SD] ** 2 + soh_c_sd**2)
+    return (then[_MARK_SOH] - soh_c) / years, np.sqrt(variance) / years
+
+
+def _count_extremes(state: State, verdicts: Verdicts) -> None:
+    """Screening hides what only a failing cell or sensor reads. Such a temperature taints the whole pack."""
+    was_extreme = state["readings"][_WAS_EXTREME]
+    if not (np.count_nonzero(verdicts.voltage) or np.count_nonzero(verdicts.temperature)):  # all are valid
+        was_extreme[:] = 0
+        return
+    extreme = (verdicts.voltage == Verdict.EXTREME) | (verdicts.temperature == Verdict.EXTREME).any(axis=1)[:, None]
+    state["totals"][_EXTREME] += extreme[0] * was_extreme + (extreme[1:] & extreme[:-1]).sum(axis=0)
+    was_extreme[:] = extreme[-1]
+
+
+def _mark_health(marks: Floats, history: Estimates, row: int) -> None:
+    """Keep two earlier estimates of each cell, so that the older is always six to twelve months back."""
+    soh_c, sd = history.values["soh_c"][row], history.values["soh_c_sd"][row]
+    now = np.array([np.full(len(sd), history.time_s[row]), soh_c, sd])
+    known = history.values["soh_c_evidence"][row] == Evidence.SUFFICIENT
+    young = ~(now[_MARK_S] - marks[_OLDER, _MARK_S] >= _MARK_EVERY_S / 2)
+    restart = known & young & ~(sd >= _STILL_LEARNING * marks[_OLDER, _MARK_SD])
+    marks[:, :, restart] = now[:, restart]
+    due = known & (now[_MARK_S] - marks[_NEWER, _MARK_S] >= _MARK_EVERY_S)
+    marks[_OLDER][:, due], marks[_NEWER][:, due] = marks[_NEWER][:, due], now[:, due]
+
+
+@kernel
+def _count(
+    totals: Floats,
+    readings: Floats,
+    last_s: float,
+    limits: tuple[float, float, float, float],
+    time_s: Floats,
+    current_a: Floats,
+    voltage_v: Floats,
+    temperature_c: Floats,
+) -> None:
+    """A harmful condition counts only between two readings that both show it, so a glitch does not."""
+    rating_ah, lowest_v, highest_v, plating_below_c = limits
+    per_cell = int(current_a.shape[1] > 1)
+    for row in range(len(time_s)):
+        step_s, last_s = time_s[row] - last_s, time_s[row]
+        hours = step_s / 3600 if step_s <= GAP_S else 0.0
+        for cell in range(totals.shape[1]):
+            amps, volts, celsius = current_a[row, cell * per_cell], voltage_v[row, cell], temperature_c[row, cell]
+            last_v, last_c = readings[_LAST_V, cell], readings[_LAST_C, cell]
+            readings[_LAST_V, cell], readings[_LAST_C, cell] = volts, celsius
+            readings[_UNREAD_H, cell] = readings[_UNREAD_H, cell] + hours if math.isnan(volts) else 0.0
+            totals[_LOGGED, cell] += hours
+            moved_wh = amps * hours * volts if volts > 0 else 0.0
+            if amps > 0:
+                totals[_CHARGED_AH, cell] += amps * hours
+                totals[_CHARGED_WH, cell] += moved_wh
+            elif amps < 0:
+                totals[_DISCHARGED_AH, cell] -= amps * hours
+                totals[_DISCHARGED_WH, cell] -= moved_wh
+            if volts > highest_v and last_v > highest_v:
+                totals[_OVER_VOLTAGE, cell] += hours
+            if volts < lowest_v and last_v < lowest_v:
+                totals[_UNDER_VOLTAGE, cell] += hours
+            if math.isnan(celsius + last_c):
+                continue
+            cooler_c, warmer_c = min(celsius, last_c), max(celsius, last_c)
+            readings[_HIGHEST_C, cell] = max(readings[_HIGHEST_C, cell], cooler_c)
+            readings[_LOWEST_C, cell] = min(readings[_LOWEST_C, cell], warmer_c)
+            totals[_TEMPERATURE_LOGGED, cell] += hours
+            totals[_DEGREE_HOURS, cell] += hours * celsius
+            if cooler_c > HOT_C:
+                totals[_HOT, cell] += hours
+                totals[_HOT_CHARGING, cell] += hours * (amps > _CHARGING_C * rating_ah)
+            if warmer_c < COLD_C:
+                totals[_COLD, cell] += hours
+                totals[_COLD_CHARGING, cell] += hours * (amps > _CHARGING_C * rating_ah)
+                if warmer_c < plating_below_c and amps > _PLATING_C * rating_ah:
+                    totals[_COLD_CHARGED_AH, cell] += amps * hours

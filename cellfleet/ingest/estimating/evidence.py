@@ -1,0 +1,76 @@
+"""Takes the evidence for reuse from a pack's run: as the worker goes, or as it stood at some time."""
+
+import zlib
+from collections.abc import Sequence
+
+from sqlalchemy import Connection
+
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Floats
+from cellfleet.estimators.reuse import evidence
+from cellfleet.ingest.estimating import runs, stored
+from cellfleet.ingest.estimating.runs import Run
+from cellfleet.ingest.estimating.turns import Turn
+from cellfleet.ingest.rate import RateLimit
+from cellfleet.store import cell_evidence, history, latest
+from cellfleet.store.cell_evidence import Snapshot
+from cellfleet.store.database import to_ms
+from cellfleet.store.frames import Span
+from cellfleet.store.packs import Pack
+
+_LONGEST_LAG_MS = 900_000
+_BULK_SAMPLES = 100
+_SPARE_PER_S, _SPARE_BURST = 5, 1000
+_MOST_BITES = 300
+
+
+class EvidenceKeeper:
+    """Saves after every turn, unless so many packs are streaming that this would take the worker's time.
+
+    Then a pack that sends little at a time lags by up to a quarter of an hour of its own clock.
+    """
+
+    def __init__(self) -> None:
+        self._spare = RateLimit(_SPARE_PER_S, _SPARE_BURST)
+
+    def keep(self, connection: Connection, turns: Sequence[Turn]) -> None:
+        """Call it once the turns' latest estimates are written."""
+        due = {turn.pack.id: turn.run for turn in turns if turn.newest and (_is_due(turn) or self._spare.allow(None))}
+        if due:
+            newest = latest.by_id(connection, due)
+            snapshots = [_snapshot(run, newest[pack_id].time_s, newest[pack_id].values) for pack_id, run in due.items()]
+            cell_evidence.put(connection, snapshots)
+
+
+def _is_due(turn: Turn) -> bool:
+    stagger_ms = zlib.crc32(turn.pack.id.encode())
+    before, after = ((run.position_ms + stagger_ms) // _LONGEST_LAG_MS for run in (turn.claim, turn.run))
+    return before != after or turn.rewrites or turn.run.samples - turn.claim.samples >= _BULK_SAMPLES
+
+
+def _snapshot(run: Run, time_s: float, beliefs: dict[str, Floats]) -> Snapshot:
+    spec = run.tracker.spec
+    rating_ah = run.tracker.model.rating_ah(spec)
+    table = evidence.gather(beliefs, run.state["usage"] if run.samples else None, rating_ah)
+    reflected = [(change.time_s, change.cell) for change in spec.replacements if change.time_s <= time_s]
+    return Snapshot(run.pack_id, to_ms(time_s), rating_ah, reflected, table)
+
+
+def before(connection: Connection, pack: Pack, time_ms: int) -> Snapshot:
+    """The evidence from all that is stored of a pack before a time."""
+    run = runs.resume(connection, pack, time_ms)
+    span = Span(pack.id, run.position_ms, time_ms - 1)
+    for count, (part, stretch) in enumerate(stored.stretches(connection, pack, span)):
+        if count == _MOST_BITES:
+            raise InputError(f"pack {pack.id} has too much telemetry pending; try again once it is estimated")
+        run.feed(part, stretch)
+    sampled_s, on_board_s = run.state["last"]["time_s"][0], run.state["on_board"]["last_s"][0]
+    if on_board_s > sampled_s:
+        kept = history.thinned(
+            connection, Span(pack.id, to_ms(on_board_s) - 3_600_000, time_ms - 1), pack.spec.cells, 2
+        )
+        if len(kept.time_s):
+            return _snapshot(run, kept.time_s[-1], {name: values[-1] for name, values in kept.values.items()})
+    if not run.samples:
+        return Snapshot(pack.id, time_ms, None, [], evidence.blank(pack.spec.cells))
+    return _snapshot(run, sampled_s, run.tracker.believe(run.state))

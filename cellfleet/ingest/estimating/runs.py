@@ -1,0 +1,107 @@
+"""A pack's tracker at some point of its clock: resumed from a checkpoint, and fed stored frames."""
+
+import math
+import time
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+from sqlalchemy import Connection
+
+from cellfleet.estimators.chemistries import CellModel, builtin_model, parse_model
+from cellfleet.estimators.core.checkpoint import load_state, save_state
+from cellfleet.estimators.core.contract import Estimates
+from cellfleet.estimators.monitors.standard import monitors_for
+from cellfleet.estimators.tracker import Tracker, TrackerState
+from cellfleet.ingest.estimating import stored
+from cellfleet.store import cell_models, checkpoints, queue
+from cellfleet.store.checkpoints import Checkpoint
+from cellfleet.store.frames import Span
+from cellfleet.store.packs import Pack
+
+# A checkpoint is as large as some 150 frames, so one is saved only every 300 to 600 rows.
+_CHECKPOINT_ROWS = 300
+# In a backlog each would be thinned away within seconds, and leave a dead row. So they wait, up to a point.
+CHECKPOINT_PAUSE_S, _MOST_UNSAVED_ROWS = 60, 5000
+_MOST_MODELS_KEPT = 256
+_MOST_REPLAYED = 10_000
+_models_by_digest: dict[str, CellModel] = {}
+
+
+class RebuildingError(Exception):
+    """The pack has no usable checkpoint, as after an upgrade or a change of settings. A worker is on it."""
+
+
+@dataclass(slots=True)
+class Run:
+    pack_id: str
+    tracker: Tracker
+    state: TrackerState
+    position_ms: int = -1  # everything up to and including this time has been taken
+    samples: int = 0
+    unsaved_rows: int = 0  # what a restart would have to replay
+    saved_at_s: float = -math.inf  # on the monotonic clock
+    stale_checkpoints: bool = False
+
+    def feed(self, span: Span, stretch: stored.Stretch) -> Estimates:
+        made_s = [part.time_s.max() for part in stretch.on_board if len(part)]
+        newest = self.state["on_board"]["last_s"]
+        newest[0] = max([newest[0], *made_s])
+        estimates = self.tracker.advance(self.state, stretch.samples, stretch.captures)
+        self.position_ms = span.until_ms
+        self.samples += len(stretch.samples)
+        self.unsaved_rows += len(stretch.samples) + 10 * (len(stretch.captures) + len(stretch.on_board))
+        return estimates
+
+    def should_save(self, behind: bool) -> bool:
+        """A run that is `behind` saves however little it took, or one that is often forgotten would never catch up."""
+        if time.monotonic() < self.saved_at_s + CHECKPOINT_PAUSE_S:
+            return self.unsaved_rows >= _MOST_UNSAVED_ROWS
+        # Packs that started together should not all save at once.
+        return behind or self.unsaved_rows >= _CHECKPOINT_ROWS + zlib.crc32(self.pack_id.encode()) % _CHECKPOINT_ROWS
+
+    def save(self) -> Checkpoint:
+        self.unsaved_rows, self.saved_at_s = 0, time.monotonic()
+        return Checkpoint(self.pack_id, self.position_ms, self.samples, save_state(self.state))
+
+
+def model_of(connection: Connection, pack: Pack) -> CellModel:
+    if pack.model_digest is None:
+        return builtin_model(pack.chemistry)
+    model = _models_by_digest.get(pack.model_digest)
+    if model is None:
+        if len(_models_by_digest) >= _MOST_MODELS_KEPT:
+            _models_by_digest.clear()
+        model = parse_model(cell_models.document(connection, pack.model_digest))
+        _models_by_digest[pack.model_digest] = model
+    return model
+
+
+def resume(connection: Connection, pack: Pack, before_ms: int) -> Run:
+    """The run as it stood at the newest checkpoint before a time, or at its start."""
+    model = model_of(connection, pack)
+    tracker = Tracker(model, pack.spec, monitors_for(model, pack.spec))
+    run = Run(pack.id, tracker, tracker.start() | {"on_board": {"last_s": np.array([-np.inf])}})
+    saved = checkpoints.newest_before(connection, pack.id, before_ms)
+    if saved is None:
+        return run
+    if load_state(saved.state, run.state):
+        run.position_ms, run.samples = saved.time_ms, saved.samples
+    else:
+        run.stale_checkpoints = True
+    return run
+
+
+def present(connection: Connection, pack: Pack) -> Run:
+    """The run as far as the workers have come. It replays a few hundred samples at most."""
+    status = queue.statuses(connection, [pack.id])[pack.id]
+    position_ms = status.position_ms
+    run = resume(connection, pack, position_ms + 1)
+    if run.stale_checkpoints and not status.frames_pending:
+        with connection.engine.begin() as own:  # the caller's transaction is about to be rolled back
+            queue.add(own, [(pack.id, position_ms, position_ms)])
+    if run.stale_checkpoints or (status.frames_pending and run.position_ms < 0 and status.samples > _MOST_REPLAYED):
+        raise RebuildingError(f"the state of pack {pack.id} is being rebuilt; ask again shortly")
+    for span, stretch in stored.stretches(connection, pack, Span(pack.id, run.position_ms, position_ms)):
+        run.feed(span, stretch)
+    return run

@@ -1,0 +1,84 @@
+"""Reading stored frames back as samples, captures and on-board estimates, in time order."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from sqlalchemy import Connection
+
+from cellfleet.estimators.core.contract import Estimates
+from cellfleet.estimators.core.samples import Capture, Flags, Floats, Samples, merge
+from cellfleet.ingest.formats.frames import KINDS, decode_frame
+from cellfleet.store import frames
+from cellfleet.store.database import to_ms
+from cellfleet.store.frames import Extent, Span
+from cellfleet.store.packs import Pack
+from cellfleet.store.partitions import WEEK_MS
+
+# One bite of a pack's frames takes about a tenth of a second to estimate.
+BITE_BLOCKS = 256
+BITE_READINGS = 600_000
+
+
+@dataclass(frozen=True, slots=True)
+class Stretch:
+    """All that a pack sent in one span of its clock."""
+
+    samples: Samples
+    captures: list[Capture]
+    on_board: list[Estimates]
+
+
+def bite(extents: Sequence[Extent], most_readings: int = BITE_READINGS) -> list[Extent]:
+    """The first blocks that are worth reading at once: a bounded amount, from one week."""
+    taken, readings = list[Extent](), 0
+    for extent in extents:
+        if readings >= most_readings or extent.last_ms // WEEK_MS != extents[0].last_ms // WEEK_MS:
+            break
+        taken.append(extent)
+        readings += extent.readings
+    return taken
+
+
+def decode(span: Span, payloads: Sequence[bytes], cells: int) -> Stretch:
+    def inside(time_s: Floats) -> Flags:
+        return (time_s > span.after_ms / 1000) & (time_s <= span.until_ms / 1000)
+
+    def holds(time_s: float) -> bool:
+        return span.after_ms < to_ms(time_s) <= span.until_ms
+
+    parts, captures, on_board = [], dict[tuple[float, int], Capture](), []
+    for frame in map(decode_frame, payloads):
+        if isinstance(frame, Samples):
+            parts.append(frame if holds(frame.time_s[0]) and holds(frame.time_s[-1]) else frame[inside(frame.time_s)])
+        elif isinstance(frame, Estimates):
+            on_board.append(frame.rows(inside(frame.time_s)))
+            on_board[-1].events.extend(event for event in frame.events if holds(event.time_s))
+        elif holds(frame.time_s):
+            captures[frame.time_s, frame.cell] = frame
+    samples = merge(parts) if parts else Samples.empty(cells)
+    return Stretch(samples, [captures[key] for key in sorted(captures)], on_board)
+
+
+def stretches(
+    connection: Connection, pack: Pack, span: Span, most_readings: int = BITE_READINGS
+) -> Iterator[tuple[Span, Stretch]]:
+    """Walk a span in bounded bites."""
+    while span.after_ms < span.until_ms:
+        taken = bite(frames.extents(connection, [span], BITE_BLOCKS)[pack.id], most_readings)
+        if not taken:
+            return
+        part = span._replace(until_ms=min(span.until_ms, taken[-1].last_ms))
+        yield part, decode(part, frames.payloads(connection, [part])[pack.id], pack.spec.cells)
+        span = span._replace(after_ms=part.until_ms)
+
+
+def samples(connection: Connection, pack: Pack, span: Span, most_readings: int = BITE_READINGS) -> Iterator[Samples]:
+    """A pack's raw samples, as sent, in pieces of bounded size and strictly rising time."""
+    for _, stretch in stretches(connection, pack, span, most_readings):
+        if len(stretch.samples):
+            yield stretch.samples
+
+
+def captures(connection: Connection, span: Span, limit: int, newest_first: bool = False) -> list[Capture]:
+    payloads = frames.of_kind(connection, span, KINDS[Capture], limit, newest_first)
+    return [frame for frame in map(decode_frame, payloads) if isinstance(frame, Capture)]

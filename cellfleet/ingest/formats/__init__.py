@@ -1,0 +1,1 @@
+"""The forms in which telemetry arrives. Nothing here knows the database."""

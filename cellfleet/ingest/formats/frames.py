@@ -1,0 +1,235 @@
+"""Frames, the messages that vehicles send: the packed binary form, and the checks on both forms."""
+
+import json
+import struct
+from typing import Annotated, Any, Literal, TypeAlias
+
+import numpy as np
+from pydantic import Field, TypeAdapter, ValidationError
+from pydantic_core import to_json
+
+from cellfleet.estimators.core import samples as resolution
+from cellfleet.estimators.core.contract import CORE_FIELDS, Estimates, Event
+from cellfleet.estimators.core.errors import InputError, describe
+from cellfleet.estimators.core.samples import Capture, Floats, Samples
+from cellfleet.estimators.core.spec import MAX_CELLS, MAX_PROBES, Checked
+from cellfleet.ingest.formats.json_frames import decode_json
+from cellfleet.store import arrays
+
+Frame: TypeAlias = Samples | Capture | Estimates
+
+MAX_FRAME_BYTES = 8_000_000
+MAX_FRAME_VALUES = 2_000_000
+MAX_FRAME_ROWS = 100_000
+MAX_CAPTURE_RATE_HZ = 1_000_000
+MAX_TIME_S = 1e12
+
+MAGIC = b"CELF"
+VERSION = 1
+KINDS: dict[type[Frame], int] = {Samples: 1, Capture: 2, Estimates: 3}
+
+_MAX_BODY_BYTES = 20_000_000
+_HEADER = struct.Struct("<4sBBB")
+_LENGTH = struct.Struct("<I")
+_PLAIN, _ZSTD = 0, 1
+
+_Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,63}$")]
+
+
+class _CaptureHeader(Checked):
+    time_s: float
+    rate_hz: float
+    temperature_c: float | None
+    purpose: Literal["crank", "pulse"]
+    cell: int
+
+
+class _EventHeader(Checked):
+    kind: _Name
+    time_s: float
+    data: dict[str, Any]
+
+
+class _EstimatesHeader(Checked):
+    cells: int = Field(ge=1, le=MAX_CELLS)
+    fields: tuple[_Name, ...] = Field(max_length=200)
+    events: list[_EventHeader] = Field(max_length=10_000, fail_fast=True)
+
+
+_CAPTURE_HEADER = TypeAdapter(_CaptureHeader)
+_ESTIMATES_HEADER = TypeAdapter(_EstimatesHeader)
+
+
+def encode_frame(frame: Frame) -> bytes:
+    """Write a frame in the packed binary form."""
+    if isinstance(frame, Samples):
+        body = _encode_samples(frame)
+    elif isinstance(frame, Capture):
+        body = _encode_capture(frame)
+    else:
+        body = _encode_estimates(frame)
+    return _HEADER.pack(MAGIC, VERSION, KINDS[type(frame)], _ZSTD) + arrays.compress(
+        body, readings=not isinstance(frame, Estimates)
+    )
+
+
+def decode_frame(payload: bytes) -> Frame:
+    """Read a frame in either form. Anything else raises an `InputError` that says what is wrong."""
+    if len(payload) > MAX_FRAME_BYTES:
+        raise InputError(f"a frame may take at most {MAX_FRAME_BYTES:,} bytes; send it in parts")
+    try:
+        frame = _decode_binary(payload) if payload.startswith(MAGIC) else decode_json(payload, MAX_FRAME_VALUES)
+    except ValidationError as error:
+        raise InputError(describe(error)) from None
+    _check(frame)
+    return frame
+
+
+def is_compressed(payload: bytes) -> bool:
+    """Of a payload that `decode_frame` has accepted."""
+    return payload.startswith(MAGIC) and _HEADER.unpack_from(payload)[3] == _ZSTD
+
+
+def _encode_samples(samples: Samples) -> bytes:
+    return (
+        arrays.pack_fixed(samples.time_s[:, None], resolution.TIME_DECIMALS)
+        + arrays.pack_fixed(samples.current_a, resolution.CURRENT_DECIMALS)
+        + arrays.pack_fixed(samples.voltage_v, resolution.VOLTAGE_DECIMALS)
+        + arrays.pack_fixed(samples.temperature_c, resolution.TEMPERATURE_DECIMALS)
+    )
+
+
+def _encode_capture(capture: Capture) -> bytes:
+    header = {name: getattr(capture, name) for name in _CaptureHeader.model_fields}
+    header["time_s"] = np.round(capture.time_s, resolution.TIME_DECIMALS)
+    return (
+        _pack_json(header)
+        + arrays.pack_fixed(capture.current_a[:, None], resolution.CURRENT_DECIMALS)
+        + arrays.pack_fixed(capture.voltage_v[:, None], resolution.VOLTAGE_DECIMALS)
+    )
+
+
+def _encode_estimates(estimates: Estimates) -> bytes:
+    fields = tuple(estimates.values)
+    table = np.stack(list(estimates.values.values()), axis=1)
+    header = {"cells": table.shape[2], "fields": fields, "events": estimates.events}
+    times = arrays.pack_fixed(estimates.time_s[:, None], resolution.TIME_DECIMALS)
+    return _pack_json(header) + times + b"".join(arrays.pack_rounded(table, fields))
+
+
+def _pack_json(value: object) -> bytes:
+    text = to_json(value, inf_nan_mode="null", fallback=lambda number: number.tolist())
+    return _LENGTH.pack(len(text)) + text
+
+
+def _take_json(reader: arrays.Reader) -> bytes:
+    (length,) = _LENGTH.unpack(reader.take(_LENGTH.size))
+    if length > MAX_FRAME_BYTES:
+        raise InputError(f"a frame's JSON part may take at most {MAX_FRAME_BYTES:,} bytes")
+    return bytes(reader.take(length))
+
+
+def _decode_binary(payload: bytes) -> Frame:
+    if len(payload) < _HEADER.size:
+        raise InputError("the frame is cut short")
+    _, version, kind, compression = _HEADER.unpack_from(payload)
+    if version != VERSION:
+        raise InputError(f"the frame is of version {version}, and this server reads version {VERSION}")
+    if kind not in _DECODERS:
+        raise InputError(f"there is no frame kind {kind}")
+    if compression not in (_PLAIN, _ZSTD):
+        raise InputError(f"there is no compression {compression}; use 0 for none or 1 for zstd")
+    body = payload[_HEADER.size :]
+    if compression == _ZSTD:
+        body = arrays.decompress(body, _MAX_BODY_BYTES)
+    reader = arrays.Reader(body, MAX_FRAME_VALUES)
+    frame = _DECODERS[kind](reader)
+    reader.finish()
+    return frame
+
+
+def _unpack_column(reader: arrays.Reader, decimals: int, name: str) -> Floats:
+    table = arrays.unpack_fixed(reader, decimals)
+    if table.shape[1] != 1:
+        raise InputError(f"{name} must have one column, not {table.shape[1]}")
+    return table[:, 0]
+
+
+def _decode_samples(reader: arrays.Reader) -> Frame:
+    return Samples(
+        _unpack_column(reader, resolution.TIME_DECIMALS, "time"),
+        arrays.unpack_fixed(reader, resolution.CURRENT_DECIMALS),
+        arrays.unpack_fixed(reader, resolution.VOLTAGE_DECIMALS),
+        arrays.unpack_fixed(reader, resolution.TEMPERATURE_DECIMALS),
+    )
+
+
+def _decode_capture(reader: arrays.Reader) -> Frame:
+    header = _CAPTURE_HEADER.validate_json(_take_json(reader))
+    return Capture(
+        current_a=_unpack_column(reader, resolution.CURRENT_DECIMALS, "current_a"),
+        voltage_v=_unpack_column(reader, resolution.VOLTAGE_DECIMALS, "voltage_v"),
+        **dict(header),
+    )
+
+
+def _decode_estimates(reader: arrays.Reader) -> Frame:
+    header = _ESTIMATES_HEADER.validate_json(_take_json(reader))
+    if lacking := [name for name in CORE_FIELDS if name not in header.fields]:
+        raise InputError(f"the estimates lack {', '.join(lacking)}")
+    time_s = _unpack_column(reader, resolution.TIME_DECIMALS, "time")
+    reader.spend(len(time_s) * len(header.fields) * header.cells)
+    rows = [reader.take(arrays.rounded_size(len(header.fields), header.cells)) for _ in time_s]
+    table = arrays.unpack_rounded(rows, header.fields, header.cells)
+    events = [Event(event.kind, event.time_s, event.data) for event in header.events]
+    return Estimates(time_s, dict(zip(header.fields, table.transpose(1, 0, 2), strict=True)), events)
+
+
+_DECODERS = {1: _decode_samples, 2: _decode_capture, 3: _decode_estimates}
+
+
+def _check(frame: Frame) -> None:
+    if not np.all(np.abs(frame.time_s) < MAX_TIME_S):
+        raise InputError("every time must be a number of Unix seconds (not milliseconds)")
+    if isinstance(frame, Capture):
+        _check_capture(frame)
+        return
+    if len(frame) > MAX_FRAME_ROWS:
+        raise InputError(f"a frame may hold at most {MAX_FRAME_ROWS:,} samples, not {len(frame):,}")
+    if isinstance(frame, Samples):
+        _check_samples(frame)
+    else:
+        _check_events(frame)
+
+
+def _check_samples(samples: Samples) -> None:
+    if not len(samples):
+        raise InputError("the frame holds no samples")
+    for name in ("current_a", "voltage_v", "temperature_c"):
+        if (rows := len(getattr(samples, name))) != len(samples):
+            raise InputError(f"{name} has {rows} samples, but time has {len(samples)}")
+    if not 1 <= samples.cells <= MAX_CELLS:
+        raise InputError(f"voltage_v must hold 1 to {MAX_CELLS} cells, not {samples.cells}")
+    if (currents := samples.current_a.shape[1]) not in (1, samples.cells):
+        raise InputError(f"current_a must hold one value or one for each of {samples.cells} cells, not {currents}")
+    if samples.temperature_c.shape[1] > MAX_PROBES:
+        raise InputError(f"temperature_c may hold at most {MAX_PROBES} probes")
+
+
+def _check_capture(capture: Capture) -> None:
+    if len(capture.current_a) != len(capture.voltage_v):
+        raise InputError(f"current_a has {len(capture.current_a)} points, voltage_v {len(capture.voltage_v)}")
+    if not 2 <= len(capture.voltage_v) <= MAX_FRAME_ROWS:
+        raise InputError(f"a capture must hold 2 to {MAX_FRAME_ROWS:,} points")
+    if not 1 <= capture.rate_hz <= MAX_CAPTURE_RATE_HZ:
+        raise InputError(f"rate_hz must be between 1 and {MAX_CAPTURE_RATE_HZ:,}")
+    if not 1 <= capture.cell <= MAX_CELLS:
+        raise InputError(f"cell must be between 1 and {MAX_CELLS}")
+
+
+def _check_events(estimates: Estimates) -> None:
+    if not len(estimates) and not estimates.events:
+        raise InputError("the frame holds no estimates")
+    for event in estimates.events:
+        if abs(event.time_s) >= MAX_TIME_S or "\\u0000" in json.dumps(event.data):
+            raise InputError(f"an event of kind {event.kind} has an impossible time or a NUL character")

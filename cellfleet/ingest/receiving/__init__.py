@@ -1,0 +1,1 @@
+"""From the broker or an upload to stored frames."""

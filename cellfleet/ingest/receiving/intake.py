@@ -1,0 +1,197 @@
+"""The one write path for telemetry: check a frame, then store it or set it aside with the reason."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from itertools import pairwise
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from sqlalchemy import Connection
+
+from cellfleet.estimators.core.contract import Estimates
+from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import TIME_DECIMALS, Capture, Floats, Samples, merge
+from cellfleet.ingest.formats import gbt32960
+from cellfleet.ingest.formats.frames import KINDS, Frame, decode_frame, encode_frame, is_compressed
+from cellfleet.ingest.receiving import topics
+from cellfleet.store import frames, packs, retention, set_aside
+from cellfleet.store.database import to_ms
+from cellfleet.store.frames import Block
+from cellfleet.store.packs import Pack
+from cellfleet.store.partitions import HOUR_MS
+from cellfleet.store.set_aside import Cause
+
+Dialect: TypeAlias = Literal["cellfleet", "gbt32960"]
+
+EARLIEST_S = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
+MOST_AHEAD_S = 86_400
+LONGEST_FRAME_DAYS = 1000
+_BLOCK_READINGS = 65_536
+
+_log = logging.getLogger(__name__)
+
+
+class Message(NamedTuple):
+    fleet_id: str | None  # None where the topic names no fleet
+    pack_id: str
+    payload: bytes
+    dialect: Dialect = "cellfleet"
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """What became of a frame. One with a few impossible times is stored but for those samples."""
+
+    samples: int = 0
+    cause: Cause | None = None
+    reason: str | None = None
+    set_aside_id: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class _Checked:
+    blocks: list[Block]
+    outcome: Outcome
+    refused: bytes | None = None  # the part to set aside, where it is not the whole payload
+
+
+def take(connection: Connection, messages: Sequence[Message]) -> list[Outcome]:
+    """Store what can be stored and set the rest aside. Acknowledge only after the caller's commit."""
+    kept_from_s = retention.raw_kept_from_ms(connection) / 1000
+    enrolled = packs.for_frames(connection, {message.pack_id for message in messages})
+    checked = [_check_message(message, enrolled.get(message.pack_id), kept_from_s) for message in messages]
+    frames.add(connection, [block for result in checked for block in result.blocks])
+    return [
+        _record(connection, message, enrolled.get(message.pack_id), result)
+        for message, result in zip(messages, checked, strict=True)
+    ]
+
+
+def take_frame(connection: Connection, pack: Pack, frame: Frame) -> Outcome:
+    """The same for a frame that is already decoded, such as a piece of an uploaded log."""
+    return take(connection, [Message(pack.fleet_id, pack.id, encode_frame(frame))])[0]
+
+
+def _record(connection: Connection, message: Message, pack: Pack | None, checked: _Checked) -> Outcome:
+    cause, reason = checked.outcome.cause, checked.outcome.reason
+    if cause is None or reason is None:
+        return checked.outcome
+    payload, dialect = (checked.refused, "cellfleet") if checked.refused else (message.payload, message.dialect)
+    fleet_id = message.fleet_id or (pack.fleet_id if pack else "")
+    reason = reason.replace("\0", "")[:1000]
+    refusal = set_aside.Refusal(
+        fleet_id[:100], message.pack_id[:100], dialect, topics.frame_id(payload), cause, reason, payload
+    )
+    return replace(checked.outcome, reason=reason, set_aside_id=set_aside.add(connection, refusal))
+
+
+def _refuse(cause: Cause, reason: str) -> _Checked:
+    return _Checked([], Outcome(0, cause, reason))
+
+
+def _check_message(message: Message, pack: Pack | None, kept_from_s: float) -> _Checked:
+    if pack is None or message.fleet_id not in (None, pack.fleet_id):
+        where = f" in fleet {message.fleet_id}" if message.fleet_id else ""
+        return _refuse("unknown_pack", f"no pack {message.pack_id} is enrolled{where}")
+    try:
+        frame = _decode(message, pack)
+        return _Checked([], Outcome()) if frame is None else _check_frame(pack, frame, message.payload, kept_from_s)
+    except InputError as error:
+        return _refuse("malformed", str(error))
+    except Exception as error:
+        # A fault of ours must not stall the frames behind this one, or lose it.
+        _log.exception("could not read a frame", extra={"pack": pack.id})
+        return _refuse("malformed", f"the frame could not be read ({type(error).__name__})")
+
+
+def _decode(message: Message, pack: Pack) -> Frame | None:
+    if message.dialect == "cellfleet":
+        return decode_frame(message.payload)
+    samples = gbt32960.decode_report(message.payload, pack.spec.cells)
+    return samples if len(samples) else None  # a report may hold only a position
+
+
+def _check_frame(pack: Pack, frame: Frame, payload: bytes, kept_from_s: float) -> _Checked:
+    if mismatch := _mismatch(pack, frame):
+        return _refuse("mismatch", mismatch)
+    times_s = _times_s(frame)
+    possible = (times_s >= max(EARLIEST_S, kept_from_s)) & (times_s <= time.time() + MOST_AHEAD_S)
+    outcome, refused = Outcome(len(times_s)), None
+    if not possible.all():
+        reason = _clock_fault(times_s[~possible])
+        if not isinstance(frame, Samples) or not possible.any():
+            return _refuse("clock", reason)
+        outcome, refused = Outcome(int(possible.sum()), "clock", reason), encode_frame(frame[~possible])
+        frame = frame[possible]
+    elif isinstance(frame, Samples) and _is_a_block(frame, payload):
+        return _Checked([_block(pack, frame, payload)], outcome)
+    if np.ptp(times_s[possible]) > LONGEST_FRAME_DAYS * 86_400:
+        return _refuse("clock", f"a frame may span at most {LONGEST_FRAME_DAYS:,} days")
+    return _Checked([_block(pack, piece, encode_frame(piece)) for piece in _pieces(frame)], outcome, refused)
+
+
+def _mismatch(pack: Pack, frame: Frame) -> str | None:
+    if isinstance(frame, Capture):
+        beyond = frame.cell > pack.spec.cells
+        return f"the capture is of cell {frame.cell}, but the pack has {pack.spec.cells}" if beyond else None
+    cells = frame.cells if isinstance(frame, Samples) else frame.values["soc"].shape[1]
+    return None if cells == pack.spec.cells else f"the frame has {cells} cells, but the pack has {pack.spec.cells}"
+
+
+def _times_s(frame: Frame) -> Floats:
+    events_s = [event.time_s for event in frame.events] if isinstance(frame, Estimates) else []
+    return np.round(np.append(frame.time_s, events_s), TIME_DECIMALS)
+
+
+def _clock_fault(times_s: Floats) -> str:
+    dated = f"{len(times_s)} sample(s) dated from {np.datetime64(int(times_s[0]), 's')}Z"
+    if times_s[0] < EARLIEST_S:
+        return f"{dated}, before the year 2000: is the vehicle's clock set, and is time in Unix seconds?"
+    if times_s[0] > time.time():
+        return f"{dated}, more than a day ahead of the server's clock"
+    return f"{dated}, older than the raw telemetry that is still retained"
+
+
+def _most_rows(samples: Samples) -> int:
+    return int(_BLOCK_READINGS // max(samples.cells, samples.temperature_c.shape[1]))
+
+
+def _is_a_block(samples: Samples, payload: bytes) -> bool:
+    """Whether the payload can be stored as it came, which saves packing it again. A unit's usually can."""
+    time_s = samples.time_s
+    return bool(
+        is_compressed(payload)
+        and len(samples) <= _most_rows(samples)
+        and to_ms(time_s[0]) // HOUR_MS == to_ms(time_s[-1]) // HOUR_MS
+        and (time_s[1:] > time_s[:-1]).all()
+    )
+
+
+def _pieces(frame: Frame) -> Iterator[Frame]:
+    """Cut a frame at each full hour, and into pieces of bounded size."""
+    if isinstance(frame, Capture):
+        yield frame
+    elif isinstance(frame, Samples):
+        samples = merge([replace(frame, time_s=_times_s(frame))])
+        hours = samples.time_s // (HOUR_MS / 1000)
+        edges = [0, *(np.flatnonzero(np.diff(hours)) + 1).tolist(), len(samples)]
+        most_rows = _most_rows(samples)
+        for start, end in pairwise(edges):
+            for row in range(start, end, most_rows):
+                yield samples[row : min(row + most_rows, end)]
+    else:
+        hours = _times_s(frame) // (HOUR_MS / 1000)
+        for hour in np.unique(hours):
+            inside = hours == hour
+            events = [frame.events[place] for place in np.flatnonzero(inside[len(frame) :])]
+            yield replace(frame.rows(inside[: len(frame)]), events=events)
+
+
+def _block(pack: Pack, piece: Frame, payload: bytes) -> Block:
+    times_s = _times_s(piece)
+    readings = len(piece.voltage_v) if isinstance(piece, Capture) else len(times_s) * pack.spec.cells
+    first_ms, last_ms = to_ms(times_s.min()), to_ms(times_s.max())
+    return Block(pack.id, first_ms, last_ms, KINDS[type(piece)], readings, payload)
