@@ -14,6 +14,7 @@ from sqlalchemy import Engine
 
 from cellfleet.app.api import problems, routes
 from cellfleet.app.api.guards import Guards
+from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.app.settings import Settings
 from cellfleet.ingest.rate import RateLimit
 
@@ -97,5 +98,5 @@ def _add_docs_page(app: FastAPI) -> None:
         if name == "start.js":
             return Response(_DOCS_START, media_type="text/javascript")
         if name not in ("swagger-ui.css", "swagger-ui-bundle.js"):
-            raise problems.not_found("such file")
+            raise NotFoundError("such file")
         return FileResponse(assets / name, headers={"Cache-Control": "max-age=3600"})

@@ -2,33 +2,17 @@
 
 import hashlib
 import hmac
-from dataclasses import dataclass
-from typing import Annotated, Literal, TypeAlias, get_args
+from typing import Annotated, TypeAlias
 
 from fastapi import Depends, HTTPException, Request, Security
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer, SecurityScopes
 
+from cellfleet.app.services.callers import ROLES, Caller
 from cellfleet.store import keys
-from cellfleet.store.database import Scope
-
-Role: TypeAlias = Literal["viewer", "operator", "admin"]
-ROLES: tuple[Role, ...] = get_args(Role)
 
 CSRF_HEADER = "X-CSRF-Token"
 _SAFE_METHODS = ("GET", "HEAD")
 _bearer = HTTPBearer(scheme_name="key", auto_error=False, description="Each route names the least role it needs.")
-
-
-@dataclass(frozen=True, slots=True)
-class Caller:
-    key_digest: str
-    name: str
-    role: Role
-    scope: Scope
-    csrf_token: str | None = None  # in a browser session
-
-    def reaches(self, fleet_id: str) -> bool:
-        return self.scope is None or fleet_id in self.scope
 
 
 def digest(secret: str) -> str:

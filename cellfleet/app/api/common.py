@@ -2,7 +2,6 @@
 
 from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any, Generic, TypeAlias, TypeVar
 
 import anyio
@@ -12,7 +11,7 @@ from sqlalchemy import Connection
 from starlette.concurrency import run_in_threadpool
 
 from cellfleet.app.api.auth import Viewer
-from cellfleet.app.api.problems import not_found
+from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.receiving.topics import ID_PATTERN
 from cellfleet.store import packs
@@ -23,7 +22,6 @@ from cellfleet.store.packs import Pack
 Item = TypeVar("Item")
 
 MAX_PAGE_ITEMS = 1000
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 Id: TypeAlias = Annotated[str, Field(pattern=ID_PATTERN, description="1 to 64 letters, digits, _ or -.")]
 Label: TypeAlias = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
@@ -57,7 +55,7 @@ RawBody: TypeAlias = Annotated[bytes, Depends(_body)]
 def find_pack(caller: Viewer, pack_id: IdInPath, db: Db) -> Pack:
     pack = packs.get(db, caller.scope, pack_id)
     if pack is None:
-        raise not_found(f"pack {pack_id}")
+        raise NotFoundError(f"pack {pack_id}")
     return pack
 
 
@@ -67,7 +65,7 @@ PathPack: TypeAlias = Annotated[Pack, Depends(find_pack, scope="function")]
 
 def check_cell(pack: Pack, cell: int) -> None:
     if not 1 <= cell <= pack.spec.cells:
-        raise not_found(f"cell {cell}: pack {pack.id} has cells 1 to {pack.spec.cells}")
+        raise NotFoundError(f"cell {cell}: pack {pack.id} has cells 1 to {pack.spec.cells}")
 
 
 class Page(BaseModel, Generic[Item]):
@@ -124,10 +122,6 @@ class _TimeRange:
 
 
 TimeRange: TypeAlias = Annotated[_TimeRange, Depends()]
-
-
-def moment(time_s: float) -> datetime:
-    return _EPOCH + timedelta(milliseconds=to_ms(time_s))
 
 
 def plain_json(body: object) -> Response:

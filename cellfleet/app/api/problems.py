@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from sqlalchemy import exc
 from starlette.exceptions import HTTPException
 
+from cellfleet.app.services.refusals import ConflictError, NotFoundError
 from cellfleet.estimators.core.errors import InputError, describe
 from cellfleet.ingest.estimating.runs import RebuildingError
 from cellfleet.ingest.heartbeat import database_fault
@@ -35,11 +36,6 @@ class Problem(BaseModel):
 def problem(status: int, detail: str, headers: Mapping[str, str] | None = None, **more: Any) -> Response:
     body = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status, "detail": detail}
     return Response(json.dumps(body | more), status, headers, MEDIA_TYPE)
-
-
-def not_found(what: str) -> HTTPException:
-    """Also for what lies outside the caller's fleets: a key learns nothing about the others."""
-    return HTTPException(404, f"there is no {what}")
 
 
 def _in_words(fault: Mapping[str, Any]) -> str:
@@ -68,6 +64,10 @@ def _answer(request: Request, error: Exception) -> Response:
             return problem(422, describe(error))
         case InputError():
             return problem(422, str(error))
+        case NotFoundError():
+            return problem(404, str(error))
+        case ConflictError():
+            return problem(409, str(error))
         case RebuildingError():
             return problem(503, str(error), {"Retry-After": "2"})
         case exc.DataError():
@@ -85,6 +85,8 @@ def install(app: FastAPI) -> None:
     expected = (HTTPException, RequestValidationError, ValidationError, InputError, RebuildingError)
     for kind in (
         *expected,
+        NotFoundError,
+        ConflictError,
         exc.DataError,
         exc.IntegrityError,
         exc.OperationalError,

@@ -16,7 +16,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.exceptions import HTTPException
 
 from cellfleet.app.api import auth
-from cellfleet.app.api.auth import Caller
+from cellfleet.app.services.callers import ROLES, Caller
 from cellfleet.estimators.reuse.grading import NOTICE
 
 _PLOTLY = distribution("plotly")
@@ -68,14 +68,14 @@ def _refusal(request: Request, status: int, detail: str) -> Response:
 def page(request: Request, name: str, **context: Any) -> Response:
     """Render templates/NAME.html, which runs static/js/pages/NAME.js."""
     visitor: Caller | None = getattr(request.state, "visitor", None)
-    roles = auth.ROLES[: auth.ROLES.index(visitor.role) + 1] if visitor else ()
+    roles = ROLES[: ROLES.index(visitor.role) + 1] if visitor else ()
     shared = {
         "script": f"pages/{name}",
         "path": request.url.path,
         "plotly": PLOTLY_PATH,
         "pre_screening": NOTICE,
         "visitor": visitor,
-        "may": {role: role in roles for role in auth.ROLES},
+        "may": {role: role in roles for role in ROLES},
     }
     return HTMLResponse(_templates.get_template(f"{name}.html").render(shared | context))
 

@@ -4,7 +4,7 @@ import time
 
 from sqlalchemy import Engine
 
-from cellfleet.app.api.common import moment
+from cellfleet.app.services.times import moment
 from cellfleet.app.settings import Settings
 from cellfleet.estimators.monitors.alarms.episodes import Episode
 from cellfleet.estimators.monitors.alarms.kinds import Finding

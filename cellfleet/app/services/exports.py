@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from sqlalchemy import Engine
 
-from cellfleet.app.api import cell_states
+from cellfleet.app.services import cell_states
 from cellfleet.app.services.estimate_table import estimate_table
 from cellfleet.estimators.chemistries import CellModel
 from cellfleet.estimators.core.contract import Estimates

@@ -7,7 +7,7 @@ import pytest
 from fastapi.testclient import TestClient
 
 from cellfleet.app.api.application import create_app
-from cellfleet.app.api.auth import ROLES
+from cellfleet.app.services.callers import ROLES
 from cellfleet.store.database import run
 from tests.app.furnished import FLEET, MARK, furnish, parameters_of
 

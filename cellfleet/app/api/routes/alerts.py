@@ -7,9 +7,10 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Path, Query
 from pydantic import ConfigDict, Field
 
-from cellfleet.app.api.auth import Caller, Operator, Viewer
+from cellfleet.app.api.auth import Operator, Viewer
 from cellfleet.app.api.common import Db, Id, Page, Paging, TimeRange, example
-from cellfleet.app.api.problems import not_found
+from cellfleet.app.services.callers import Caller
+from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import MAX_CELLS, Checked
 from cellfleet.estimators.monitors.alarms.kinds import Kind, Severity
@@ -43,7 +44,7 @@ class Note(Checked):
 def _alert(db: Db, caller: Caller, number: int) -> Alert:
     alert = alerts.get(db, caller.scope, number)
     if alert is None:
-        raise not_found(f"alert {number}")
+        raise NotFoundError(f"alert {number}")
     return alert
 
 

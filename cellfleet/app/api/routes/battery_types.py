@@ -6,10 +6,12 @@ from typing import Annotated
 from fastapi import APIRouter, Path
 from pydantic import BaseModel, ConfigDict, Field
 
-from cellfleet.app.api.auth import Caller, Operator, Viewer
-from cellfleet.app.api.common import Db, Id, IdInPath, Page, PathPack, check_cell, example, moment
-from cellfleet.app.api.problems import not_found
+from cellfleet.app.api.auth import Operator, Viewer
+from cellfleet.app.api.common import Db, Id, IdInPath, Page, PathPack, check_cell, example
 from cellfleet.app.services.battery_types import assess_pack
+from cellfleet.app.services.callers import Caller
+from cellfleet.app.services.refusals import NotFoundError
+from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import Checked
 from cellfleet.estimators.lead_acid.battery_type.classifier import BatteryType, Classifier, starters
@@ -108,12 +110,12 @@ def delete_classifier(
 ) -> None:
     _check_fleet(db, caller, fleet_id)
     if not classifiers.delete(db, fleet_id, case_width_mm):
-        raise not_found(f"trained classifier for {case_width_mm} mm")
+        raise NotFoundError(f"trained classifier for {case_width_mm} mm")
 
 
 def _check_fleet(db: Db, caller: Caller, fleet_id: str) -> None:
     if fleets.get(db, caller.scope, fleet_id) is None:
-        raise not_found(f"fleet {fleet_id}")
+        raise NotFoundError(f"fleet {fleet_id}")
 
 
 def _measured(db: Db, caller: Caller, label: LabelledPack) -> LabelledBattery:

@@ -7,9 +7,10 @@ import numpy as np
 from fastapi import APIRouter, Query, Response
 from pydantic import BaseModel, ConfigDict, Field
 
-from cellfleet.app.api import cell_states
-from cellfleet.app.api.cell_states import Beliefs, CellState
-from cellfleet.app.api.common import Db, Page, PathPack, TimeRange, check_cell, example, moment, plain_json
+from cellfleet.app.api.cell_shapes import Beliefs, CellState
+from cellfleet.app.api.common import Db, Page, PathPack, TimeRange, check_cell, example, plain_json
+from cellfleet.app.services import cell_states
+from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.core.samples import Flags, Floats
 from cellfleet.estimators.core.summary import pack_summary

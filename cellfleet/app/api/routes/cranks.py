@@ -8,8 +8,9 @@ from typing import Annotated, Any, Literal, TypeVar
 from fastapi import APIRouter, Path, Response
 from pydantic import BaseModel, Field, ValidationError
 
-from cellfleet.app.api.common import Db, Page, Paging, PathPack, TimeRange, check_cell, moment, plain_json
-from cellfleet.app.api.problems import not_found
+from cellfleet.app.api.common import Db, Page, Paging, PathPack, TimeRange, check_cell, plain_json
+from cellfleet.app.services.refusals import NotFoundError
+from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.contract import Event
 from cellfleet.estimators.core.samples import Capture
 from cellfleet.estimators.core.spec import MAX_CELLS
@@ -90,7 +91,7 @@ def read_capture(pack: PathPack, time_ms: Annotated[int, Path(ge=0, lt=END_MS)],
         if capture.cell == cell:
             points = {"current_a": capture.current_a.tolist(), "voltage_v": capture.voltage_v.tolist()}
             return plain_json(dict(_head(capture)) | points)
-    raise not_found(f"capture of cell {cell} at {time_ms}")
+    raise NotFoundError(f"capture of cell {cell} at {time_ms}")
 
 
 def _newest(read: Callable[[Span, int], Sequence[Timed]], span: Span, paging: Paging) -> tuple[list[Timed], str | None]:

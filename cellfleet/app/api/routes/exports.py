@@ -7,7 +7,7 @@ import polars as pl
 from fastapi import APIRouter, Query, Request
 from fastapi.responses import StreamingResponse
 
-from cellfleet.app.api.cell_states import Beliefs
+from cellfleet.app.api.cell_shapes import Beliefs
 from cellfleet.app.api.common import Db, PathPack, TimeRange, check_cell
 from cellfleet.app.services import exports
 from cellfleet.ingest.estimating import runs

@@ -5,9 +5,10 @@ from datetime import datetime
 from fastapi import APIRouter, HTTPException
 from pydantic import BaseModel, ConfigDict
 
-from cellfleet.app.api.auth import Admin, Caller, Operator, Viewer
+from cellfleet.app.api.auth import Admin, Operator, Viewer
 from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example
-from cellfleet.app.api.problems import not_found
+from cellfleet.app.services.callers import Caller
+from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.estimators.core.spec import Checked
 from cellfleet.store import fleets
 
@@ -38,7 +39,7 @@ class Fleet(BaseModel):
 def _fleet(db: Db, caller: Caller, fleet_id: str) -> Fleet:
     row = fleets.get(db, caller.scope, fleet_id)
     if row is None:
-        raise not_found(f"fleet {fleet_id}")
+        raise NotFoundError(f"fleet {fleet_id}")
     return Fleet.model_validate(row)
 
 

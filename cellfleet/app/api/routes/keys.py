@@ -8,9 +8,10 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api import auth
-from cellfleet.app.api.auth import Admin, Caller, Role, Viewer
+from cellfleet.app.api.auth import Admin, Viewer
 from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example
-from cellfleet.app.api.problems import not_found
+from cellfleet.app.services.callers import Caller, Role
+from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.estimators.core.spec import Checked
 from cellfleet.store import keys
 
@@ -70,7 +71,7 @@ def list_keys(caller: Admin, paging: Paging, db: Db) -> Page[Key]:
 def revoke_key(caller: Admin, key_id: IdInPath, db: Db) -> None:
     """It stops working at once, and so do the sessions that it opened."""
     if not keys.revoke(db, caller.scope, key_id):
-        raise not_found(f"key {key_id}")
+        raise NotFoundError(f"key {key_id}")
 
 
 def _session(caller: Caller, csrf_token: str | None) -> Session:

@@ -8,9 +8,10 @@ import numpy as np
 from fastapi import APIRouter, Depends, Query
 from pydantic import BaseModel, Field
 
-from cellfleet.app.api import cell_states
-from cellfleet.app.api.cell_states import CellState
-from cellfleet.app.api.common import Db, PathPack, check_cell, moment
+from cellfleet.app.api.cell_shapes import CellState
+from cellfleet.app.api.common import Db, PathPack, check_cell
+from cellfleet.app.services import cell_states
+from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.contract import Evidence, State
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.lead_acid import LeadAcidEstimator, LeadAcidModel

@@ -16,8 +16,9 @@ from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 
-from cellfleet.app.api.auth import Caller, Operator
+from cellfleet.app.api.auth import Operator
 from cellfleet.app.api.common import IdInPath, find_pack
+from cellfleet.app.services.callers import Caller
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.logs import LogOptions, LogSummary, open_log
 from cellfleet.ingest.receiving.uploads import Imported, import_log

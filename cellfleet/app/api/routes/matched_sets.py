@@ -9,9 +9,9 @@ from pydantic import BaseModel, Field
 
 from cellfleet.app.api.auth import Viewer
 from cellfleet.app.api.common import Db, Page, plain_json
+from cellfleet.app.api.reuse_shapes import KeptInventory, Selection, policy_named
 from cellfleet.app.services.reuse import candidates
 from cellfleet.app.services.reuse.inventory import Stock
-from cellfleet.app.services.reuse.shapes import KeptInventory, Selection, policy_named
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Flags, Integers
 from cellfleet.estimators.core.spec import Chemistry

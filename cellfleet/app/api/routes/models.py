@@ -6,9 +6,10 @@ from datetime import datetime
 from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, ConfigDict
 
-from cellfleet.app.api.auth import Caller, Operator, Viewer
+from cellfleet.app.api.auth import Operator, Viewer
 from cellfleet.app.api.common import Db, IdInPath, Page, Paging, RawBody, example
-from cellfleet.app.api.problems import not_found
+from cellfleet.app.services.callers import Caller
+from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.estimators.chemistries import BUILTIN_NAMES, CellModel, builtin_model, parse_model
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import Chemistry
@@ -35,7 +36,7 @@ class ListedModel(BaseModel):
 def _uploaded(db: Db, caller: Caller, model_id: str) -> Record:
     row = cell_models.get(db, caller.scope, model_id)
     if row is None:
-        raise not_found(f"uploaded cell model {model_id}")
+        raise NotFoundError(f"uploaded cell model {model_id}")
     return row
 
 

@@ -9,11 +9,12 @@ import numpy as np
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
-from cellfleet.app.api import cell_states
 from cellfleet.app.api.auth import Viewer
-from cellfleet.app.api.common import Db, Id, Page, Paging, moment
+from cellfleet.app.api.common import Db, Id, Page, Paging
+from cellfleet.app.api.reuse_shapes import KeptInventory, policy_named
+from cellfleet.app.services import cell_states
 from cellfleet.app.services.reuse.inventory import Stock
-from cellfleet.app.services.reuse.shapes import KeptInventory, policy_named
+from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.core.spec import Chemistry
 from cellfleet.estimators.core.summary import pack_summary

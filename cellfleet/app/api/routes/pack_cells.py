@@ -10,10 +10,10 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, model_validato
 
 from cellfleet.app.api.auth import Operator
 from cellfleet.app.api.common import Db, Label, Page, PathPack, check_cell, example
+from cellfleet.app.api.reuse_shapes import CellId, KeptInventory, Note, PolicyName, policy_named
 from cellfleet.app.services.reuse import candidates, identity
 from cellfleet.app.services.reuse.identity import Arrival
 from cellfleet.app.services.reuse.modules import GradedModule, graded_modules
-from cellfleet.app.services.reuse.shapes import CellId, KeptInventory, Note, PolicyName, policy_named
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import MAX_CELLS, Checked
 from cellfleet.estimators.reuse.grading import NOTICE

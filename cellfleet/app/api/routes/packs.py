@@ -8,9 +8,11 @@ from fastapi import APIRouter, Body, HTTPException, Query
 from pydantic import ConfigDict, Field
 
 from cellfleet.app.api import credentials
-from cellfleet.app.api.auth import Admin, Caller, Operator, Viewer
-from cellfleet.app.api.common import Db, Id, Label, Page, Paging, PathPack, example, moment
+from cellfleet.app.api.auth import Admin, Operator, Viewer
+from cellfleet.app.api.common import Db, Id, Label, Page, Paging, PathPack, example
 from cellfleet.app.api.credentials import Credential
+from cellfleet.app.services.callers import Caller
+from cellfleet.app.services.times import moment
 from cellfleet.estimators.chemistries import BUILTIN_NAMES
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import MAX_CELLS, Checked, Chemistry, PackSettings, PackSpec

@@ -4,9 +4,9 @@ from typing import Annotated, TypeAlias
 
 from fastapi import APIRouter, Depends, HTTPException, Request, Response
 
-from cellfleet.app.api.auth import ROLES, Role
 from cellfleet.app.api.common import Db, IdInPath, check_cell, find_pack
 from cellfleet.app.dashboard.rendering import PageRoute, Visitor, page, static_file
+from cellfleet.app.services.callers import ROLES, Role
 from cellfleet.estimators.reuse.policy import BUILTIN_POLICIES
 from cellfleet.ingest.logs import LogOptions
 from cellfleet.store.packs import Pack

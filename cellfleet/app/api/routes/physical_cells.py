@@ -8,12 +8,12 @@ from fastapi import APIRouter, Query, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api.auth import Operator, Viewer
-from cellfleet.app.api.cell_states import Beliefs, CellState
+from cellfleet.app.api.cell_shapes import Beliefs, CellState
 from cellfleet.app.api.common import Db, Id, Label, Page, Paging, TimeRange, example, plain_json
+from cellfleet.app.api.reuse_shapes import Candidate, CellIdInPath, KeptInventory, PolicyName, policy_named
 from cellfleet.app.api.routes.cells import Points, history_items
 from cellfleet.app.services.reuse import candidates, identity, lives
 from cellfleet.app.services.reuse.lives import Forecast
-from cellfleet.app.services.reuse.shapes import Candidate, CellIdInPath, KeptInventory, PolicyName, policy_named
 from cellfleet.estimators.core.spec import Checked
 from cellfleet.estimators.reuse.grading import NOTICE
 from cellfleet.store import placements

@@ -6,7 +6,8 @@ from itertools import groupby
 from fastapi import APIRouter
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from cellfleet.app.api.common import Db, Page, Paging, PathPack, TimeRange, check_cell, example, moment
+from cellfleet.app.api.common import Db, Page, Paging, PathPack, TimeRange, check_cell, example
+from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.contract import Event
 from cellfleet.estimators.rest.tracking import EVENT_KIND
 from cellfleet.store import events

@@ -9,12 +9,13 @@ from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import Field
 
-from cellfleet.app.api.auth import Caller, Viewer
+from cellfleet.app.api.auth import Viewer
 from cellfleet.app.api.common import Db, Page, Paging, plain_json
+from cellfleet.app.api.reuse_shapes import Candidate, KeptInventory, Selection, policy_named
+from cellfleet.app.services.callers import Caller
 from cellfleet.app.services.reuse import candidates, spreadsheets
 from cellfleet.app.services.reuse.candidates import Item, Order, Ranking
 from cellfleet.app.services.reuse.inventory import Inventory, Stock
-from cellfleet.app.services.reuse.shapes import Candidate, KeptInventory, Selection, policy_named
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Flags, Integers
 from cellfleet.estimators.core.spec import MAX_CELLS

@@ -9,8 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api.auth import Operator, Viewer
 from cellfleet.app.api.common import Db, Id, Label, Page, Paging, example
+from cellfleet.app.api.reuse_shapes import Candidate, CellId, KeptInventory, Note, policy_named
 from cellfleet.app.services.reuse import candidates, identity
-from cellfleet.app.services.reuse.shapes import Candidate, CellId, KeptInventory, Note, policy_named
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import MAX_CELLS, Checked
 from cellfleet.store import placements, reuse

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from cellfleet.app.api.auth import Operator, Viewer, require_all_fleets
 from cellfleet.app.api.common import Db, Id, Page
-from cellfleet.app.api.problems import not_found
+from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.reuse.policy import Policy
 from cellfleet.store import reuse
@@ -38,7 +38,7 @@ def list_policies(_: Viewer, db: Db) -> Page[NamedPolicy]:
 def get_policy(_: Viewer, name: Name, db: Db) -> NamedPolicy:
     policy = reuse.policies(db).get(name)
     if policy is None:
-        raise not_found(f"policy {name}")
+        raise NotFoundError(f"policy {name}")
     return NamedPolicy(name=name, **dict(policy))
 
 
@@ -59,5 +59,5 @@ def delete_policy(caller: Operator, name: Name, db: Db) -> None:
     """A built-in policy goes back to its own thresholds."""
     require_all_fleets(caller)
     if name not in reuse.policies(db):
-        raise not_found(f"policy {name}")
+        raise NotFoundError(f"policy {name}")
     reuse.delete_policy(db, name)

@@ -10,9 +10,9 @@ from pydantic import BaseModel, Field
 
 from cellfleet.app.api.auth import Viewer
 from cellfleet.app.api.common import Db, PathPack, plain_json
+from cellfleet.app.api.reuse_shapes import CellIdInPath, KeptInventory, PolicyName, policy_named
 from cellfleet.app.services.reuse import battery_pass, candidates, identity, lives
 from cellfleet.app.services.reuse.modules import graded_modules
-from cellfleet.app.services.reuse.shapes import CellIdInPath, KeptInventory, PolicyName, policy_named
 from cellfleet.estimators.reuse.grading import NOTICE, sds_of
 from cellfleet.estimators.reuse.policy import Policy
 from cellfleet.store import reuse

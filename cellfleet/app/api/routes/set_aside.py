@@ -6,10 +6,11 @@ from typing import Annotated, cast
 from fastapi import APIRouter, Path, Query, Response
 from pydantic import BaseModel, ConfigDict, Field
 
-from cellfleet.app.api.auth import Caller, Operator, Viewer
+from cellfleet.app.api.auth import Operator, Viewer
 from cellfleet.app.api.common import Db, Id, Page, Paging, example
-from cellfleet.app.api.problems import not_found
 from cellfleet.app.api.routes.telemetry import Stored, answer
+from cellfleet.app.services.callers import Caller
+from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.ingest.receiving import intake
 from cellfleet.ingest.receiving.intake import Dialect, Message, Outcome
 from cellfleet.store import set_aside
@@ -51,7 +52,7 @@ class Retried(BaseModel):
 def _refusal(db: Db, caller: Caller, number: int) -> Refusal:
     refusal = set_aside.get(db, caller.scope, number)
     if refusal is None:
-        raise not_found(f"set-aside frame {number}")
+        raise NotFoundError(f"set-aside frame {number}")
     return refusal
 
 

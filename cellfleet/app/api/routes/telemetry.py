@@ -17,10 +17,10 @@ from cellfleet.app.api.common import (
     TimeRange,
     example,
     find_pack,
-    moment,
     plain_json,
 )
 from cellfleet.app.api.problems import problem
+from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.samples import Samples
 from cellfleet.ingest.estimating import stored
 from cellfleet.ingest.formats.json_frames import SamplesFrame

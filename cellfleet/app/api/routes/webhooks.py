@@ -7,9 +7,10 @@ from uuid import UUID
 from fastapi import APIRouter, HTTPException
 from pydantic import BaseModel, ConfigDict, Field
 
-from cellfleet.app.api.auth import Admin, Caller
+from cellfleet.app.api.auth import Admin
 from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example
-from cellfleet.app.api.problems import not_found
+from cellfleet.app.services.callers import Caller
+from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.app.services.webhooks.addresses import parse_url
 from cellfleet.app.services.webhooks.sending import new_secret
 from cellfleet.estimators.core.spec import Checked
@@ -73,7 +74,7 @@ class Requeued(BaseModel):
 def _webhook(db: Db, caller: Caller, webhook_id: str) -> Webhook:
     row = webhooks.get(db, caller.scope, webhook_id)
     if row is None:
-        raise not_found(f"webhook {webhook_id}")
+        raise NotFoundError(f"webhook {webhook_id}")
     return Webhook.model_validate(row)
 
 
@@ -105,7 +106,7 @@ def get_webhook(caller: Admin, webhook_id: IdInPath, db: Db) -> Webhook:
 def delete_webhook(caller: Admin, webhook_id: IdInPath, db: Db) -> None:
     """Its log and its pending deliveries go with it."""
     if not webhooks.delete(db, caller.scope, webhook_id):
-        raise not_found(f"webhook {webhook_id}")
+        raise NotFoundError(f"webhook {webhook_id}")
 
 
 @router.post("/{id}/test", status_code=202)

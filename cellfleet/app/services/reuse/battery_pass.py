@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Connection
 
-from cellfleet.app.api.common import moment
 from cellfleet.app.services.reuse.candidates import Cell, table_of
+from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.core.summary import pack_summary
 from cellfleet.estimators.reuse.evidence import FIELDS

@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 import numpy as np
 from sqlalchemy import Connection
 
-from cellfleet.app.api.cell_states import rounded
-from cellfleet.app.api.common import moment
+from cellfleet.app.services.cell_states import rounded
 from cellfleet.app.services.reuse.inventory import Inventory, Stock
+from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Flags, Integers
 from cellfleet.estimators.reuse import evidence

@@ -4,13 +4,12 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from fastapi import HTTPException
 from sqlalchemy import Connection
 
-from cellfleet.app.api.auth import Caller
-from cellfleet.app.api.common import moment
-from cellfleet.app.api.problems import not_found
+from cellfleet.app.services.callers import Caller
+from cellfleet.app.services.refusals import ConflictError, NotFoundError
 from cellfleet.app.services.reuse.inventory import for_present_cells
+from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import Replacement
 from cellfleet.estimators.reuse.evidence import to_figures
@@ -40,7 +39,7 @@ def life(connection: Connection, scope: Scope, cell_id: str) -> list[Placement]:
     stays = placements.of_cells(connection, [cell_id]).get(cell_id, [])
     visible = packs.by_id(connection, {stay.pack_id for stay in stays}, scope)
     if not visible:
-        raise not_found(f"cell {cell_id}")
+        raise NotFoundError(f"cell {cell_id}")
     return [stay for stay in stays if stay.pack_id in visible]
 
 
@@ -53,7 +52,7 @@ def hold(connection: Connection, scope: Scope, cell_ids: Collection[str]) -> lis
     visible = packs.by_id(connection, {stay.pack_id for stay in newest.values()}, scope)
     for cell_id in cell_ids:
         if cell_id not in newest or newest[cell_id].pack_id not in visible:
-            raise not_found(f"cell {cell_id}")
+            raise NotFoundError(f"cell {cell_id}")
     return [newest[cell_id] for cell_id in cell_ids]
 
 
@@ -61,7 +60,7 @@ def save(connection: Connection, fleet_id: str, changed: Sequence[Placement]) ->
     """Store placements in one fleet, unless that gives two of its cells the same serial number."""
     placements.put(connection, changed)
     if shared := placements.shared_serial(connection, fleet_id, [stay.serial for stay in changed if stay.serial]):
-        raise HTTPException(409, f"cells {' and '.join(shared[1])} would both have the serial number {shared[0]}")
+        raise ConflictError(f"cells {' and '.join(shared[1])} would both have the serial number {shared[0]}")
 
 
 def install(
@@ -88,7 +87,7 @@ def install(
         if arrival.cell_id:
             was = known[arrival.cell_id]
             if was.cell_id == old.cell_id:
-                raise HTTPException(409, f"cell {was.cell_id} is at that position already")
+                raise ConflictError(f"cell {was.cell_id} is at that position already")
             new = replace(
                 was, pack_id=pack.id, cell=old.cell, until_ms=None, arrived_with=was.left_with, left_with=None
             )
@@ -107,7 +106,7 @@ def _check_moves(
         if (chemistry := sources[stay.pack_id].chemistry) != pack.chemistry:
             raise InputError(f"cell {stay.cell_id} is {chemistry}, and pack {pack.id} is {pack.chemistry}")
         if stay.until_ms and stay.until_ms > time_ms:
-            raise HTTPException(409, f"cell {stay.cell_id} was in pack {stay.pack_id} until {_date(stay.until_ms)}")
+            raise ConflictError(f"cell {stay.cell_id} was in pack {stay.pack_id} until {_date(stay.until_ms)}")
 
 
 def _check_recomputable(connection: Connection, time_ms: int) -> None:
@@ -123,8 +122,8 @@ def _remove(connection: Connection, pack: Pack, cells: Collection[int], time_ms:
     leaving = placements.installed(connection, [(pack, cell) for cell in sorted(cells)])
     for stay in leaving:
         if stay.from_ms >= time_ms:
-            raise HTTPException(
-                409, f"cell {stay.cell} of pack {pack.id} was replaced at {_date(stay.from_ms)}; give a later time"
+            raise ConflictError(
+                f"cell {stay.cell} of pack {pack.id} was replaced at {_date(stay.from_ms)}; give a later time"
             )
     snapshot = evidence.before(connection, pack, time_ms)
     for_present_cells(snapshot, pack, leaving, time_ms)
@@ -140,9 +139,9 @@ def undo(connection: Connection, pack: Pack, cell: int) -> None:
     (mistaken,) = placements.installed(connection, [(pack, cell)])
     former = placements.ended_at(connection, mistaken)
     if former is None:
-        raise not_found(f"replacement of cell {cell} in pack {pack.id}")
+        raise NotFoundError(f"replacement of cell {cell} in pack {pack.id}")
     if placements.of_cells(connection, [former.cell_id])[former.cell_id][-1] != former:
-        raise HTTPException(409, f"cell {former.cell_id} has been installed elsewhere since; undo that first")
+        raise ConflictError(f"cell {former.cell_id} has been installed elsewhere since; undo that first")
     _check_recomputable(connection, mistaken.from_ms)
     placements.delete(connection, mistaken)
     restored = [replace(former, until_ms=None, left_with=None)]

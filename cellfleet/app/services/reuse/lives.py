@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
-from cellfleet.app.api.cell_states import known
-from cellfleet.app.api.common import moment
+from cellfleet.app.services.cell_states import known
+from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.reuse.forecast import CONFIDENCE, HORIZON_S, Trend, fit_trend
 from cellfleet.store import history, packs
