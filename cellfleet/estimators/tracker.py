@@ -17,7 +17,7 @@ HISTORY_STEP_S = 30.0
 # Reported beside the estimates, as screened: NaN where the reading was missing or invalid.
 READINGS = ("current_a", "voltage_v", "temperature_c")
 
-# By part: "last" (the newest screened sample), "rest", "cells" (the estimator's), and one for each monitor.
+# By part: "last" (the newest screened sample), "screen", "rest", "cells" (the estimator's), and one for each monitor.
 TrackerState: TypeAlias = dict[str, State]
 
 
@@ -25,6 +25,7 @@ class Tracker:
     """Screens raw samples, then passes them to the rest tracker, the estimator and the monitors."""
 
     def __init__(self, model: CellModel, spec: PackSpec, monitors: Mapping[str, Monitor] | None = None) -> None:
+        self._in_series, spec = spec.cells, spec.followed
         self.model, self.spec = model, spec
         self.estimator = make_estimator(model, spec)
         self.monitors, self._screen = monitors or {}, Screen(model, spec)
@@ -34,6 +35,7 @@ class Tracker:
     def start(self) -> TrackerState:
         return {
             "last": {"time_s": np.array([-np.inf])} | {name: np.full(self.spec.cells, np.nan) for name in READINGS},
+            "screen": self._screen.start(),
             "rest": self._rests.start(),
             "cells": self.estimator.start(),
         } | {name: monitor.start() for name, monitor in self.monitors.items()}
@@ -49,6 +51,8 @@ class Tracker:
 
         Returns the estimates at the first sample of each `every_s` of the clock; 0 gives every sample.
         """
+        if self.spec.totals_only:
+            samples = samples.mean_cell(self._in_series)
         parts, events, done = [], [], 0
         for row, interruption in self._interruptions(state, samples, captures):
             parts.append(self._run(state, samples[done:row], every_s))
@@ -97,7 +101,7 @@ class Tracker:
         last = state["last"]
         report = first_of_each_step(raw.time_s, last["time_s"][0], every_s)
         last["time_s"][0] = raw.time_s[-1]
-        screened = self._screen(raw)
+        screened = self._screen.advance(state["screen"], raw)
         estimates = self._estimate(state, screened, report)
         rows = report.nonzero()[0]
         for name in READINGS:

@@ -1,7 +1,7 @@
 """What a pack measures: slow samples and fast waveform captures. Positive current is charge."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -18,6 +18,9 @@ CURRENT_DECIMALS = 5
 VOLTAGE_DECIMALS = 5
 TEMPERATURE_DECIMALS = 2
 
+# What a pack that does not report every cell gives instead. Only the first is needed.
+TOTALS = PACK_VOLTAGE, LOWEST_CELL, HIGHEST_CELL = "pack_voltage_v", "cell_min_v", "cell_max_v"
+
 
 @dataclass(frozen=True, slots=True)
 class Samples:
@@ -25,14 +28,16 @@ class Samples:
 
     time_s: Floats  # (rows,)
     current_a: Floats  # (rows, 1) for the pack, or (rows, cells)
-    voltage_v: Floats  # (rows, cells)
+    voltage_v: Floats  # (rows, cells); no columns if the pack reports only `TOTALS`
     temperature_c: Floats  # (rows, probes), where there may be no probes or one per cell
+    whole: Mapping[str, Floats] = field(default_factory=dict, kw_only=True)  # of the pack as a whole, each (rows,)
 
     def __len__(self) -> int:
         return len(self.time_s)
 
     def __getitem__(self, rows: slice | Flags | Integers) -> "Samples":
-        return Samples(self.time_s[rows], self.current_a[rows], self.voltage_v[rows], self.temperature_c[rows])
+        readings = self.current_a[rows], self.voltage_v[rows], self.temperature_c[rows]
+        return Samples(self.time_s[rows], *readings, whole={name: values[rows] for name, values in self.whole.items()})
 
     @property
     def cells(self) -> int:
@@ -49,7 +54,13 @@ class Samples:
             np.round(self.current_a, CURRENT_DECIMALS),
             np.round(self.voltage_v, VOLTAGE_DECIMALS),
             np.round(self.temperature_c, TEMPERATURE_DECIMALS),
+            whole={name: np.round(values, VOLTAGE_DECIMALS) for name, values in self.whole.items()},
         )
+
+    def mean_cell(self, in_series: int) -> "Samples":
+        """The one cell that stands for a pack of which only the total voltage is known."""
+        total_v = self.whole.get(PACK_VOLTAGE, np.full(len(self), np.nan))
+        return Samples(self.time_s, self.current_a, total_v[:, None] / in_series, self.temperature_c, whole=self.whole)
 
 
 class Verdicts(NamedTuple):
@@ -92,18 +103,22 @@ def merge(parts: Sequence[Samples]) -> Samples:
     ordered = joined[np.argsort(joined.time_s, kind="stable")]
     time_s, firsts = np.unique(ordered.time_s, return_index=True)
     readings = (ordered.current_a, ordered.voltage_v, ordered.temperature_c)
-    return Samples(time_s, *(np.fmax.reduceat(values, firsts, axis=0) for values in readings))
+    whole = {name: np.fmax.reduceat(values, firsts) for name, values in ordered.whole.items()}
+    return Samples(time_s, *(np.fmax.reduceat(values, firsts, axis=0) for values in readings), whole=whole)
 
 
 def _concatenate(parts: Sequence[Samples]) -> Samples:
     rows = sum(len(part) for part in parts)
     current_a = np.empty((rows, max(part.current_a.shape[1] for part in parts)))
     temperature_c = np.full((rows, max(part.temperature_c.shape[1] for part in parts)), np.nan)
+    whole = {name: np.full(rows, np.nan) for name in sorted({name for part in parts for name in part.whole})}
     start = 0
     for part in parts:
         end = start + len(part)
         current_a[start:end] = part.current_a
         temperature_c[start:end, : part.temperature_c.shape[1]] = part.temperature_c
+        for name, values in part.whole.items():
+            whole[name][start:end] = values
         start = end
     time_s = np.concatenate([part.time_s for part in parts])
-    return Samples(time_s, current_a, np.concatenate([part.voltage_v for part in parts]), temperature_c)
+    return Samples(time_s, current_a, np.concatenate([part.voltage_v for part in parts]), temperature_c, whole=whole)

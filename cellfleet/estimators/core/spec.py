@@ -23,6 +23,15 @@ class Replacement(Checked):
     cell: int = Field(ge=1, le=MAX_CELLS)
 
 
+class CapacityTest(Checked):
+    """What a bench measured of the cell at position `cell`, or of a whole pack's mean cell if that is 0."""
+
+    time_s: float
+    cell: int = Field(ge=0, le=MAX_CELLS)
+    capacity_ah: float = Field(ge=0.0001, le=100_000)
+    capacity_sd_ah: float | None = Field(None, gt=0, le=100_000, description="Default: 1 % of the capacity.")
+
+
 class PackSettings(Checked):
     """The part of a pack's description that an operator can change later."""
 
@@ -51,4 +60,11 @@ class PackSpec(PackSettings):
     """All that the estimators know about a pack."""
 
     cells: int = Field(ge=1, le=MAX_CELLS)
+    totals_only: bool = False  # it reports its whole voltage, and at most its extreme cells
     replacements: tuple[Replacement, ...] = ()
+    tests: tuple[CapacityTest, ...] = ()
+
+    @property
+    def followed(self) -> "PackSpec":
+        """The pack as the estimators follow it. Of one that reports only totals, that is the mean cell."""
+        return self.model_copy(update={"cells": 1, "replacements": ()}) if self.totals_only else self

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cellfleet.estimators.core.compiled import helper, kernel
+from cellfleet.estimators.core.contract import State
 from cellfleet.estimators.core.model_base import ModelBase
 from cellfleet.estimators.core.samples import Codes, Floats, Samples, Screened, Verdicts
 from cellfleet.estimators.core.spec import PackSpec
@@ -67,17 +68,21 @@ class Screen:
         # A kernel is quicker to call with a plain tuple than with a named one.
         self._bounds, self._sign = tuple(map(float, limits(model, spec))), float(spec.current_sign)
 
-    def __call__(self, raw: Samples) -> Screened:
+    def start(self) -> State:
+        return {}
+
+    def advance(self, state: State, raw: Samples) -> Screened:
         readings = current_a, voltage_v, probe_c = plain(raw.current_a), plain(raw.voltage_v), plain(raw.temperature_c)
         pack, cells = current_a.shape, voltage_v.shape
         verdicts = np.empty(pack, np.uint8), np.empty(cells, np.uint8), np.empty(probe_c.shape, np.uint8)
         kept = np.empty(pack), np.empty(cells), np.empty(cells)
         _screen(*readings, self._bounds, self._sign, *verdicts, *kept)
-        return Screened(plain(raw.time_s), *kept, Verdicts(*verdicts))
+        return Screened(plain(raw.time_s), *kept, Verdicts(*verdicts), whole=raw.whole)
 
 
 def screen(raw: Samples, model: ModelBase, spec: PackSpec) -> Screened:
-    return Screen(model, spec)(raw)
+    judge = Screen(model, spec)
+    return judge.advance(judge.start(), raw)
 
 
 def plain(values: Floats) -> Floats:
