@@ -28,7 +28,10 @@ def in_time_order(parts: Sequence[Samples | Capture], values_per_cell: int) -> I
 
 
 def rows_per_frame(samples: Samples, values_per_cell: int) -> int:
-    width = 1 + samples.current_a.shape[1] + samples.cells * values_per_cell + samples.temperature_c.shape[1]
+    cells = max(samples.cells, 1)  # a pack of totals is estimated as one
+    width = (
+        1 + samples.current_a.shape[1] + cells * values_per_cell + samples.temperature_c.shape[1] + len(samples.whole)
+    )
     return max(FRAME_VALUES // width, 1)
 
 

@@ -21,13 +21,17 @@ class OnBoard:
 
     def __init__(self, tracker: Tracker) -> None:
         self._tracker = tracker
-        settings = tracker.model.model_dump_json() + tracker.spec.model_dump_json(exclude={"replacements"})
+        # Fields that came after the first release count only when set, so that its spools keep their state.
+        unset = {name for name in ("totals_only", "tests") if not getattr(tracker.spec, name)}
+        settings = tracker.model.model_dump_json() + tracker.spec.model_dump_json(exclude={"replacements", *unset})
         self._fingerprint = hashlib.sha256(settings.encode()).digest()[:8]
         self.fields = len(tracker.believe(tracker.start()))
 
     def check(self, part: Samples | Capture) -> None:
-        cells = self._tracker.spec.cells
-        if isinstance(part, Samples) and part.cells != cells:
+        cells, totals_only = self._tracker.spec.cells, self._tracker.spec.totals_only
+        if isinstance(part, Samples) and totals_only != (not part.cells):
+            raise InputError(f"the samples must have {'only pack_voltage_v' if totals_only else 'every cell'}")
+        if isinstance(part, Samples) and not totals_only and part.cells != cells:
             raise InputError(f"the samples have {part.cells} cells, but the pack has {cells}")
         if isinstance(part, Capture) and part.cell > cells:
             raise InputError(f"the capture is of cell {part.cell}, but the pack has {cells}")

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.estimators.core.samples import Capture, Samples
+from cellfleet.estimators.core.samples import PACK_VOLTAGE, TOTALS, Capture, Samples
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.ingest.formats.frames import decode_frame, encode_frame
 from cellfleet.ingest.receiving.mqtt import Broker
@@ -103,11 +103,24 @@ class Unit:
             return Status(self._spool.count(), uplink.stored, uplink.set_aside, dropped, uplink.problem)
 
     def add_sample(
-        self, time_s: float, current_a: ArrayLike, voltage_v: ArrayLike, temperature_c: ArrayLike = ()
+        self,
+        time_s: float,
+        current_a: ArrayLike,
+        voltage_v: ArrayLike = (),
+        temperature_c: ArrayLike = (),
+        *,
+        pack_voltage_v: float | None = None,
+        cell_min_v: float | None = None,
+        cell_max_v: float | None = None,
     ) -> None:
-        """Take the readings of one time. None or NaN is a missing reading."""
+        """Take the readings of one time. None or NaN is a missing reading.
+
+        A pack that does not report every cell gives `pack_voltage_v`, and perhaps its extremes, for `voltage_v`.
+        """
+        totals = np.array([[pack_voltage_v], [cell_min_v], [cell_max_v]], np.float64)
+        whole = {} if np.size(voltage_v) else dict(zip(TOTALS, totals, strict=True))
         rows = (np.array(each, np.float64).reshape(1, -1) for each in (current_a, voltage_v, temperature_c))
-        self.add(Samples(np.array([time_s], np.float64), *rows))
+        self.add(Samples(np.array([time_s], np.float64), *rows, whole=whole))
 
     def add(self, *parts: Samples | Capture) -> None:
         """Take samples and captures of any size. They are on the disk when this returns."""
@@ -125,7 +138,11 @@ class Unit:
             tables = (part.current_a, part.voltage_v, part.temperature_c)
             if any(table.ndim != 2 or len(table) != len(part) for table in tables):
                 raise InputError("current_a, voltage_v and temperature_c must each have a row for each time")
-            if part.current_a.shape[1] not in (1, part.cells):
+            if any(np.shape(values) != (len(part),) for values in part.whole.values()):
+                raise InputError(f"{' and '.join(part.whole)} must have one value for each time")
+            if not part.cells and PACK_VOLTAGE not in part.whole:
+                raise InputError(f"samples need each cell's voltage_v, or else {PACK_VOLTAGE}")
+            if part.current_a.shape[1] not in (1, part.cells or 1):
                 raise InputError(f"current_a must hold one value or one for each of {part.cells} cells")
         if not np.all(np.isfinite(part.time_s)):
             raise InputError("every time must be a number of Unix seconds")

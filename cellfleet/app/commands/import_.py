@@ -15,7 +15,7 @@ from cellfleet.app.services.client import Client
 from cellfleet.app.services.enrolment import NewPack
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import PackSettings, PackSpec
-from cellfleet.ingest.logs import LogOptions, LogSummary, naming, open_log
+from cellfleet.ingest.logs import LogOptions, LogSummary, cells_in_series, naming, open_log
 
 
 @with_log_options
@@ -42,7 +42,7 @@ def command(
             raise InputError(f"there is no pack {pack} yet: give --model to enrol it")
         else:
             cell_model = load_model(model)
-            api.enrol(NewPack(pack, fleet, cell_model, PackSpec(cells=_cells(logs[0], options), **dict(settings))))
+            api.enrol(NewPack(pack, fleet, cell_model, _spec(logs[0], options, settings)))
         for log in logs:
             with progress_bar(log.name) as progress:
                 result = api.upload(pack, log, options.model_dump(mode="json", exclude_none=True), progress)
@@ -55,6 +55,7 @@ def command(
             print(f"{log}: {result['samples']:,} samples in pack {pack}, {result['first_at']} to {result['last_at']}")
 
 
-def _cells(log: Path, options: LogOptions) -> int:
+def _spec(log: Path, options: LogOptions, settings: PackSettings) -> PackSpec:
     with naming(log), progress_bar(f"checking {log.name}") as progress, open_log(log, options, progress) as opened:
-        return opened.summary.cells
+        first = next(opened.pieces())
+        return PackSpec(cells=cells_in_series(first, options), totals_only=not first.cells, **dict(settings))

@@ -13,7 +13,7 @@ import typer
 from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._progress import progress_bar
 from cellfleet.estimators.core.samples import Samples
-from cellfleet.ingest.logs import Log, LogOptions, LogSummary, naming, open_log
+from cellfleet.ingest.logs import Log, LogOptions, LogSummary, cells_in_series, naming, open_log
 
 _READINGS = ("current_a", "voltage_v", "temperature_c")
 
@@ -28,37 +28,38 @@ def command(
 ) -> None:
     """Show what was understood of a log, what will be skipped, and why."""
     with naming(log), progress_bar(log.name) as progress, open_log(log, options, progress) as opened:
-        contents = _contents(opened, model, capacity_ah)
+        contents = _contents(opened, options, model, capacity_ah)
     if as_json:
         print(json.dumps(opened.summary.model_dump() | contents, indent=2))
         return
     for label, text in _lines(opened.summary, contents):
-        printable = "".join(letter if letter.isprintable() else "?" for letter in f"{label:<14}{text}")
+        printable = "".join(letter if letter.isprintable() else "?" for letter in f"{label:<13} {text}")
         print(printable.encode(sys.stdout.encoding, "replace").decode(sys.stdout.encoding))
 
 
-def _contents(log: Log, model: str | None, capacity_ah: float | None) -> dict[str, Any]:
+def _contents(log: Log, options: LogOptions, model: str | None, capacity_ah: float | None) -> dict[str, Any]:
     check = None
     if model:
         from cellfleet.app.commands._models import load_model  # the estimators are slow to import
         from cellfleet.estimators.core.spec import PackSpec
         from cellfleet.estimators.monitors.quality_report import QualityCheck
 
-        check = QualityCheck(load_model(model), PackSpec(cells=log.summary.cells, capacity_ah=capacity_ah))
+        cells = 1 if log.summary.totals_only else log.summary.cells
+        check = QualityCheck(load_model(model), PackSpec(cells=cells, capacity_ah=capacity_ah))
     first_s, last_s = log.span_s
-    ranges = {name: {"lowest": None, "highest": None, "missing": 0} for name in _READINGS}
+    ranges: dict[str, Any] = {}
     contents: dict[str, Any] = {"samples": 0, "first_s": first_s, "last_s": last_s, "readings": ranges}
     for piece in log.pieces():
         contents["samples"] += len(piece)
         _widen_ranges(ranges, piece)
         if check:
-            check.take(piece)
+            check.take(piece if piece.cells else piece.mean_cell(log.summary.cells or cells_in_series(piece, options)))
     return contents | ({"quality": check.report().model_dump()} if check else {})
 
 
 def _widen_ranges(ranges: dict[str, Any], piece: Samples) -> None:
-    for name, seen in ranges.items():
-        values = getattr(piece, name)
+    for name, values in ({name: getattr(piece, name) for name in _READINGS} | dict(piece.whole)).items():
+        seen = ranges.setdefault(name, {"lowest": None, "highest": None, "missing": 0})
         present = values[~np.isnan(values)]
         seen["missing"] += values.size - present.size
         if present.size:
@@ -76,7 +77,8 @@ def _lines(summary: LogSummary, contents: dict[str, Any]) -> Iterator[tuple[str,
         )
     if summary.ignored_columns:
         yield "not read", _abridged(summary.ignored_columns, 16)
-    yield "pack", f"{summary.cells} cell(s), {summary.probes} probe(s)"
+    cells = f"{summary.cells} cell(s)" if summary.cells else "an unknown count of cells (--cells)"
+    yield "pack", f"{cells}{', known only by their totals' * summary.totals_only}, {summary.probes} probe(s)"
     yield "samples", f"{contents['samples']:,}, from {summary.rows:,} rows"
     yield "span", " to ".join(_moment(contents[end], summary.dated) for end in ("first_s", "last_s"))
     for name, seen in contents["readings"].items():

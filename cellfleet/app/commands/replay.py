@@ -22,7 +22,7 @@ from cellfleet.app.services.enrolment import Credential, NewPack, read_credentia
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Samples
 from cellfleet.estimators.core.spec import PackSettings, PackSpec
-from cellfleet.ingest.logs import LogOptions, stream_log
+from cellfleet.ingest.logs import LogOptions, cells_in_series, stream_log
 from cellfleet.vehicle import Broker, Unit
 
 _INTERRUPTED = 130
@@ -63,12 +63,13 @@ def command(
             secret = read_credential(credential)
         else:
             with closing(Client.beside(url, broker)) as api:
-                spec = PackSpec(cells=first.cells, **settings.model_dump())
+                spec = PackSpec(cells=cells_in_series(first, options), totals_only=not first.cells, **dict(settings))
                 pack_id = publishing.checked_id(pack or _id_from_name(log), "--pack")
                 secret = _enrol(api, pack_id, fleet, model, spec, rotate)
         with Unit(Path(folder, "spool"), publishing.signed_in(broker, secret), secret.topic, frame_s=0) as unit:
             rows = _publish(unit, _paced(chain([first], pieces), speed), patience_s)
-    print(f"{rows:,} samples of {first.cells} cell(s) delivered to {secret.topic}")
+    readings = f"{first.cells} cell(s)" if first.cells else "the pack's totals"
+    print(f"{rows:,} samples of {readings} delivered to {secret.topic}")
 
 
 def _id_from_name(log: Path) -> str:

@@ -49,6 +49,9 @@ def command(
         str | None, typer.Option(help="A chemistry, or a file from `cellfleet fit`.", rich_help_panel=_ON_BOARD)
     ] = None,
     cells: Annotated[int | None, typer.Option(help="In series.", rich_help_panel=_ON_BOARD)] = None,
+    totals_only: Annotated[
+        bool, typer.Option("--totals-only", help="The pack reports no single cells.", rich_help_panel=_ON_BOARD)
+    ] = False,
 ) -> None:
     """Deliver a vehicle's samples, read as JSON lines on standard input, over a link that comes and goes."""
     stopping = publishing.run_in_foreground()
@@ -66,7 +69,7 @@ def command(
         spool_mb=spool_mb,
         when_full=when_full,
         receipt_timeout_s=receipt_timeout_s,
-        on_board=_tracker(on_board, model, cells, settings),
+        on_board=_tracker(on_board, model, cells, totals_only, settings),
     ) as unit:
         skipped = _read_input(unit, stopping)
         delivered = not stopping.is_set() and unit.flush(patience_s)
@@ -78,15 +81,17 @@ def command(
     raise typer.Exit(os.EX_TEMPFAIL if not delivered else 1 if skipped or status.set_aside else 0)
 
 
-def _tracker(on_board: bool, model: str | None, cells: int | None, settings: PackSettings) -> Tracker | None:
+def _tracker(
+    on_board: bool, model: str | None, cells: int | None, totals_only: bool, settings: PackSettings
+) -> Tracker | None:
     if not on_board:
         if model or cells or settings.model_fields_set:
             raise InputError("the model and the pack's settings are used only with --on-board")
         return None
     if model is None or cells is None:
         raise InputError("--on-board needs --model and --cells")
-    cell_model, spec = load_model(model), PackSpec(cells=cells, **settings.model_dump())
-    return Tracker(cell_model, spec, monitors_for(cell_model, spec))
+    cell_model, spec = load_model(model), PackSpec(cells=cells, totals_only=totals_only, **settings.model_dump())
+    return Tracker(cell_model, spec, monitors_for(cell_model, spec.followed))
 
 
 def _read_input(unit: Unit, stopping: threading.Event) -> int:

@@ -7,5 +7,6 @@ numbers of them, and `sorting` puts the rows in time order.
 from cellfleet.ingest.logs.options import LogOptions
 from cellfleet.ingest.logs.reader import Log, naming, open_log, read_log, stream_log
 from cellfleet.ingest.logs.summary import LogSummary
+from cellfleet.ingest.logs.totals import cells_in_series
 
-__all__ = ["Log", "LogOptions", "LogSummary", "naming", "open_log", "read_log", "stream_log"]
+__all__ = ["Log", "LogOptions", "LogSummary", "cells_in_series", "naming", "open_log", "read_log", "stream_log"]

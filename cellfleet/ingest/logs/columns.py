@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import HIGHEST_CELL, LOWEST_CELL, PACK_VOLTAGE
 from cellfleet.ingest.logs.units import UNITS, Quantity, plain, unit_named
 
 _MAX_HEADER_CHARS = 120
@@ -88,6 +89,28 @@ SIGNALS: dict[Quantity, tuple[re.Pattern[str], ...]] = {
         r"|(?:chan\d+)?vehbmscelltemp?|ttemperature",
         rf"(?:ambient|chamber|环境){_TEMPERATURE}|tenv|tamb",
     ),
+}
+
+_VOLTAGE = "(?:voltage|volts?|v|u|spannung)"
+_OWNER = "(?:bms|hv|hvb|battery|batt?|pack|traction)*"
+
+
+def _extreme(word: str, chinese: str) -> tuple[re.Pattern[str], ...]:
+    cell = "(?:(?:single)?cell|cp|brick|zell(?:en?)?)"
+    return _patterns(
+        f"{_OWNER}(?:{word}{cell}{_VOLTAGE}|{cell}{word}{_VOLTAGE}|{cell}{_VOLTAGE}{word}|{word}{_VOLTAGE}{cell}"
+        f"|{_VOLTAGE}{cell}{word})(?:value)?|{chinese}(?:电池)?单体(?:电池)?电压值?|(?:电池)?单体(?:电池)?(?:电压{chinese}|{chinese}电压)值?",
+        f"{_OWNER}(?:{word}{_VOLTAGE}|{_VOLTAGE}{word})(?:value|(?:single)?battery)?|{chinese}电压值?",
+    )
+
+
+TOTALS = {
+    PACK_VOLTAGE: _patterns(
+        f"{_OWNER}(?:pack|total|sum|stack|hv|hvbattery|bmsbattery|tractionbattery|batterydc|gesamt){_VOLTAGE}"
+        f"|{_VOLTAGE}(?:pack|tot|total|sum)|tvolt|总电压|可充电储能装置电压|(?:chan\\d+)?vehbmspackvol(?:t|tage)?"
+    ),
+    LOWEST_CELL: _extreme("(?:min|minimum|lowest|low)", "最低"),
+    HIGHEST_CELL: _extreme("(?:max|maximum|highest|high)", "最高"),
 }
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import HIGHEST_CELL, LOWEST_CELL, PACK_VOLTAGE
 from cellfleet.ingest.logs import columns as words
 from cellfleet.ingest.logs.columns import Column, by_number, find, number_in, parse_header, select
 from cellfleet.ingest.logs.layouts import LEAFSPY, Layout, missing_leafspy_header, recognise
@@ -32,6 +33,7 @@ class Mapping:
     vehicle: list[Column]  # shows whether the table mixes vehicles
     hottest: list[Column]  # shows whether the probes carry an offset
     signals: dict[Quantity, list[Column]]
+    totals: dict[str, list[Column]]  # by their names in `Samples.whole`; only where there is no column per cell
 
     @property
     def used(self) -> list[Column]:
@@ -39,12 +41,13 @@ class Mapping:
             *self.time,
             *self.dates,
             *self.cell,
-            *(each for some in self.signals.values() for each in some),
+            *(each for some in (*self.signals.values(), *self.totals.values()) for each in some),
         ]
 
     @property
     def absent(self) -> list[str]:
-        needed = {"time": self.time, "current": self.signals["current"], "voltage": self.signals["voltage"]}
+        voltage = self.signals["voltage"] or PACK_VOLTAGE in self.totals or len(self.totals) == 2
+        needed = {"time": self.time, "current": self.signals["current"], "voltage": voltage}
         return [name for name, columns in needed.items() if not columns]
 
 
@@ -61,7 +64,7 @@ def map_sources(sources: list[Source], options: LogOptions) -> list[Mapping]:
     tried = [mapping for source in sources if (mapping := _best_mapping(source, options))]
     whole = [mapping for mapping in tried if not mapping.absent]
     if not whole:
-        raise InputError(_explain_absence(tried, options))
+        raise InputError(_explain_absence(tried, sources, options))
     # A tester that runs out of rows goes on in Channel_1_2 after Channel_1_1.
     if len({re.sub(r"(?<=\d)_\d+$", "", mapping.table.source.sheet) for mapping in whole}) > 1 or any(
         mapping.used != whole[0].used for mapping in whole
@@ -135,6 +138,9 @@ def _with_units(head: list[list[str]], index: int) -> tuple[int, list[Column]]:
 
 def _map(table: Table, skipped_rows: int, columns: list[Column], options: LogOptions) -> Mapping:
     signals = {quantity: _signal(columns, quantity, options) for quantity in words.SIGNALS}
+    totals = _totals(columns, signals["voltage"], options)
+    if options.cells == 1 and not signals["voltage"]:
+        signals["voltage"], totals = totals.get(PACK_VOLTAGE, []), {}
     time, dates = _times(columns, table.head[skipped_rows:], options)
     if options.cell_column:
         cell = select(columns, options.cell_column)
@@ -147,12 +153,25 @@ def _map(table: Table, skipped_rows: int, columns: list[Column], options: LogOpt
     # LeafSpy logs one car, and garbles its VIN at times.
     vehicle = [] if layout is LEAFSPY else find(columns, words.VEHICLE, None)[:1]
     hottest = find(columns, words.HOTTEST, "temperature")[:1]
-    return Mapping(table, skipped_rows, columns, layout, positive, time, dates, cell, vehicle, hottest, signals)
+    return Mapping(table, skipped_rows, columns, layout, positive, time, dates, cell, vehicle, hottest, signals, totals)
+
+
+def _totals(columns: list[Column], voltages: list[Column], options: LogOptions) -> dict[str, list[Column]]:
+    if len(voltages) > 1:
+        return {}
+    chosen = {name: getattr(options, name.removesuffix("_v")) for name in words.TOTALS}
+    found = {
+        name: select(columns, chosen[name]) if chosen[name] else find(columns, patterns, "voltage")[:1]
+        for name, patterns in words.TOTALS.items()
+    }
+    return {name: some for name, some in found.items() if some}
 
 
 def _signal(columns: list[Column], quantity: Quantity, options: LogOptions) -> list[Column]:
     if chosen := getattr(options, quantity):
         return [] if chosen.lower() == "none" else select(columns, chosen)
+    if quantity == "voltage" and options.pack_voltage:
+        return []
     found = find(columns, words.SIGNALS[quantity], quantity)
     # LeafSpy gives each probe in both scales.
     celsius = {column.name for column in found if column.unit == "C"}
@@ -183,10 +202,14 @@ def _check_choices(mapping: Mapping, options: LogOptions) -> None:
     for flag, chosen, columns in (
         ("--temperature", options.temperature, mapping.signals["temperature"]),
         ("--cell-column", options.cell_column, mapping.cell),
+        ("--pack-voltage", options.pack_voltage, mapping.totals.get(PACK_VOLTAGE)),
+        ("--cell-min", options.cell_min, mapping.totals.get(LOWEST_CELL)),
+        ("--cell-max", options.cell_max, mapping.totals.get(HIGHEST_CELL)),
     ):
         if chosen and chosen.lower() != "none" and not columns:
             raise InputError(f"no column matches {flag} {chosen!r}. {_columns_seen(mapping)}")
     rivals = {"--cell-column": mapping.cell}
+    rivals |= {"--" + name.removesuffix("_v").replace("_", "-"): some for name, some in mapping.totals.items()}
     if len(mapping.time) > 2 or len({column.name for column in mapping.time if column.name}) == 1:
         rivals["--time"] = mapping.time
     for quantity, columns in mapping.signals.items():
@@ -199,19 +222,25 @@ def _check_choices(mapping: Mapping, options: LogOptions) -> None:
             raise InputError(f"several columns could be meant ({names}): choose by number with {flag} '#N'")
 
 
-def _explain_absence(tried: list[Mapping], options: LogOptions) -> str:
-    if not tried:
+def _explain_absence(tried: list[Mapping], sources: list[Source], options: LogOptions) -> str:
+    heads = [tables[0].head for source in sources for tables in readings_of(source, options.encoding)]
+    if (widest := max((len(row) for head in heads for row in head), default=0)) > MAX_COLUMNS:
+        return f"it has {widest:,} columns; the limit is {MAX_COLUMNS:,}"
+    best = max(tried, key=_merit, default=None)
+    has_data = any(_is_data(row) for head in heads for row in head)
+    if best is None or (not best.used and not has_data and any(len(head) == HEAD_ROWS for head in heads)):
         return (
-            f"no header was found in the first {HEAD_ROWS} rows. If it has none, give the columns "
-            "by number: --time '#1' --current '#2' --voltage '#3'"
+            f"no header was found in the first {HEAD_ROWS} rows, which is the limit. If it has none, give the "
+            "columns by number: --time '#1' --current '#2' --voltage '#3'"
         )
-    best = max(tried, key=_merit)
     faults = [
         f"no column matches --{name} {chosen!r}"
         if (chosen := getattr(options, name))
         else f"no {name} column is known by its name: give it with --{name}"
         for name in best.absent
     ]
+    if len(best.absent) > 1 and len(best.table.head) == HEAD_ROWS:
+        faults.append(f"the limit for rows above the header is {HEAD_ROWS}")
     return f"{'; '.join(faults)}. {_columns_seen(best)}"
 
 

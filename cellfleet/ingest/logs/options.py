@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import ConfigDict, Field, field_validator
 
-from cellfleet.estimators.core.spec import Checked
+from cellfleet.estimators.core.spec import MAX_CELLS, Checked
 
 
 class LogOptions(Checked):
@@ -19,6 +19,10 @@ class LogOptions(Checked):
     current: str | None = Field(None, description="The current column, or one for each cell.")
     voltage: str | None = Field(None, description="The cell voltage columns: names with commas, or 'U*'.")
     temperature: str | None = Field(None, description="The temperature columns, likewise; or 'none'.")
+    pack_voltage: str | None = Field(None, description="The whole pack's voltage, in a log without every cell.")
+    cell_min: str | None = Field(None, description="The lowest cell's voltage, in such a log.")
+    cell_max: str | None = Field(None, description="The highest cell's voltage, in such a log.")
+    cells: int | None = Field(None, ge=1, le=MAX_CELLS, description="The count of cells in series, for such a log.")
     cell_column: str | None = Field(None, description="The column that names the cell, in a row per cell.")
     time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d", "excel"] | None = Field(
         None, description="Of times that are plain numbers."

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.estimators.core.samples import TIME_DECIMALS, Flags, Floats
+from cellfleet.estimators.core.samples import PACK_VOLTAGE, TIME_DECIMALS, Flags, Floats
 from cellfleet.ingest.logs.cell_rows import CellLabels
 from cellfleet.ingest.logs.columns import Column
 from cellfleet.ingest.logs.dates import AmbiguousDates
@@ -19,13 +19,14 @@ from cellfleet.ingest.logs.signals import Signal
 from cellfleet.ingest.logs.summary import ColumnsRead, LogSummary
 from cellfleet.ingest.logs.text import Block
 from cellfleet.ingest.logs.times import Times
+from cellfleet.ingest.logs.units import Quantity
 
 # A row of totals may have a number where the time belongs.
 _TOTALS = r"^\s*(?i:(?:grand |sub)?totals?|sum|summe|average|mean|合计|总计|合計):?\s*$"
 
 
 class Parser:
-    """A row holds the time, the currents, the voltages, the temperatures and perhaps a cell's code."""
+    """A row holds the time, the currents, the voltages, the temperatures, any totals and perhaps a cell's code."""
 
     def __init__(self, mappings: list[Mapping], options: LogOptions, summary: LogSummary) -> None:
         self._mappings, self._options, self._summary = mappings, options, summary
@@ -40,14 +41,16 @@ class Parser:
             raise InputError("it has a header but no rows with a time")
         self._first, self._vehicles = first, set[str]()
         self.current, self.voltage, self.temperature = self._signals = [
-            Signal(quantity, mapping, first, options, summary) for quantity in mapping.signals
+            self._signal(quantity, columns) for quantity, columns in mapping.signals.items()
         ]
+        self.totals: dict[str, Signal] = {}
         self.labels = CellLabels() if mapping.cell else None
         self._check_shape()
         self._numbers = Numbers(options.decimal)
         self._learn_decimal_mark(first)
         for signal in self._signals:
             signal.settle_unit(first, self._numbers)
+        self._settle_voltages()
         self._times = self._time_reader(mapping.time, options)
         self.width = 1 + sum(signal.width for signal in self._signals) + len(mapping.cell)
         self._describe()
@@ -61,8 +64,9 @@ class Parser:
                 yield rows, block.done
         if not self._summary.rows:
             raise InputError("no row has a readable time: " + "; ".join(self._summary.warnings()))
-        for signal in self._signals:
-            signal.check_read()
+        for signal in (self.current, self.totals.get(PACK_VOLTAGE, self.voltage), self.temperature):
+            if signal.width:
+                signal.check_read()
 
     def origin_s(self) -> float | None:
         """When time 0 was, by the dates that a tester writes beside its elapsed time."""
@@ -84,6 +88,29 @@ class Parser:
         origins_s = dates.read(_joined(self._first, mapping.dates)) - elapsed_s
         origins_s = origins_s[np.isfinite(origins_s)]
         return round(float(origins_s[0]), TIME_DECIMALS) if dates.dated and len(origins_s) else None
+
+    def _signal(self, quantity: Quantity, columns: list[Column]) -> Signal:
+        return Signal(quantity, columns, self._mapping, self._first, self._options, self._summary)
+
+    def _settle_voltages(self) -> None:
+        """One column of voltage is a single cell's, unless --cells or the extremes beside it show it to be a sum."""
+        options, lone = self._options, self.voltage.width == 1 and not self.labels
+        if not self.voltage.width or (lone and options.cells != 1 and (options.cells or not options.voltage)):
+            totals = {name: self._signal("voltage", columns) for name, columns in self._mapping.totals.items()}
+            for signal in totals.values():
+                signal.settle_unit(self._first, self._numbers)
+            extremes_v = [signal.usual for name, signal in totals.items() if name != PACK_VOLTAGE and signal.usual]
+            is_sum = len(extremes_v) == 2 and self.voltage.usual > 1.5 * max(extremes_v)
+            if lone and (is_sum or options.cells) and (options.voltage or PACK_VOLTAGE not in totals):
+                totals[PACK_VOLTAGE] = self.voltage
+            if not lone or is_sum or options.cells:
+                self.totals, self.voltage = totals, self._signal("voltage", [])
+                self._signals = [self.current, self.voltage, self.temperature, *totals.values()]
+        self.voltage.check_cell_voltage()
+        if PACK_VOLTAGE in self.totals and options.cells:
+            self.totals[PACK_VOLTAGE].check_cell_voltage(options.cells)
+        elif self.totals and PACK_VOLTAGE not in self.totals and not options.cells:
+            raise InputError("it has only the lowest and the highest cell: say how many are in series with --cells")
 
     def _blocks(self, columns: list[Column], overflow: bool = False) -> Iterator[Block]:
         indices = [column.index for column in columns] + [int(self._overflow)] * overflow
@@ -114,6 +141,10 @@ class Parser:
         if self._numbers.decimal is None:
             texts = [signal.text(block) for signal in self._signals]
             volts = texts[1] if self.voltage.unit == "V" else texts[1].clear()
+            if not self.voltage.width:
+                totals = [some[0] for some in self._mapping.totals.values()]
+                texts += [block.fields[column.key] for column in totals]
+                volts = pl.concat([volts, *(block.fields[column.key] for column in totals if column.unit == "V")])
             self._numbers.learn(pl.concat([*texts, _joined(block, self._mapping.time)]), volts)
 
     def _parse(self, block: Block) -> Floats:
@@ -137,10 +168,10 @@ class Parser:
             codes = [code[kept]]
         self._check_overflow(block, kept)
         self._check_one_vehicle(block, kept)
-        current_a, voltage_v, temperature_c = (signal.read(block, self._numbers, kept) for signal in self._signals)
+        current_a, *others = (signal.read(block, self._numbers, kept) for signal in self._signals)
         if self._summary.positive == "discharge":
             current_a = 0.0 - current_a
-        return np.column_stack([time_s[kept], current_a, voltage_v, temperature_c, *codes])
+        return np.column_stack([time_s[kept], current_a, *others, *codes])
 
     def _check_overflow(self, block: Block, kept: Flags) -> None:
         """Rows longer than the header may be shifted, as by decimal commas in a file separated by commas."""
@@ -184,13 +215,14 @@ class Parser:
             ("start", mapping.dates, "date"),
             ("cell", mapping.cell, ""),
         ]
-        roles += [(signal.quantity, signal.columns, signal.unit or "") for signal in self._signals]
+        roles += [(signal.quantity, signal.columns, signal.unit or "") for signal in self._signals[:3]]
+        roles += [(name.removesuffix("_v"), signal.columns, signal.unit or "") for name, signal in self.totals.items()]
         summary.columns = [
             ColumnsRead(role=role, names=[column.label for column in columns], unit=unit)
             for role, columns, unit in roles
             if columns
         ]
-        used = set(mapping.used)
+        used = {column for _, columns, _ in roles for column in columns}
         summary.ignored_columns = [each.header for each in mapping.columns if each.header and each not in used]
         unread = [name for name in summary.ignored_columns if "temp" in name.lower()]
         if unread and not self.temperature.columns and not self._options.temperature:

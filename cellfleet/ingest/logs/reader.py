@@ -17,10 +17,12 @@ from cellfleet.ingest.logs.cell_rows import widen
 from cellfleet.ingest.logs.dates import Zone
 from cellfleet.ingest.logs.mapping import listed, map_sources
 from cellfleet.ingest.logs.options import LogOptions
+from cellfleet.ingest.logs.pairing import NEAR_S, paired
 from cellfleet.ingest.logs.parser import Parser
 from cellfleet.ingest.logs.sorting import Sorter
 from cellfleet.ingest.logs.sources import TOO_EXPANSIVE, expansion_limit, open_sources
 from cellfleet.ingest.logs.summary import LogSummary
+from cellfleet.ingest.logs.totals import inferred_cells, with_total
 
 Progress: TypeAlias = Callable[[float], None]
 
@@ -32,6 +34,7 @@ _SORTED_IN_MEMORY_BYTES = 8_000_000
 _PARSING_SHARE = 0.3  # of the progress; the rest passes as the samples are taken
 _RESTART_ROWS = 10
 _JITTER_S = 10.0
+_COUNT_DOUBT = 0.01  # the pack's and the cells' sensors differ by less
 
 _logger = logging.getLogger(__name__)
 
@@ -44,9 +47,11 @@ class Log:
         self._options, self._progress = options, progress
         self._parser = Parser(map_sources(open_sources(path, scratch), options), options, self.summary)
         self._sorter = Sorter(spool, self._parser.width)
+        self._lacks_currents = False
         self._take_rows(expansion_limit(path.stat().st_size))
         self._windows = self._sorter.windows()
         self._places = self._place_cells()
+        self._count_cells()
         self._shift_s = 0.0
         if options.start is not None:
             if self.summary.dated:
@@ -70,13 +75,43 @@ class Log:
 
     def pieces(self) -> Iterator[Samples]:
         """The samples in strictly rising time, rounded as the store keeps them. They can be taken once."""
+        for samples in self._samples(self._reported(self._windows)):
+            readings = map(np.ascontiguousarray, (samples.current_a, samples.voltage_v, samples.temperature_c))
+            yield Samples(samples.time_s + self._shift_s, *readings, whole=samples.whole).rounded()
+
+    def _reported(self, windows: Iterator[Floats]) -> Iterator[Floats]:
         taken = 0
-        for rows in self._windows:
-            for samples in widen(rows, self._places) if self._places else [merge([self._split(rows)])]:
-                readings = (samples.current_a, samples.voltage_v, samples.temperature_c)
-                yield Samples(samples.time_s + self._shift_s, *map(np.ascontiguousarray, readings)).rounded()
+        for rows in windows:
+            yield rows
             taken += len(rows)
             self._progress(_PARSING_SHARE + (1 - _PARSING_SHARE) * taken / self.summary.rows)
+
+    def _samples(self, windows: Iterator[Floats]) -> Iterator[Samples]:
+        pieces = (
+            samples
+            for rows in windows
+            for samples in (widen(rows, self._places) if self._places else [merge([self._split(rows)])])
+        )
+        return (with_total(each, self._options.cells) for each in (paired(pieces) if self._lacks_currents else pieces))
+
+    def _count_cells(self) -> None:
+        summary, stated = self.summary, self._options.cells
+        summary.totals_only = bool(self._parser.totals)
+        if not summary.totals_only and stated not in (None, summary.cells):
+            raise InputError(f"it has the voltages of {summary.cells} cells, but --cells says {stated}")
+        if not (summary.totals_only or self._lacks_currents):
+            return
+        first = next(self._samples(self._sorter.windows()))
+        has_voltage = ~np.isnan(np.column_stack([first.voltage_v, *first.whole.values()])).all(axis=1)
+        if 2 * (has_voltage & np.isnan(first.current_a).all(axis=1)).sum() > has_voltage.sum():
+            summary.assume(f"most voltages have no current within {NEAR_S:g} s, and say little of charge (--current)")
+        if summary.totals_only:
+            inferred = inferred_cells(first)
+            summary.cells = stated or inferred or 0
+            if inferred and not stated:
+                summary.assume(f"the pack's voltage is that of {inferred} cells in series (--cells)")
+            elif inferred and abs(inferred - summary.cells) > _COUNT_DOUBT * inferred:
+                summary.assume(f"the pack's voltage is that of {inferred} cells, and not of {stated} (--cells)")
 
     def _take_rows(self, max_values: int) -> None:
         recent = np.empty((0, self._parser.width))
@@ -90,6 +125,7 @@ class Log:
                 _refuse_restart(recent, first)
                 if np.any(recent[1:, 0] < recent[:-1, 0] - _JITTER_S):
                     self.summary.assume("its time goes backwards in places, and the rows are sorted by it (--time)")
+            self._lacks_currents |= bool(np.isnan(rows[:, 1]).any())
             self._sorter.add(rows)
             self._progress(_PARSING_SHARE * done)
 
@@ -106,8 +142,10 @@ class Log:
         return list(places.values())
 
     def _split(self, rows: Floats) -> Samples:
-        edges = np.cumsum([self._parser.current.width, self._parser.voltage.width])
-        return Samples(rows[:, 0], *np.split(rows[:, 1:], edges, axis=1))
+        parser = self._parser
+        edges = np.cumsum([parser.current.width, parser.voltage.width, parser.temperature.width])
+        *readings, totals = np.split(rows[:, 1:], edges, axis=1)
+        return Samples(rows[:, 0], *readings, whole=dict(zip(parser.totals, totals.T, strict=True)))
 
 
 def _refuse_restart(rows: Floats, first: Floats) -> None:

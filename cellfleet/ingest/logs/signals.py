@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.estimators.core.samples import Flags, Floats
+from cellfleet.estimators.core.samples import PACK_VOLTAGE, Flags, Floats
 from cellfleet.estimators.core.spec import MAX_CELLS
-from cellfleet.ingest.logs.columns import number_in
+from cellfleet.ingest.logs.columns import Column, number_in
 from cellfleet.ingest.logs.layouts import GBT32960, LEAFSPY, UNKNOWN
 from cellfleet.ingest.logs.mapping import Mapping
 from cellfleet.ingest.logs.numbers import Numbers, matches
@@ -33,9 +33,16 @@ class Signal:
     """One quantity: in a column, in a column per cell or probe, or as a list in each field."""
 
     def __init__(
-        self, quantity: Quantity, mapping: Mapping, first: Block, options: LogOptions, summary: LogSummary
+        self,
+        quantity: Quantity,
+        columns: list[Column],
+        mapping: Mapping,
+        first: Block,
+        options: LogOptions,
+        summary: LogSummary,
     ) -> None:
-        self.quantity, self.columns = quantity, mapping.signals[quantity]
+        self.quantity, self.columns = quantity, columns
+        self.usual = 0.0  # the size of its first readings, in our unit
         self._mapping, self._options, self._summary = mapping, options, summary
         count = len(self.columns)
         lone = first.fields[self.columns[0].key] if count == 1 else pl.Series(dtype=pl.String)
@@ -53,6 +60,8 @@ class Signal:
             raise InputError(f"it has {self.width:,} columns of {quantity}; the limit is {MAX_CELLS:,}")
         stated = {column.unit for column in self.columns if column.unit and UNITS[column.unit].quantity == quantity}
         chosen: str | None = getattr(options, f"{quantity}_unit")
+        if stated and columns == mapping.totals.get(PACK_VOLTAGE) and len(mapping.totals) > 1:
+            chosen = None  # the flag is for the cells, which are often in mV beside a total in V
         if len(stated) > 1 and not chosen:
             raise InputError(
                 f"the {quantity} columns mix {' and '.join(sorted(stated))}: choose those of one unit with --{quantity}"
@@ -93,9 +102,16 @@ class Signal:
             self.unit = self._fitting_unit(usual)
             if layout is UNKNOWN or self.unit == "gbt32960":
                 self._summary.assume(f"{self.quantity} states no unit and is read as {self.unit} ({flag})")
-        volts = usual * UNITS[self.unit].scale
-        if self.quantity == "voltage" and len(real) and not 0.1 < volts < 100:
-            remedy = "choose the cells' columns with --voltage" if 100 <= volts < 1000 else f"set {flag} or --decimal"
+        self.usual = usual * UNITS[self.unit].scale
+
+    def check_cell_voltage(self, in_series: int = 1) -> None:
+        volts = self.usual / in_series
+        if volts and not 0.1 < volts < 100:
+            remedy = "set --voltage-unit or --decimal"
+            if in_series > 1:
+                remedy = f"check --cells, or {remedy}"
+            elif 100 <= volts < 1000:
+                remedy = "choose the cells' columns with --voltage, or give the count in series with --cells"
             raise InputError(f"voltages are about {volts:.4g} V, which is no cell or 12 V battery: {remedy}")
 
     def _fitting_unit(self, usual: float) -> str:

@@ -26,7 +26,8 @@ class LogSummary(BaseModel):
     positive: str = Field("", description="What a positive current in the file means.")
     columns: list[ColumnsRead] = []
     ignored_columns: list[str] = []
-    cells: int = 0
+    cells: int = Field(0, description="In series; 0 if the log has only totals, and they do not show the count.")
+    totals_only: bool = Field(False, description="It has the pack's voltage or its extreme cells, and not every cell.")
     probes: int = 0
     rows: int = Field(0, description="Rows with a time. Those that share one become one sample.")
     dated: bool = Field(False, description="Its times are dates, and not counted from a start.")

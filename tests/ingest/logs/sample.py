@@ -39,5 +39,6 @@ def summarise(folder, content, **options):
 
 
 def assert_same(samples, expected):
-    for name in Samples.__slots__:
+    np.testing.assert_equal(dict(samples.whole), dict(expected.whole))
+    for name in ("time_s", "current_a", "voltage_v", "temperature_c"):
         np.testing.assert_array_equal(getattr(samples, name), getattr(expected, name), name, strict=True)

@@ -57,7 +57,9 @@ def assert_samples_or_clear_error(path):
     assert np.isfinite(time_s).all() and np.all(np.diff(time_s) > 0)
     for piece in pieces:
         assert piece.voltage_v.shape == (len(piece), pieces[0].cells)
-        assert not any(np.isinf(getattr(piece, name)).any() for name in Samples.__slots__)
+        assert not np.isinf(
+            np.column_stack([piece.time_s, piece.current_a, piece.voltage_v, piece.temperature_c])
+        ).any()
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
