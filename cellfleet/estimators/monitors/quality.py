@@ -63,7 +63,7 @@ class Moment(IntEnum):
 
 class QualityMonitor:
     def __init__(self, model: ModelBase, spec: PackSpec) -> None:
-        self.model, self.spec = model, spec
+        self.model, self.spec = model, spec.followed
         self._noise_a = _NOISE_C_RATE * (model.rating_ah(spec) or 0.0)
 
     def start(self) -> State:

@@ -12,7 +12,7 @@ from cellfleet.estimators.core.contract import Estimates, State
 from cellfleet.estimators.core.model_base import ModelBase
 from cellfleet.estimators.core.samples import Floats, Integers, Samples
 from cellfleet.estimators.core.spec import PackSpec
-from cellfleet.estimators.core.validity import Verdict, nominal_voltage_v, screen
+from cellfleet.estimators.core.validity import Screen, Verdict, nominal_voltage_v
 from cellfleet.estimators.monitors.quality import (
     SINCE_VALID,
     TEMPERATURE_EDGES_C,
@@ -83,10 +83,14 @@ class QualityCheck:
 
     def __init__(self, model: ModelBase, spec: PackSpec) -> None:
         self._model, self._spec, self._monitor = model, spec, QualityMonitor(model, spec)
-        self._state = self._monitor.start()
+        self._state, self._screen = self._monitor.start(), Screen(model, spec.followed)
+        self._screen_state = self._screen.start()
 
     def take(self, raw: Samples) -> None:
-        self._monitor.observe(self._state, raw, screen(raw, self._model, self._spec), Estimates(np.empty(0), {}))
+        if self._spec.totals_only:
+            raw = raw.mean_cell(self._spec.cells)
+        screened = self._screen.advance(self._screen_state, raw)
+        self._monitor.observe(self._state, raw, screened, Estimates(np.empty(0), {}))
 
     def report(self) -> QualityReport:
         return quality_report(self._state, self._model, self._spec)

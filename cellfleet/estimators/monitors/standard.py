@@ -11,6 +11,6 @@ from cellfleet.estimators.monitors.usage import UsageMonitor
 def monitors_for(model: CellModel, spec: PackSpec) -> dict[str, Monitor]:
     return {
         "quality": QualityMonitor(model, spec),
-        "usage": UsageMonitor(model, spec),
+        "usage": UsageMonitor(model, spec.followed),
         "alarms": AlarmMonitor(model, spec),
     }

@@ -26,7 +26,7 @@ MonitoredKind: TypeAlias = Literal[
     "sensor_fault",
     "may_not_start",
 ]
-Kind: TypeAlias = Literal[MonitoredKind, "silent", "wrong_battery_type", "battery_swapped"]
+Kind: TypeAlias = Literal[MonitoredKind, "silent", "wrong_battery_type", "battery_swapped", "unusable_data"]
 MONITORED_KINDS: tuple[Kind, ...] = get_args(MonitoredKind)
 
 ALARM_EVENT = "alarm"
@@ -50,6 +50,9 @@ ADVICE: dict[Kind, str] = {
     "silent": "Check that the vehicle's unit has power and a connection.",
     "wrong_battery_type": "Look at the battery's label, and fit a start-stop battery if it is not one.",
     "battery_swapped": "If it was replaced, record that, so that the new battery starts its own history.",
+    "unusable_data": (
+        "Open the pack's Data page, mend the cause, then retry what was set aside or take back what is wrong."
+    ),
 }
 
 _Text: TypeAlias = Annotated[str, Field(max_length=500, pattern=r"^[^\x00-\x1f]*$")]

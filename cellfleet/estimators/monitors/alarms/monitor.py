@@ -47,6 +47,7 @@ _limits_of = lru_cache(maxsize=256)(limits_of)
 
 class AlarmMonitor:
     def __init__(self, model: CellModel, spec: PackSpec) -> None:
+        spec = spec.followed
         self._model, self._spec, self._limits = model, spec, _limits_of(model, spec)
         self._rules = LITHIUM_RULES if self._limits.lithium else LEAD_ACID_RULES
         self._leaks = LeakWatch(model, spec)
