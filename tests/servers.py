@@ -39,13 +39,13 @@ def wait_for(condition, timeout_s=120, what="a condition"):
 
 
 @contextlib.contextmanager
-def running_postgres(programs=None):
+def running_postgres(programs=None, *flags):
     """Gives the URL of a new cluster without fsync: the embedded Postgres, or the one in the folder `programs`."""
     with tempfile.TemporaryDirectory() as name, Supervisor(folder := Path(name)) as supervisor:
         folder.chmod(0o711)  # under root it runs as `nobody`, and older versions need the whole path
         cluster = _OtherPostgres(folder, programs) if programs else Postgres(folder)
         child = cluster.child()
-        child.command = [*child.command, "--fsync=off"]
+        child.command = [*child.command, "--fsync=off", *flags]
         supervisor.add(child)
         wait_for(lambda: is_reachable(cluster.url), what="Postgres")
         yield cluster.url

@@ -6,9 +6,10 @@ from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
 from sqlalchemy import Engine
+from sqlalchemy.exc import ProgrammingError
 
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.store.database import lock
+from cellfleet.store.database import explain_refusal, lock
 
 
 def migrate(engine: Engine) -> None:
@@ -22,3 +23,5 @@ def migrate(engine: Engine) -> None:
             command.upgrade(config, "head")
         except CommandError as error:
             raise InputError(f"the database is from a newer cellfleet than this one: {error}") from None
+        except ProgrammingError as error:
+            raise explain_refusal(error) from None

@@ -1,14 +1,19 @@
 """Connecting to Postgres, and the few helpers that every query module uses."""
 
+import os
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from pathlib import Path
 from typing import Any, TypeAlias
 
-from psycopg.errors import ProgramLimitExceeded, StatementTooComplex
+import psycopg
+from psycopg.errors import ProgramLimitExceeded, ReadOnlySqlTransaction, StatementTooComplex
 from pydantic_core import to_json
-from sqlalchemy import Connection, CursorResult, Engine, Row, TextClause, create_engine, make_url, text
+from sqlalchemy import URL, Connection, CursorResult, Engine, Row, TextClause, create_engine, event, make_url, text
+from sqlalchemy.engine import ExceptionContext
 from sqlalchemy.exc import ArgumentError, DBAPIError, OperationalError
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
+from sqlalchemy.pool import ConnectionPoolEntry
 
 from cellfleet.estimators.core.errors import InputError
 
@@ -30,8 +35,10 @@ _DEFAULTS = {
     "keepalives_interval": "5",
     "keepalives_count": "4",
     "tcp_user_timeout": "30000",
-    "options": "-c jit=off -c timezone=UTC -c tcp_keepalives_idle=10 -c tcp_keepalives_interval=5",
 }
+# Set by statements, since PgBouncer refuses a client that sends `options` as it connects.
+_SETTINGS = ("jit = off", "timezone = 'UTC'")
+_SOCKET_SETTINGS = ("tcp_keepalives_idle = 10", "tcp_keepalives_interval = 5")
 
 
 def connect(url: str, pool_size: int = 5) -> Engine:
@@ -41,8 +48,8 @@ def connect(url: str, pool_size: int = 5) -> Engine:
         parsed = None
     if parsed is None or parsed.get_backend_name() not in ("postgres", "postgresql"):
         raise InputError("a database URL looks like postgresql://user:password@host:5432/name")
-    return create_engine(
-        parsed.set(drivername="postgresql+psycopg", query=_DEFAULTS | dict(parsed.query)),
+    engine = create_engine(
+        parsed.set(drivername="postgresql+psycopg", query=_defaults(parsed) | dict(parsed.query)),
         pool_size=pool_size,
         max_overflow=3 * pool_size,
         pool_timeout=10,
@@ -52,6 +59,51 @@ def connect(url: str, pool_size: int = 5) -> Engine:
         # A plan prepared while the queue was empty is a poor one for a backlog.
         connect_args={"prepare_threshold": None},
     )
+    event.listen(engine, "connect", _set_up_session)
+    event.listen(engine, "begin", _set_up_transaction)
+    event.listen(engine, "checkin", _drop_if_read_only)
+    event.listen(engine, "handle_error", _read_only_as_outage)
+    return engine
+
+
+def _defaults(url: URL) -> dict[str, str]:
+    defaults = dict(_DEFAULTS)
+    if "," in ",".join(url.normalized_query.get("host", [url.host or ""])) and "PGTARGETSESSIONATTRS" not in os.environ:
+        defaults["target_session_attrs"] = "read-write"  # after a failover the first host may be a standby
+    try:
+        Path("~/.postgresql/postgresql.crt").expanduser().stat()
+    except PermissionError:
+        # libpq gives up TLS if it may not look for a client certificate, but not if there is none.
+        defaults["sslcert"] = os.environ.get("PGSSLCERT", f"{os.devnull}/none")
+    except (OSError, RuntimeError):
+        pass
+    return defaults
+
+
+def _set_up_session(driver: psycopg.Connection[Any], entry: ConnectionPoolEntry) -> None:
+    # A pooler announces a process id of its own invention, and may lend each transaction another session.
+    entry.info["is_pooled"] = driver.execute("SELECT pg_backend_pid()").fetchone() != (driver.info.backend_pid,)
+    if not entry.info["is_pooled"]:
+        driver.execute("; ".join(f"SET {setting}" for setting in (*_SETTINGS, *_SOCKET_SETTINGS)))
+    driver.commit()
+
+
+def _set_up_transaction(connection: Connection) -> None:
+    if connection.info["is_pooled"]:
+        connection.exec_driver_sql("; ".join(f"SET LOCAL {setting}" for setting in _SETTINGS))
+
+
+def _drop_if_read_only(driver: psycopg.Connection[Any] | None, entry: ConnectionPoolEntry) -> None:
+    """Such a session stays read-only after a failover has ended, so it is used once and never kept."""
+    flags = ("default_transaction_read_only", "in_hot_standby")
+    if driver and not driver.closed and "on" in map(driver.info.parameter_status, flags):
+        entry.invalidate()
+
+
+def _read_only_as_outage(context: ExceptionContext) -> OperationalError | None:
+    if not isinstance(context.original_exception, ReadOnlySqlTransaction):
+        return None
+    return OperationalError(context.statement, None, context.original_exception)
 
 
 def run(connection: Connection, statement: str, **parameters: Any) -> CursorResult[*tuple[Any, ...]]:
@@ -109,4 +161,20 @@ def is_outage(error: Exception) -> bool:
 
 
 def has_tables(connection: Connection) -> bool:
-    return bool(run(connection, "SELECT EXISTS (SELECT FROM pg_tables WHERE schemaname = 'public')").scalar())
+    """In the schema in which ours would be made."""
+    return bool(run(connection, "SELECT EXISTS (SELECT FROM pg_tables WHERE schemaname = current_schema)").scalar())
+
+
+def is_read_only(connection: Connection) -> bool:
+    return bool(run(connection, "SHOW transaction_read_only").scalar_one() == "on")
+
+
+def explain_refusal(error: DBAPIError) -> InputError:
+    """Why the tables could not be made or read, with the remedy where there is a usual one."""
+    remedies = {
+        "42501": "the database user must own cellfleet's tables, and have USAGE and CREATE on their schema",
+        "3F000": "create the schema that the user's search_path names, and grant it USAGE and CREATE there",
+        "42P07": "give cellfleet a database or a schema of its own",
+    }
+    cause, remedy = str(error.orig).partition("\n")[0], remedies.get(getattr(error.orig, "sqlstate", ""))
+    return InputError(f"cannot use the database: {cause}" + (f"; {remedy}" if remedy else ""))

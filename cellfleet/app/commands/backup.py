@@ -20,5 +20,5 @@ def command(
     if settings.database_url is None and postgres.last_url(settings.data_dir.expanduser()) is None:
         raise InputError(f"there is no database in {settings.data_dir}; give --data-dir or CELLFLEET_DATABASE_URL")
     with stack.database(settings) as database_url:
-        backups.back_up(database_url, file)
-    print(f"Wrote {file} ({file.stat().st_size / 1e6:.1f} MB).")
+        counts = backups.back_up(database_url, file)
+    print(f"Wrote {file} ({file.stat().st_size / 1e6:.1f} MB). Read back, it holds {backups.contents(counts)}.")

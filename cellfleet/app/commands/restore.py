@@ -15,5 +15,6 @@ def command(
 ) -> None:
     """Load a backup into a new data folder, or into the empty database at CELLFLEET_DATABASE_URL."""
     with stack.database(Settings.with_flags(data_dir=data_dir)) as database_url:
-        backups.restore(database_url, file)
-    print("Restored. Keys and the vehicles' credentials work as before; the admin key is not in a backup.")
+        counts = backups.restore(database_url, file)
+    print(f"Restored. It holds {backups.contents(counts)}.")
+    print("Keys and the vehicles' credentials work as before; the admin key is not in a backup.")

@@ -1,98 +1,85 @@
-"""Backups: the whole database as SQL from pg_dump, compressed with zstd."""
+"""Backups: all the tables as SQL, compressed with zstd."""
 
 import contextlib
 import os
-import subprocess
 import tempfile
+from collections import Counter, deque
 from collections.abc import Iterator
 from io import BufferedReader
 from pathlib import Path
-from typing import IO
 
 import zstandard
-from sqlalchemy import make_url
+from sqlalchemy import Engine
+from sqlalchemy.exc import DBAPIError
 
-from cellfleet.app.embedded import postgres
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.migrations import migrate
-from cellfleet.store.database import connect, has_tables
-
-_HEAD, _TAIL = b"-- PostgreSQL database dump\n", b"-- PostgreSQL database dump complete\n"
-# Servers before version 17 refuse the first. The schema exists in a new database, and may not be ours to describe.
-_LEFT_OUT = (
-    b"SET transaction_timeout = 0;\n",
-    b"CREATE SCHEMA public;\n",
-    b"COMMENT ON SCHEMA public IS 'standard public schema';\n",
-)
+from cellfleet.store import dumps
+from cellfleet.store.database import connect, explain_refusal
 
 
-def back_up(database_url: str, path: Path) -> None:
-    """One consistent snapshot, taken while the backend runs. The file appears only when it is whole."""
-    arguments = ["--no-owner", "--no-privileges", "--schema=public", "--exclude-table-data=services"]
+def back_up(database_url: str, path: Path) -> Counter[str]:
+    """One snapshot, taken while the backend runs. Gives each table's rows, as counted in the file.
+
+    The file appears only once it has been read back, and found to hold as many rows as the database.
+    """
     if not path.parent.is_dir():
         raise InputError(f"there is no folder {path.parent}")
+    counts = Counter[str]()
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
         draft = Path(folder) / path.name
         draft.touch(0o600)
-        with draft.open("wb") as file, _client("pg_dump", database_url, arguments) as dump:
-            assert dump.stdout
-            zstandard.ZstdCompressor(write_checksum=True).copy_stream(dump.stdout, file)
+        with draft.open("wb") as file, _database(database_url) as engine, engine.connect() as connection:
+            with (
+                zstandard.ZstdCompressor(write_checksum=True).stream_writer(file, closefd=False) as packed,
+                contextlib.closing(dumps.dump(connection)) as pieces,
+            ):
+                for piece in pieces:
+                    packed.write(piece)
             file.flush()
             os.fsync(file.fileno())
+        deque(_lines(draft, counts), maxlen=0)
         draft.rename(path)
+    return counts
 
 
-def restore(database_url: str, path: Path) -> None:
+def restore(database_url: str, path: Path) -> Counter[str]:
     """Into an empty database, all or nothing. A backup from an older version is migrated."""
-    engine = connect(database_url)
-    with engine.connect() as connection:
-        if has_tables(connection):
-            raise InputError("the database is not empty; restore into a new --data-dir or a new database")
-    with path.open("rb") as file:
-        arguments = ["--quiet", "--no-psqlrc", "--set=ON_ERROR_STOP=1", f"--output={os.devnull}"]
-        with _client("psql", database_url, arguments) as psql, contextlib.suppress(BrokenPipeError):
-            assert psql.stdin
-            psql.stdin.write(b"BEGIN;\n")
-            psql.stdin.writelines(_statements(file, path))
-            psql.stdin.write(b"\nCOMMIT;\n")
-    migrate(engine)
-    engine.dispose()
+    counts = Counter[str]()
+    with _database(database_url) as engine:
+        with engine.begin() as connection:
+            dumps.check_is_empty(connection)
+            dumps.load(connection, _lines(path, counts))
+        migrate(engine)
+    return counts
 
 
-def _statements(file: IO[bytes], path: Path) -> Iterator[bytes]:
+def contents(counts: Counter[str]) -> str:
+    frames = sum(rows for table, rows in counts.items() if table.startswith("frames_week_"))
+    return f"{counts['packs']:,} pack(s), {frames:,} frame(s) and {counts.total():,} rows in all"
+
+
+def _lines(path: Path, counts: Counter[str]) -> Iterator[bytes]:
     """Raises rather than end early, so that nothing of a damaged backup is committed."""
-    is_whole = False
     try:
-        lines = BufferedReader(zstandard.ZstdDecompressor().stream_reader(file))
-        if _HEAD not in lines.peek(100):
-            raise InputError(f"{path} is cut short, or not a cellfleet backup")
-        for line in lines:
-            is_whole |= line == _TAIL
-            if line not in _LEFT_OUT:
-                yield line
+        with path.open("rb") as file:
+            lines = BufferedReader(zstandard.ZstdDecompressor().stream_reader(file))
+            if dumps.HEAD not in lines.peek(100):
+                raise InputError("it is cut short, or not a cellfleet backup")
+            # Half a row would be refused as bad data, which hides the cause.
+            yield from dumps.checked((line for line in lines if line.endswith(b"\n")), counts)
     except zstandard.ZstdError as error:
         raise InputError(f"{path} is damaged, or not a cellfleet backup: {error}") from None
-    if not is_whole:
-        raise InputError(f"{path} is cut short")
+    except InputError as error:
+        raise InputError(f"{path} cannot be restored: {error}") from None
 
 
 @contextlib.contextmanager
-def _client(name: str, database_url: str, arguments: list[str]) -> Iterator[subprocess.Popen[bytes]]:
-    url = make_url(database_url)
-    # The password goes in the environment, where other users cannot list it.
-    environment = os.environ | ({"PGPASSWORD": url.password} if url.password else {})
-    target = url._replace(drivername="postgresql", password=None).render_as_string()
-    command = [str(postgres.program(name)), "--no-password", *arguments, "--dbname", target]
-    with tempfile.TemporaryFile() as errors:
-        pipe = subprocess.PIPE
-        process = subprocess.Popen(command, env=environment, stdin=pipe, stdout=pipe, stderr=errors)
-        try:
-            yield process
-        except BaseException:
-            process.kill()
-            raise
-        finally:
-            process.communicate()
-        if process.returncode:
-            errors.seek(0)
-            raise InputError(f"{name} failed: {errors.read(2000).decode(errors='replace').strip()}")
+def _database(url: str) -> Iterator[Engine]:
+    engine = connect(url)
+    try:
+        yield engine
+    except DBAPIError as error:
+        raise explain_refusal(error) from None
+    finally:
+        engine.dispose()

@@ -15,6 +15,7 @@ from cellfleet.app.api.auth import Viewer, require_all_fleets
 from cellfleet.app.api.common import Db
 from cellfleet.app.settings import Settings
 from cellfleet.store import services, set_aside
+from cellfleet.store.database import is_read_only
 from cellfleet.store.set_aside import Cause
 
 _MOST_FAILING_LISTED = 100
@@ -64,7 +65,9 @@ async def alive() -> Status:
 @router.get("/readyz")
 @router.head("/readyz", include_in_schema=False)
 def ready(request: Request, db: Db) -> Status:
-    """Ready means that a frame published now is kept: the broker is up, and a receiver has subscribed."""
+    """Ready means that a frame published now is kept: the broker is up, and a receiver can store it."""
+    if is_read_only(db):
+        raise HTTPException(503, "the database is read-only")
     if not services.alive(db, "receiver"):
         raise HTTPException(503, "no receiver is subscribed to the broker")
     settings: Settings = request.app.state.settings
