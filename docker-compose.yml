@@ -1,10 +1,10 @@
-# Put the three secrets in a file named .env beside this one, then `docker compose up -d`:
+# Put the three secrets in a file named .env beside this one, then `docker compose up -d --build`:
 #   for name in POSTGRES_PASSWORD BROKER_PASSWORD CELLFLEET_ADMIN_KEY; do echo "$name=$(openssl rand -hex 24)"; done > .env
 # Add `--profile simulator` for a simulated fleet, and `--scale worker=N` for more workers.
 
 x-cellfleet: &cellfleet
   image: cellfleet:local
-  build: {context: ., dockerfile: deploy/Dockerfile}
+  pull_policy: never
   restart: unless-stopped
   init: true
   stop_grace_period: 15s
@@ -45,6 +45,8 @@ services:
 
   migrate:
     <<: *cellfleet
+    # Only this service builds the image: builds of one tag that run side by side can fail.
+    build: {context: ., dockerfile: deploy/Dockerfile}
     command: [migrate]
     restart: "no"
     environment: *database

@@ -1,6 +1,7 @@
 """Settings, from `CELLFLEET_*` environment variables and the flags that override them."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Self
 
@@ -28,6 +29,8 @@ class Settings(BaseSettings):
     database_url: SecretStr | None = None
     mqtt_url: SecretStr | None = None
     mqtt_ca_file: Path | None = None
+    mqtt_cert_file: Path | None = None
+    mqtt_key_file: Path | None = None
     gateway_password: SecretStr | None = None
 
     data_dir: Path = Field(default_factory=default_data_dir)
@@ -54,7 +57,9 @@ class Settings(BaseSettings):
     def _check_tls(self) -> Self:
         if (self.tls_cert is None) != (self.tls_key is None):
             raise ValueError("TLS needs both CELLFLEET_TLS_CERT and CELLFLEET_TLS_KEY")
-        for path in (self.tls_cert, self.tls_key, self.mqtt_ca_file):
+        if self.mqtt_key_file and not self.mqtt_cert_file:
+            raise ValueError("CELLFLEET_MQTT_KEY_FILE needs CELLFLEET_MQTT_CERT_FILE")
+        for path in (self.tls_cert, self.tls_key, self.mqtt_ca_file, self.mqtt_cert_file, self.mqtt_key_file):
             if path and not path.is_file():
                 raise ValueError(f"there is no file {path}")
         return self
@@ -74,7 +79,8 @@ class Settings(BaseSettings):
         return connect(self.secret("database_url"))
 
     def broker(self) -> Broker:
-        return Broker.from_url(self.secret("mqtt_url"), self.mqtt_ca_file)
+        broker = Broker.from_url(self.secret("mqtt_url"), self.mqtt_ca_file)
+        return replace(broker, cert_file=self.mqtt_cert_file, key_file=self.mqtt_key_file)
 
     def environment(self) -> dict[str, str]:
         """For a child process. Secrets travel here, where other users cannot list them as they can flags."""

@@ -41,6 +41,14 @@ def test_compose_has_no_default_password(program, lacking, tmp_path):
     assert "set it in .env" in done.stderr
 
 
+def test_one_compose_service_builds_the_image_and_the_others_wait_for_it(program, tmp_path):
+    services = yaml.safe_load(compose_config(program, SECRETS, tmp_path).stdout)["services"]
+    assert [name for name, service in services.items() if "build" in service] == ["migrate"]
+    for name in services.keys() - {"migrate", "postgres"}:
+        assert services[name]["image"] == services["migrate"]["image"]
+        assert services[name]["depends_on"].keys() & {"migrate", "api"}
+
+
 def test_each_compose_service_runs_with_its_own_command_and_settings(program, tmp_path):
     services = yaml.safe_load(compose_config(program, SECRETS, tmp_path).stdout)["services"]
     (tmp_path / "database-password").write_text(services["postgres"]["environment"]["POSTGRES_PASSWORD"])
@@ -97,8 +105,9 @@ def test_kubernetes_systemd_and_the_image_name_real_commands_and_settings():
         assert pod["securityContext"]["runAsNonRoot"]
         assert_is_a_command(pod["containers"][0]["args"])
     for path in DEPLOY.glob("systemd/*.service"):
-        unit = configparser.ConfigParser(interpolation=None)
+        unit = configparser.ConfigParser(interpolation=None, strict=False)
         unit.read(path)
+        assert f"\nEnvironment=HOME=/var/lib/{unit['Service']['StateDirectory']}\n" in path.read_text()
         assert_is_a_command(shlex.split(unit["Service"]["ExecStart"].replace("%i", "worker"))[1:])
     dockerfile = (DEPLOY / "Dockerfile").read_text()
     assert_is_a_command(json.loads(re.search(r"^CMD (.*)", dockerfile, re.MULTILINE)[1]))

@@ -3,7 +3,9 @@
 import secrets
 import time
 
-from pydantic import BaseModel
+from fastapi import Response
+from fastapi.responses import JSONResponse
+from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
 from cellfleet.app.embedded.broker_config import password_hashes
@@ -12,6 +14,7 @@ from cellfleet.store import packs, services
 from cellfleet.store.packs import Pack
 
 _LONGEST_WAIT_S = 20
+_OWN_BROKER = "cellfleet does not run your broker, and cannot change its logins"
 
 
 class Credential(BaseModel):
@@ -21,16 +24,47 @@ class Credential(BaseModel):
     password: str
     topic: str
     receipts_topic: str
+    warning: str | None = Field(None, description="What is left for you to do, with a broker of your own.")
+
+
+class NotApplied(BaseModel):
+    """The credential is revoked in cellfleet, but the broker may still accept it."""
+
+    warning: str
 
 
 def issue(db: Connection, pack: Pack) -> Credential:
     password, topic = secrets.token_hex(20), telemetry_topic(pack.fleet_id, pack.id)
     packs.set_password_hashes(db, pack.id, password_hashes(password))
-    return Credential(username=pack.id, password=password, topic=topic, receipts_topic=receipts_topic(topic))
+    warning = f"{_OWN_BROKER}: this password works, and an older one stops, only once you set it there"
+    return Credential(
+        username=pack.id,
+        password=password,
+        topic=topic,
+        receipts_topic=receipts_topic(topic),
+        warning=warning if _is_users_own_broker(db) else None,
+    )
 
 
-def commit_and_apply(db: Connection) -> None:
-    """Commit, then wait for each running `cellfleet broker`. One that is down catches up as it starts."""
+def revoke(db: Connection, pack: Pack) -> Response:
+    packs.set_password_hashes(db, pack.id, None)
+    if not commit_and_apply(db):
+        warning = f"a broker has not confirmed this within {_LONGEST_WAIT_S} s, and may still accept the password"
+    elif _is_users_own_broker(db):
+        warning = f"{_OWN_BROKER}: the vehicle can publish until you remove the user {pack.id} there"
+    else:
+        return Response(status_code=204)
+    return JSONResponse(NotApplied(warning=warning).model_dump())
+
+
+def _is_users_own_broker(db: Connection) -> bool:
+    """A receiver is subscribed to a broker, and it is none that cellfleet runs."""
+    kinds = {service.kind for service in services.alive(db)}
+    return "receiver" in kinds and "broker" not in kinds
+
+
+def commit_and_apply(db: Connection) -> bool:
+    """Commit, and tell whether each running `cellfleet broker` followed. One that is down catches up as it starts."""
     revision = services.note_credential_change(db)
     db.commit()
     deadline_s = time.monotonic() + _LONGEST_WAIT_S
@@ -38,5 +72,6 @@ def commit_and_apply(db: Connection) -> None:
         brokers = services.alive(db, "broker")
         db.rollback()
         if all(broker.figures["credentials_revision"] >= revision for broker in brokers):
-            return
+            return True
         time.sleep(0.01)
+    return False

@@ -1,4 +1,6 @@
-"""What holds for every request: a bound on its body, and protective headers on its answer."""
+"""What holds for every request: a bound on its body, its true scheme, and protective headers on its answer."""
+
+import re
 
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.exceptions import HTTPException
@@ -19,6 +21,15 @@ _HEADERS = {
 }
 
 
+def _came_over_tls(headers: Headers) -> bool:
+    """By the word of a proxy or a browser. Any sender is believed: it can only make its own cookie stricter."""
+    return (
+        headers.get("x-forwarded-proto", "").lower().startswith("https")
+        or re.search(r'(^|;) *proto="?https', headers.get("forwarded", "").partition(",")[0].lower()) is not None
+        or headers.get("origin") == f"https://{headers.get('host')}"
+    )
+
+
 class Guards:
     """A route that streams a larger body raises `request.state.max_body_bytes` before it reads any."""
 
@@ -31,7 +42,10 @@ class Guards:
             return
         state = scope.setdefault("state", {})
         state["max_body_bytes"] = MAX_FRAME_BYTES
-        declared = Headers(scope=scope).get("content-length", "")
+        sent = Headers(scope=scope)
+        if _came_over_tls(sent):
+            scope["scheme"] = "https"
+        declared = sent.get("content-length", "")
         declared_bytes, read_bytes = int(declared) if declared.isdecimal() else 0, 0
 
         async def receive_within_limit() -> Message:
@@ -48,6 +62,10 @@ class Guards:
                 headers = MutableHeaders(scope=message)
                 for name, value in _HEADERS.items():
                     headers.setdefault(name, value)
+                # Only the browser knows by which scheme, name and port it reaches a proxy.
+                own = f"{scope['scheme']}://{sent.get('host')}"
+                if re.match(rf"{re.escape(own)}/(?![/\\])", headers.get("location", "")):
+                    headers["location"] = headers["location"].removeprefix(own)
             await send(message)
 
         await self._app(scope, receive_within_limit, send_with_headers)

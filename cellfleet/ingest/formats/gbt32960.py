@@ -5,6 +5,7 @@ value and kept, as all raw readings are; `estimators.validity` knows them.
 """
 
 import re
+from collections.abc import Callable
 from datetime import datetime, timedelta, timezone
 from typing import Annotated, Any
 
@@ -25,6 +26,7 @@ _REPORT_COMMANDS = (2, 3)
 _NOT_ENCRYPTED = 1
 _ABNORMAL_WORD = 0xFFFE
 _CELLS_PER_REPORT = 200
+_VIN = re.compile(r"[A-Za-z0-9]{17}")
 _BLOCKS_OF_2025 = ("MinVoltageOfPowerBattery", "TempOfPowerBattery")
 
 _Byte = Annotated[int, Field(ge=0, le=0xFF)]
@@ -52,6 +54,7 @@ class _Data(_Part):
 class _Report(_Part):
     cmd: int
     encrypt: int = _NOT_ENCRYPTED
+    vin: object = None
     data: dict[str, Any]
 
 
@@ -87,7 +90,9 @@ def pack_of_topic(topic: str) -> str | None:
     return match[1] if match else None
 
 
-def decode_report(payload: bytes, cells: int) -> Samples:
+def decode_report(
+    payload: bytes, cells: int, pack_id: str = "", is_enrolled: Callable[[str], bool] = lambda _: False
+) -> Samples:
     """One sample, with NaN for the cells that other reports of the same time carry.
 
     A report without cell voltages or temperatures, such as a position, gives no sample.
@@ -98,11 +103,24 @@ def decode_report(payload: bytes, cells: int) -> Samples:
         report = _Report.model_validate_json(payload)
         if report.cmd not in _REPORT_COMMANDS:
             return Samples.empty(cells)
+        _check_vin(report.vin, pack_id, is_enrolled)
         if report.encrypt != _NOT_ENCRYPTED:
             raise InputError("the report is encrypted: set the terminal to send it plain, over TLS")
         return _sample(_Data.model_validate(report.data), cells)
     except ValidationError as error:
         raise InputError(f"not a GB/T 32960 report: {describe(error)}") from None
+
+
+def _check_vin(sent: object, pack_id: str, is_enrolled: Callable[[str], bool]) -> None:
+    """A pack that is not named after its VIN can be told from another only if that one is enrolled."""
+    vin = sent.strip("\0 ") if isinstance(sent, str) else ""
+    if not vin or vin.upper() == pack_id.upper():
+        return
+    if _VIN.fullmatch(pack_id) or (vin.isprintable() and is_enrolled(vin)):
+        raise InputError(
+            f"the report's Vin is {vin[:64]!r}, but it came on the topic of {pack_id}: "
+            "was the terminal moved from another vehicle?"
+        )
 
 
 def _sample(data: _Data, cells: int) -> Samples:

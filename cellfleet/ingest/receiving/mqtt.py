@@ -23,6 +23,8 @@ class Broker:
     password: str | None = field(default=None, repr=False)
     ca_file: Path | None = None
     check_name: bool = True
+    cert_file: Path | None = None  # a client certificate, for a broker that asks for one
+    key_file: Path | None = None  # its key, unless that is in the same file
 
     @classmethod
     def from_url(cls, url: str, ca_file: Path | None = None) -> Self:
@@ -53,5 +55,17 @@ class Broker:
             context = ssl.create_default_context(cafile=self.ca_file)
             context.check_hostname = self.check_name
             context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # the file may be the broker's own certificate
+            if self.cert_file:
+                _add_certificate(context, self.cert_file, self.key_file)
             client.tls_set_context(context)
+        elif self.cert_file:
+            raise InputError("a client certificate needs TLS: use an mqtts:// URL")
         return client
+
+
+def _add_certificate(context: ssl.SSLContext, cert_file: Path, key_file: Path | None) -> None:
+    try:
+        context.load_cert_chain(cert_file, key_file, password="")  # or OpenSSL would ask at the terminal
+    except ssl.SSLError:
+        files = f"{cert_file} and {key_file}" if key_file else cert_file
+        raise InputError(f"{files} must hold a PEM certificate and its own key, without a passphrase") from None

@@ -85,6 +85,17 @@ def test_a_bad_report_is_refused_with_the_cause(payload, message):
         decode_report(payload, 4)
 
 
+@pytest.mark.parametrize("pack_id", ["W" * 17, "van-17"])
+def test_a_report_with_another_vehicles_vin_is_refused(pack_id):
+    with pytest.raises(InputError, match=f"Vin is '{'V' * 17}', but it came on the topic of {pack_id}"):
+        decode_report(report(voltages([3700])), 1, pack_id, lambda vin: pack_id == "van-17")
+
+
+@pytest.mark.parametrize("pack_id", ["V" * 17, "v" * 17, "van-17"])
+def test_a_report_is_taken_with_its_own_vin_or_one_that_says_nothing(pack_id):
+    assert len(decode_report(report(voltages([3700])), 1, pack_id)) == 1
+
+
 @st.composite
 def altered_reports(draw):
     document = json.loads(report(voltages([3001, 3002]), voltages([3003, 3004], number=2), probes=[[65], [66, 67]]))
