@@ -70,6 +70,15 @@ def for_frames(connection: Connection, pack_ids: Collection[str]) -> dict[str, P
     return {row.id: _pack(row) for row in run(connection, query, ids=list(pack_ids))}
 
 
+def has_telemetry(connection: Connection, pack_id: str) -> bool:
+    """Whether it has frames, or estimates of frames that retention has taken."""
+    query = """
+        SELECT EXISTS (SELECT FROM progress WHERE pack_id = :id AND latest_ms IS NOT NULL)
+            OR EXISTS (SELECT FROM frames WHERE pack_id = :id)
+    """
+    return bool(run(connection, query, id=pack_id).scalar_one())
+
+
 def shut_out_frames(connection: Connection, pack_id: str) -> None:
     """Wait for the frames that are being stored. Later ones wait for this transaction, and meet what it leaves."""
     run(connection, "SELECT FROM packs WHERE id = :id FOR UPDATE", id=pack_id)

@@ -75,8 +75,12 @@ def installed(connection: Connection, positions: Sequence[tuple[Pack, int]]) -> 
     ]
 
 
+def _positions(pack: Pack) -> int:
+    return 0 if pack.spec.totals_only else pack.spec.cells
+
+
 def in_pack(connection: Connection, pack: Pack) -> list[Placement]:
-    return installed(connection, [(pack, cell) for cell in range(1, pack.spec.cells + 1)])
+    return installed(connection, [(pack, cell) for cell in range(1, _positions(pack) + 1)])
 
 
 def of_cells(connection: Connection, cell_ids: Collection[str]) -> dict[str, list[Placement]]:
@@ -87,7 +91,7 @@ def of_cells(connection: Connection, cell_ids: Collection[str]) -> dict[str, lis
     unrecorded = {cell_id: named for cell_id in cell_ids if cell_id not in found and (named := _FIRST.match(cell_id))}
     homes = packs.by_id(connection, {named["pack"] for named in unrecorded.values()})
     positions = [(homes.get(named["pack"]), int(named["cell"])) for named in unrecorded.values()]
-    firsts = installed(connection, [(pack, cell) for pack, cell in positions if pack and cell <= pack.spec.cells])
+    firsts = installed(connection, [(pack, cell) for pack, cell in positions if pack and cell <= _positions(pack)])
     return found | {first.cell_id: [first] for first in firsts if first.cell_id in unrecorded}
 
 

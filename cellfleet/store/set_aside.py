@@ -6,7 +6,7 @@ from sqlalchemy import Connection
 
 from cellfleet.store.database import IN_SCOPE, Record, Scope, run
 
-Cause: TypeAlias = Literal["malformed", "unknown_pack", "mismatch", "clock"]
+Cause: TypeAlias = Literal["malformed", "unknown_pack", "mismatch", "clock", "wrong_topic"]
 
 
 class Refusal(NamedTuple):
@@ -27,7 +27,8 @@ def add(connection: Connection, refusal: Refusal) -> int:
     query = """
         INSERT INTO set_aside (fleet_id, pack_id, dialect, frame_id, cause, reason, payload)
         VALUES (:fleet_id, :pack_id, :dialect, :frame_id, :cause, :reason, :payload)
-        ON CONFLICT (pack_id, fleet_id, frame_id) DO UPDATE SET cause = excluded.cause, reason = excluded.reason
+        ON CONFLICT (pack_id, fleet_id, frame_id) DO UPDATE SET cause = excluded.cause, reason = excluded.reason,
+            received_at = CASE WHEN excluded.cause = 'wrong_topic' THEN now() ELSE set_aside.received_at END
         RETURNING id
     """
     return int(run(connection, query, **refusal._asdict()).scalar_one())

@@ -105,7 +105,7 @@ def test_a_late_frame_that_races_with_retention_wipes_nothing(backend, monkeypat
     hours = set(backend.history(pack)["time_s"] // 3600)
     decode, dropping = intake.decode_frame, []
 
-    def drop_meanwhile(payload):
+    def drop_meanwhile(payload, remarks):
         dropping.append(pool.submit(retain, backend, raw_retention_days=7))
         wait_for(lambda: dropping[0].done() or backend.waits_for_a_lock())
         return decode(payload)

@@ -63,9 +63,13 @@ def find_pack(caller: Viewer, pack_id: IdInPath, db: Db) -> Pack:
 PathPack: TypeAlias = Annotated[Pack, Depends(find_pack, scope="function")]
 
 
-def check_cell(pack: Pack, cell: int) -> None:
-    if not 1 <= cell <= pack.spec.cells:
+def check_cell(pack: Pack, cell: int) -> int:
+    """The place of a cell among the pack's estimates, counted from 1. The mean cell, 0, is alone there."""
+    if pack.spec.totals_only and cell:
+        raise NotFoundError(f"cell {cell}: pack {pack.id} reports only totals, so it has just its mean cell, 0")
+    if not pack.spec.totals_only and not 1 <= cell <= pack.spec.cells:
         raise NotFoundError(f"cell {cell}: pack {pack.id} has cells 1 to {pack.spec.cells}")
+    return cell or 1
 
 
 class Page(BaseModel, Generic[Item]):

@@ -37,7 +37,7 @@ def run(engine: Engine, settings: Settings) -> None:
 def _check(connection: Connection, pack: Pack, latest_s: float) -> None:
     wrong = alerts.known(connection, [pack.id], ["wrong_battery_type"])[pack.id]
     swaps = alerts.known(connection, [pack.id], ["battery_swapped"])[pack.id]
-    for cell in range(1, pack.spec.cells + 1):
+    for cell in range(1, pack.spec.followed.cells + 1):
         found = assess_pack(connection, pack, cell)
         _check_type(connection, pack, cell, found, [one for one in wrong if one.episode.channel == cell], latest_s)
         _check_swap(connection, pack, cell, found, [one for one in swaps if one.episode.channel == cell], latest_s)

@@ -12,7 +12,7 @@ from cellfleet.app.services import cell_states
 from cellfleet.app.services.estimate_table import estimate_table
 from cellfleet.estimators.chemistries import CellModel
 from cellfleet.estimators.core.contract import Estimates
-from cellfleet.estimators.core.samples import TEMPERATURE_DECIMALS, TIME_DECIMALS, Samples
+from cellfleet.estimators.core.samples import PACK_VOLTAGE, TEMPERATURE_DECIMALS, TIME_DECIMALS, Samples
 from cellfleet.estimators.core.validity import screen
 from cellfleet.ingest.estimating import stored
 from cellfleet.store import history
@@ -29,7 +29,7 @@ def _samples(engine: Engine, pack: Pack, span: Span) -> Iterator[Samples]:
     """Each piece takes a connection anew, so that a slow download holds none. The last piece is empty."""
     while True:
         with engine.connect() as connection:
-            piece = next(stored.samples(connection, pack, span), Samples.empty(pack.spec.cells))
+            piece = next(stored.samples(connection, pack, span), stored.no_samples(pack))
         yield piece
         if not len(piece):
             return
@@ -38,18 +38,21 @@ def _samples(engine: Engine, pack: Pack, span: Span) -> Iterator[Samples]:
 
 def telemetry_tables(engine: Engine, pack: Pack, span: Span) -> Iterator[pl.DataFrame]:
     """The raw samples in our own log layout, so that importing them gives the same pack."""
-    currents, probes = 1, 0
+    currents, probes, whole = 1, 0, {PACK_VOLTAGE} if pack.spec.totals_only else set()
     for piece in _samples(engine, pack, span):  # frames differ in width, and the header needs the widest
         currents, probes = max(currents, piece.current_a.shape[1]), max(probes, piece.temperature_c.shape[1])
-    cells = range(1, pack.spec.cells + 1)
+        whole.update(piece.whole)
+    cells = range(1, stored.no_samples(pack).cells + 1)
     names = ["time_s", *(["current_a"] if currents == 1 else [f"cell_{cell:03}_a" for cell in cells])]
     names += ["voltage_v"] if len(cells) == 1 else [f"cell_{cell:03}_v" for cell in cells]
     names += ["temperature_c"] if probes == len(cells) == 1 else [f"temp_{probe + 1}_c" for probe in range(probes)]
+    names += sorted(whole)
     for piece in _samples(engine, pack, span):
         current_a = np.broadcast_to(piece.current_a[:, :currents], (len(piece), currents))
         temperature_c = np.full((len(piece), probes), np.nan)
         temperature_c[:, : piece.temperature_c.shape[1]] = piece.temperature_c[:, :probes]
-        table = np.column_stack([piece.time_s, current_a, piece.voltage_v, temperature_c])
+        totals = (piece.whole.get(name, np.full(len(piece), np.nan)) for name in sorted(whole))
+        table = np.column_stack([piece.time_s, current_a, piece.voltage_v, temperature_c, *totals])
         yield pl.DataFrame(dict(zip(names, table.T, strict=True)), nan_to_null=True)
 
 
@@ -57,7 +60,7 @@ def bdf_tables(engine: Engine, pack: Pack, model: CellModel, span: Span, cell: i
     """One cell in the Battery Data Format: valid readings only, and positive current is charge."""
     start_s = None
     for raw in _samples(engine, pack, span):
-        valid = screen(raw, model, pack.spec)
+        valid = screen(raw.mean_cell(pack.spec.cells) if pack.spec.totals_only else raw, model, pack.spec.followed)
         current_a = np.broadcast_to(valid.current_a, valid.voltage_v.shape)[:, cell - 1]
         kept = np.isfinite(current_a + valid.voltage_v[:, cell - 1])
         time_s = valid.time_s[kept]
@@ -75,7 +78,7 @@ def bdf_tables(engine: Engine, pack: Pack, model: CellModel, span: Span, cell: i
 
 def estimate_tables(engine: Engine, pack: Pack, span: Span, cell: int | None, beliefs: bool) -> Iterator[pl.DataFrame]:
     """A row per cell for every 30 s, and for every hour where retention has left only those."""
-    cells = pack.spec.cells
+    cells = pack.spec.followed.cells
     with engine.connect() as connection:
         first_s = history.read(connection, span, cells, 1, cell=1).time_s
     early = span._replace(until_ms=to_ms(first_s[0]) - 1) if len(first_s) else span
@@ -85,17 +88,17 @@ def estimate_tables(engine: Engine, pack: Pack, span: Span, cell: int | None, be
         while True:
             with engine.connect() as connection:
                 rows = history.read(connection, rest, cells, limit, table, cell)
-            yield _estimate_table(rows, cell, beliefs)
+            yield _estimate_table(rows, 0 if pack.spec.totals_only else cell or 1, beliefs)
             if len(rows.time_s) < limit:
                 break
             rest = rest._replace(after_ms=to_ms(rows.time_s[-1]))
 
 
-def _estimate_table(rows: history.History, cell: int | None, beliefs: bool) -> pl.DataFrame:
+def _estimate_table(rows: history.History, first_cell: int, beliefs: bool) -> pl.DataFrame:
     values = rows.values if beliefs else cell_states.known(rows.values)
     table = estimate_table(Estimates(rows.time_s, values), history.FIELDS)
     makers = np.where(np.repeat(rows.on_board, values["soc"].shape[1]), "vehicle", "backend")
-    return table.with_columns(pl.col("cell") + (cell or 1) - 1, pl.Series("estimated_by", makers, pl.String))
+    return table.with_columns(pl.col("cell") + first_cell - 1, pl.Series("estimated_by", makers, pl.String))
 
 
 def as_csv(tables: Iterator[pl.DataFrame]) -> Iterator[bytes]:

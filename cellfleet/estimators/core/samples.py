@@ -21,6 +21,13 @@ TEMPERATURE_DECIMALS = 2
 # What a pack that does not report every cell gives instead. Only the first is needed.
 TOTALS = PACK_VOLTAGE, LOWEST_CELL, HIGHEST_CELL = "pack_voltage_v", "cell_min_v", "cell_max_v"
 
+# All-ones codes of 8, 9, 13 and 16 bits and their "abnormal" neighbours, under the usual scales and offsets.
+VOLTAGE_CODES = np.array([0.0, 8.191, 65.534, 65.535, 66.534, 66.535, 255.0, 511.0, 655.35, 6553.5, 65534.0, 65535.0])
+CURRENT_CODES = np.array([3276.7, 3276.8, 5553.4, 5553.5, 6553.4, 6553.5, 65534.0, 65535.0])
+TEMPERATURE_CODES = np.array([-40.0, 214.0, 215.0, 254.0, 255.0, 471.0, 511.0, 6553.5, 65534.0, 65535.0])
+# No sensor truly reads more: a lithium cell's monitor chip, a 36 V battery on charge, a pack, a fire.
+HIGHEST_LITHIUM_V, HIGHEST_BATTERY_V, _HIGHEST_PACK_V, _HIGHEST_A, _HIGHEST_C = 5.55, 90.0, 2000.0, 5000.0, 1200.0
+
 
 @dataclass(frozen=True, slots=True)
 class Samples:
@@ -62,6 +69,15 @@ class Samples:
         total_v = self.whole.get(PACK_VOLTAGE, np.full(len(self), np.nan))
         return Samples(self.time_s, self.current_a, total_v[:, None] / in_series, self.temperature_c, whole=self.whole)
 
+    def as_totals(self) -> "Samples":
+        """What a pack that reports only `TOTALS` would have sent of the same cells."""
+        if not self.cells:
+            return self
+        cell_v = np.where(is_possible(self.voltage_v, VOLTAGE_CODES, HIGHEST_BATTERY_V), self.voltage_v, np.nan)
+        totals = cell_v.sum(axis=1), np.fmin.reduce(cell_v, axis=1), np.fmax.reduce(cell_v, axis=1)
+        whole = dict(zip(TOTALS, totals, strict=True)) | dict(self.whole)
+        return Samples(self.time_s, self.current_a[:, :1], cell_v[:, :0], self.temperature_c, whole=whole).rounded()
+
 
 class Verdicts(NamedTuple):
     """A `validity.Verdict` for each raw reading, in the readings' own shapes."""
@@ -91,20 +107,36 @@ class Capture:
     cell: int = 1
 
 
-def merge(parts: Sequence[Samples]) -> Samples:
+def is_possible(readings: Floats, codes: Floats, highest: float) -> Flags:
+    """Whether each reading is present, no logger's code for "no reading", and of a size that a sensor can give."""
+    possible: Flags = (np.abs(readings) <= highest) & ~np.isin(np.round(readings, 4), codes)
+    return possible
+
+
+def merge(parts: Sequence[Samples], highest_cell_v: float = HIGHEST_BATTERY_V) -> Samples:
     """Join samples into strictly rising time, whatever their order and overlap.
 
-    Rows that share a time become one, reading by reading: a present reading wins over a missing one,
-    and the higher of two wins. That rule does not depend on arrival order or on repeats.
+    Rows that share a time become one, reading by reading: a present reading wins over a missing one, a possible
+    one over an impossible one, and then the higher of two. That does not depend on arrival order or on repeats.
     """
     joined = parts[0] if len(parts) == 1 else _concatenate(parts)
     if (joined.time_s[1:] > joined.time_s[:-1]).all():
         return joined
     ordered = joined[np.argsort(joined.time_s, kind="stable")]
     time_s, firsts = np.unique(ordered.time_s, return_index=True)
-    readings = (ordered.current_a, ordered.voltage_v, ordered.temperature_c)
-    whole = {name: np.fmax.reduceat(values, firsts) for name, values in ordered.whole.items()}
-    return Samples(time_s, *(np.fmax.reduceat(values, firsts, axis=0) for values in readings), whole=whole)
+
+    def best(readings: Floats, codes: Floats, highest: float) -> Floats:
+        possible = np.fmax.reduceat(np.where(is_possible(readings, codes, highest), readings, np.nan), firsts, axis=0)
+        return np.where(np.isnan(possible), np.fmax.reduceat(readings, firsts, axis=0), possible)
+
+    highest = {PACK_VOLTAGE: _HIGHEST_PACK_V, LOWEST_CELL: highest_cell_v, HIGHEST_CELL: highest_cell_v}
+    return Samples(
+        time_s,
+        best(ordered.current_a, np.append(CURRENT_CODES, -CURRENT_CODES), _HIGHEST_A),
+        best(ordered.voltage_v, VOLTAGE_CODES, highest_cell_v),
+        best(ordered.temperature_c, TEMPERATURE_CODES, _HIGHEST_C),
+        whole={name: best(values, VOLTAGE_CODES, highest.get(name, np.inf)) for name, values in ordered.whole.items()},
+    )
 
 
 def _concatenate(parts: Sequence[Samples]) -> Samples:

@@ -35,7 +35,8 @@ class EvidenceKeeper:
 
     def keep(self, connection: Connection, turns: Sequence[Turn]) -> None:
         """Call it once the turns' latest estimates are written."""
-        due = {turn.pack.id: turn.run for turn in turns if turn.newest and (_is_due(turn) or self._spare.allow(None))}
+        graded = (turn for turn in turns if turn.newest and not turn.pack.spec.totals_only)
+        due = {turn.pack.id: turn.run for turn in graded if _is_due(turn) or self._spare.allow(None)}
         if due:
             newest = latest.by_id(connection, due)
             snapshots = [_snapshot(run, newest[pack_id].time_s, newest[pack_id].values) for pack_id, run in due.items()]

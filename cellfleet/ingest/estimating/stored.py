@@ -6,7 +6,15 @@ from dataclasses import dataclass
 from sqlalchemy import Connection
 
 from cellfleet.estimators.core.contract import Estimates
-from cellfleet.estimators.core.samples import Capture, Flags, Floats, Samples, merge
+from cellfleet.estimators.core.samples import (
+    HIGHEST_BATTERY_V,
+    HIGHEST_LITHIUM_V,
+    Capture,
+    Flags,
+    Floats,
+    Samples,
+    merge,
+)
 from cellfleet.ingest.formats.frames import KINDS, decode_frame
 from cellfleet.store import frames
 from cellfleet.store.database import to_ms
@@ -39,7 +47,15 @@ def bite(extents: Sequence[Extent], most_readings: int = BITE_READINGS) -> list[
     return taken
 
 
-def decode(span: Span, payloads: Sequence[bytes], cells: int) -> Stretch:
+def highest_cell_v(pack: Pack) -> float:
+    return HIGHEST_BATTERY_V if pack.chemistry == "lead-acid" else HIGHEST_LITHIUM_V
+
+
+def no_samples(pack: Pack) -> Samples:
+    return Samples.empty(0 if pack.spec.totals_only else pack.spec.cells)
+
+
+def decode(span: Span, payloads: Sequence[bytes], pack: Pack) -> Stretch:
     def inside(time_s: Floats) -> Flags:
         return (time_s > span.after_ms / 1000) & (time_s <= span.until_ms / 1000)
 
@@ -55,7 +71,9 @@ def decode(span: Span, payloads: Sequence[bytes], cells: int) -> Stretch:
             on_board[-1].events.extend(event for event in frame.events if holds(event.time_s))
         elif holds(frame.time_s):
             captures[frame.time_s, frame.cell] = frame
-    samples = merge(parts) if parts else Samples.empty(cells)
+    if pack.spec.totals_only:
+        parts = [part.as_totals() for part in parts]
+    samples = merge(parts, highest_cell_v(pack)) if parts else no_samples(pack)
     return Stretch(samples, [captures[key] for key in sorted(captures)], on_board)
 
 
@@ -68,7 +86,7 @@ def stretches(
         if not taken:
             return
         part = span._replace(until_ms=min(span.until_ms, taken[-1].last_ms))
-        yield part, decode(part, frames.payloads(connection, [part])[pack.id], pack.spec.cells)
+        yield part, decode(part, frames.payloads(connection, [part])[pack.id], pack)
         span = span._replace(after_ms=part.until_ms)
 
 

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 from uuid import UUID, uuid4
 
+import numpy as np
+
 from cellfleet.estimators.core.contract import Estimates, Event
-from cellfleet.estimators.core.samples import Floats
+from cellfleet.estimators.core.samples import HIGHEST_CELL, LOWEST_CELL, VOLTAGE_CODES, Floats, Samples, is_possible
 from cellfleet.ingest.estimating import stored
 from cellfleet.ingest.estimating.runs import Run
 from cellfleet.store import events, history, latest
@@ -72,7 +74,7 @@ class Turn:
         if run.unsaved_rows and span.after_ms // WEEK_MS != span.until_ms // WEEK_MS:
             self.checkpoints.append(run.save())  # the week's last, which retention relies on
         previous_s = max(run.state["last"]["time_s"][0], run.state["on_board"]["last_s"][0], -1)
-        stretch = stored.decode(span, payloads, self.pack.spec.cells)
+        stretch = stored.decode(span, payloads, self.pack)
         estimates = run.feed(span, stretch)
         self._keep_points(estimates, stretch.on_board, to_ms(previous_s))
         self._keep_events(estimates, stretch.on_board)
@@ -99,7 +101,7 @@ class Turn:
     def _keep_latest(self, stretch: stored.Stretch) -> None:
         newest: tuple[float, bool, dict[str, Floats]] | None = None
         if times_s := [*stretch.samples.time_s[-1:], *(capture.time_s for capture in stretch.captures)]:
-            newest = max(times_s), False, self.run.tracker.believe(self.run.state)
+            newest = max(times_s), False, self.run.tracker.believe(self.run.state) | self._extremes(stretch.samples)
         for part in filter(len, stretch.on_board):
             row = int(part.time_s.argmax())
             if newest is None or part.time_s[row] > newest[0]:
@@ -107,3 +109,11 @@ class Turn:
         # A rewind shows nothing as the latest until it has caught up.
         if newest and to_ms(newest[0]) >= (self.claim.latest_ms or 0):
             self.newest = latest.encode(self.pack.id, to_ms(newest[0]), *newest[1:])
+
+    def _extremes(self, samples: Samples) -> dict[str, Floats]:
+        """The last sample's lowest and highest cell, which are all that shows the spread of a pack without cells."""
+        found = {}
+        for name in (LOWEST_CELL, HIGHEST_CELL) if self.pack.spec.totals_only else ():
+            last_v = np.append(np.nan, samples.whole.get(name, ()))[-1:]
+            found[name] = np.where(is_possible(last_v, VOLTAGE_CODES, stored.highest_cell_v(self.pack)), last_v, np.nan)
+        return found

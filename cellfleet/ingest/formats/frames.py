@@ -2,6 +2,8 @@
 
 import json
 import struct
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
@@ -11,7 +13,7 @@ from pydantic_core import to_json
 from cellfleet.estimators.core import samples as resolution
 from cellfleet.estimators.core.contract import CORE_FIELDS, Estimates, Event
 from cellfleet.estimators.core.errors import InputError, describe
-from cellfleet.estimators.core.samples import Capture, Floats, Samples
+from cellfleet.estimators.core.samples import TOTALS, Capture, Floats, Samples
 from cellfleet.estimators.core.spec import MAX_CELLS, MAX_PROBES, Checked
 from cellfleet.ingest.formats.json_frames import decode_json
 from cellfleet.store import arrays
@@ -23,10 +25,13 @@ MAX_FRAME_VALUES = 2_000_000
 MAX_FRAME_ROWS = 100_000
 MAX_CAPTURE_RATE_HZ = 1_000_000
 MAX_TIME_S = 1e12
+MAX_WHOLE_COLUMNS = 64
 
 MAGIC = b"CELF"
 VERSION = 1
 KINDS: dict[type[Frame], int] = {Samples: 1, Capture: 2, Estimates: 3}
+# Samples, and then named columns of the pack as a whole. Without such columns they stay kind 1.
+_SAMPLES_AND_WHOLE = 4
 
 _MAX_BODY_BYTES = 20_000_000
 _HEADER = struct.Struct("<4sBBB")
@@ -58,27 +63,33 @@ class _EstimatesHeader(Checked):
 
 _CAPTURE_HEADER = TypeAdapter(_CaptureHeader)
 _ESTIMATES_HEADER = TypeAdapter(_EstimatesHeader)
+_WHOLE_HEADER = TypeAdapter[list[str]](Annotated[list[_Name], Field(max_length=MAX_WHOLE_COLUMNS, fail_fast=True)])
 
 
 def encode_frame(frame: Frame) -> bytes:
     """Write a frame in the packed binary form."""
+    kind = KINDS[type(frame)]
     if isinstance(frame, Samples):
         body = _encode_samples(frame)
+        if frame.whole:
+            kind, body = _SAMPLES_AND_WHOLE, body + _encode_whole(frame)
     elif isinstance(frame, Capture):
         body = _encode_capture(frame)
     else:
         body = _encode_estimates(frame)
-    return _HEADER.pack(MAGIC, VERSION, KINDS[type(frame)], _ZSTD) + arrays.compress(
-        body, readings=not isinstance(frame, Estimates)
-    )
+    return _HEADER.pack(MAGIC, VERSION, kind, _ZSTD) + arrays.compress(body, readings=not isinstance(frame, Estimates))
 
 
-def decode_frame(payload: bytes) -> Frame:
-    """Read a frame in either form. Anything else raises an `InputError` that says what is wrong."""
+def decode_frame(payload: bytes, remarks: list[str] | None = None) -> Frame:
+    """Read a frame in either form. Anything else raises an `InputError` that says what is wrong.
+
+    What the sender should know about a frame that can be read is added to `remarks`.
+    """
     if len(payload) > MAX_FRAME_BYTES:
         raise InputError(f"a frame may take at most {MAX_FRAME_BYTES:,} bytes; send it in parts")
     try:
-        frame = _decode_binary(payload) if payload.startswith(MAGIC) else decode_json(payload, MAX_FRAME_VALUES)
+        is_packed = payload.startswith(MAGIC)
+        frame = _decode_binary(payload) if is_packed else decode_json(payload, MAX_FRAME_VALUES, remarks)
     except ValidationError as error:
         raise InputError(describe(error)) from None
     _check(frame)
@@ -97,6 +108,12 @@ def _encode_samples(samples: Samples) -> bytes:
         + arrays.pack_fixed(samples.voltage_v, resolution.VOLTAGE_DECIMALS)
         + arrays.pack_fixed(samples.temperature_c, resolution.TEMPERATURE_DECIMALS)
     )
+
+
+def _encode_whole(samples: Samples) -> bytes:
+    names = sorted(samples.whole)
+    columns = (arrays.pack_fixed(samples.whole[name][:, None], resolution.VOLTAGE_DECIMALS) for name in names)
+    return _pack_json(names) + b"".join(columns)
 
 
 def _encode_capture(capture: Capture) -> bytes:
@@ -155,13 +172,20 @@ def _unpack_column(reader: arrays.Reader, decimals: int, name: str) -> Floats:
     return table[:, 0]
 
 
-def _decode_samples(reader: arrays.Reader) -> Frame:
+def _decode_samples(reader: arrays.Reader) -> Samples:
     return Samples(
         _unpack_column(reader, resolution.TIME_DECIMALS, "time"),
         arrays.unpack_fixed(reader, resolution.CURRENT_DECIMALS),
         arrays.unpack_fixed(reader, resolution.VOLTAGE_DECIMALS),
         arrays.unpack_fixed(reader, resolution.TEMPERATURE_DECIMALS),
     )
+
+
+def _decode_samples_and_whole(reader: arrays.Reader) -> Samples:
+    samples, names = _decode_samples(reader), _WHOLE_HEADER.validate_json(_take_json(reader))
+    if len(set(names)) < len(names):
+        raise InputError("a column of the whole pack is named twice")
+    return replace(samples, whole={name: _unpack_column(reader, resolution.VOLTAGE_DECIMALS, name) for name in names})
 
 
 def _decode_capture(reader: arrays.Reader) -> Frame:
@@ -185,7 +209,12 @@ def _decode_estimates(reader: arrays.Reader) -> Frame:
     return Estimates(time_s, dict(zip(header.fields, table.transpose(1, 0, 2), strict=True)), events)
 
 
-_DECODERS = {1: _decode_samples, 2: _decode_capture, 3: _decode_estimates}
+_DECODERS: dict[int, Callable[[arrays.Reader], Frame]] = {
+    1: _decode_samples,
+    2: _decode_capture,
+    3: _decode_estimates,
+    _SAMPLES_AND_WHOLE: _decode_samples_and_whole,
+}
 
 
 def _check(frame: Frame) -> None:
@@ -205,12 +234,13 @@ def _check(frame: Frame) -> None:
 def _check_samples(samples: Samples) -> None:
     if not len(samples):
         raise InputError("the frame holds no samples")
-    for name in ("current_a", "voltage_v", "temperature_c"):
-        if (rows := len(getattr(samples, name))) != len(samples):
-            raise InputError(f"{name} has {rows} samples, but time has {len(samples)}")
-    if not 1 <= samples.cells <= MAX_CELLS:
+    readings = {name: getattr(samples, name) for name in ("current_a", "voltage_v", "temperature_c")}
+    for name, values in (*readings.items(), *samples.whole.items()):
+        if len(values) != len(samples):
+            raise InputError(f"{name} has {len(values)} samples, but time has {len(samples)}")
+    if samples.cells > MAX_CELLS or not (samples.cells or samples.whole.keys() & TOTALS):
         raise InputError(f"voltage_v must hold 1 to {MAX_CELLS} cells, not {samples.cells}")
-    if (currents := samples.current_a.shape[1]) not in (1, samples.cells):
+    if (currents := samples.current_a.shape[1]) not in (1, samples.cells or 1):
         raise InputError(f"current_a must hold one value or one for each of {samples.cells} cells, not {currents}")
     if samples.temperature_c.shape[1] > MAX_PROBES:
         raise InputError(f"temperature_c may hold at most {MAX_PROBES} probes")

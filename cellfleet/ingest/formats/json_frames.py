@@ -7,7 +7,10 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag
 from pydantic_core import from_json
 
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.estimators.core.samples import Capture, Floats, Samples
+from cellfleet.estimators.core.samples import TOTALS, Capture, Floats, Samples
+from cellfleet.estimators.core.spelling import meant
+
+_MOST_KEYS_JUDGED = 50
 
 _Readings: TypeAlias = Annotated[list[float | None], Field(fail_fast=True)]
 _Row: TypeAlias = Annotated[
@@ -24,8 +27,11 @@ class SamplesFrame(BaseModel):
 
     time: list[float] = Field(fail_fast=True, description="Unix seconds, one for each sample.")
     current_a: _Rows = Field(description="For each sample, a number or a list with one value per cell.")
-    voltage_v: _Rows = Field(description="For each sample, a list with one value per cell.")
+    voltage_v: _Rows | None = Field(None, description="For each sample, a list with one value per cell.")
     temperature_c: _Rows | None = Field(None, description="For each sample, a list per cell or per probe.")
+    pack_voltage_v: _Readings | None = Field(None, description="In place of voltage_v: the whole pack's.")
+    cell_min_v: _Readings | None = Field(None, description="With pack_voltage_v: the lowest cell's.")
+    cell_max_v: _Readings | None = Field(None, description="With pack_voltage_v: the highest cell's.")
 
 
 class Waveform(BaseModel):
@@ -46,7 +52,7 @@ class CaptureFrame(BaseModel):
     capture: Waveform
 
 
-def decode_json(payload: bytes, most_values: int) -> Samples | Capture:
+def decode_json(payload: bytes, most_values: int, remarks: list[str] | None = None) -> Samples | Capture:
     # Counting commas refuses an oversize frame before any memory is spent on it.
     if payload.count(b",") > most_values:
         raise InputError(f"a frame may hold at most {most_values:,} values")
@@ -58,13 +64,40 @@ def decode_json(payload: bytes, most_values: int) -> Samples | Capture:
         raise InputError("a JSON frame is an object with time, current_a and voltage_v")
     if "capture" in document:
         return _capture(CaptureFrame.model_validate(document).capture)
-    frame = SamplesFrame.model_validate(document)
-    temperatures = frame.temperature_c or [[]] * len(frame.time)
+    slips = _slips(document)
+    for name in ("time", "current_a", "voltage_v"):
+        if name in slips and not (name == "voltage_v" and document.keys() & TOTALS):
+            raise InputError(f"{name} is missing: {slips[name]}")
+    if remarks is not None:
+        remarks += slips.values()
+    if document.get("voltage_v") is not None:  # every cell says more than the totals can
+        document = {name: value for name, value in document.items() if name not in TOTALS}
+    return _samples(SamplesFrame.model_validate(document), most_values)
+
+
+def _slips(document: dict[str, Any]) -> dict[str, str]:
+    """By the key that is lacking, what to tell a sender who has misspelt it."""
+    unknown = [name for name in document if name not in SamplesFrame.model_fields][:_MOST_KEYS_JUDGED]
+    unwanted = TOTALS if "voltage_v" in document else ()
+    lacking = [name for name in SamplesFrame.model_fields if name not in document and name not in unwanted]
+    return {
+        right: f"the key {name[:100]!r} was ignored; did you mean {right}?"
+        for name in unknown
+        if (right := meant(name, lacking))
+    }
+
+
+def _samples(frame: SamplesFrame, most_values: int) -> Samples:
+    whole = {name: np.array(values, np.float64) for name in TOTALS if (values := getattr(frame, name)) is not None}
+    if frame.voltage_v is None and not whole:
+        raise InputError("voltage_v is missing: give each cell's voltage, or else pack_voltage_v")
+    nothing: list[Any] = [[]] * len(frame.time)
     return Samples(
         np.array(frame.time, np.float64),
         _table("current_a", frame.current_a, most_values),
-        _table("voltage_v", frame.voltage_v, most_values),
-        _table("temperature_c", temperatures, most_values),
+        _table("voltage_v", nothing if frame.voltage_v is None else frame.voltage_v, most_values),
+        _table("temperature_c", frame.temperature_c or nothing, most_values),
+        whole=whole,
     )
 
 

@@ -10,13 +10,15 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from sqlalchemy import Connection
+from sqlalchemy.exc import SQLAlchemyError
 
 from cellfleet.estimators.core.contract import Estimates
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.estimators.core.samples import TIME_DECIMALS, Capture, Floats, Samples, merge
+from cellfleet.estimators.core.samples import TIME_DECIMALS, Capture, Flags, Floats, Samples, merge
+from cellfleet.ingest.estimating.stored import highest_cell_v
 from cellfleet.ingest.formats import gbt32960
 from cellfleet.ingest.formats.frames import KINDS, Frame, decode_frame, encode_frame, is_compressed
-from cellfleet.ingest.receiving import topics
+from cellfleet.ingest.receiving import fitting, topics
 from cellfleet.store import frames, packs, retention, set_aside
 from cellfleet.store.database import to_ms
 from cellfleet.store.frames import Block
@@ -43,7 +45,10 @@ class Message(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """What became of a frame. One with a few impossible times is stored but for those samples."""
+    """What became of a frame. One with a few impossible times is stored but for those samples.
+
+    A `reason` without a `cause` is a remark on a frame that was stored.
+    """
 
     samples: int = 0
     cause: Cause | None = None
@@ -62,7 +67,7 @@ def take(connection: Connection, messages: Sequence[Message]) -> list[Outcome]:
     """Store what can be stored and set the rest aside. Acknowledge only after the caller's commit."""
     kept_from_s = retention.raw_kept_from_ms(connection) / 1000
     enrolled = packs.for_frames(connection, {message.pack_id for message in messages})
-    checked = [_check_message(message, enrolled.get(message.pack_id), kept_from_s) for message in messages]
+    checked = [_check_message(connection, message, enrolled, kept_from_s) for message in messages]
     frames.add(connection, [block for result in checked for block in result.blocks])
     return [
         _record(connection, message, enrolled.get(message.pack_id), result)
@@ -92,13 +97,25 @@ def _refuse(cause: Cause, reason: str) -> _Checked:
     return _Checked([], Outcome(0, cause, reason))
 
 
-def _check_message(message: Message, pack: Pack | None, kept_from_s: float) -> _Checked:
+def _check_message(connection: Connection, message: Message, enrolled: dict[str, Pack], kept_from_s: float) -> _Checked:
+    pack, remarks = enrolled.get(message.pack_id), list[str]()
     if pack is None or message.fleet_id not in (None, pack.fleet_id):
         where = f" in fleet {message.fleet_id}" if message.fleet_id else ""
         return _refuse("unknown_pack", f"no pack {message.pack_id} is enrolled{where}")
     try:
-        frame = _decode(message, pack)
-        return _Checked([], Outcome()) if frame is None else _check_frame(pack, frame, message.payload, kept_from_s)
+        sent = _decode(message, pack, remarks)
+        if sent is None:
+            return _Checked([], Outcome())
+        frame = fitting.as_meant(pack, sent) if isinstance(sent, Samples) else sent
+        brings_totals = isinstance(frame, Samples) and not frame.cells and not pack.spec.totals_only
+        if brings_totals and _possible(_times_s(frame), kept_from_s).any():
+            pack = enrolled[pack.id] = fitting.adopt_totals(connection, pack)
+        checked = _check_frame(pack, frame, message.payload if frame is sent else b"", kept_from_s)
+        if remarks and not checked.outcome.reason:
+            return replace(checked, outcome=replace(checked.outcome, reason="; ".join(remarks)))
+        return checked
+    except SQLAlchemyError:
+        raise
     except InputError as error:
         return _refuse("malformed", str(error))
     except Exception as error:
@@ -107,18 +124,18 @@ def _check_message(message: Message, pack: Pack | None, kept_from_s: float) -> _
         return _refuse("malformed", f"the frame could not be read ({type(error).__name__})")
 
 
-def _decode(message: Message, pack: Pack) -> Frame | None:
+def _decode(message: Message, pack: Pack, remarks: list[str]) -> Frame | None:
     if message.dialect == "cellfleet":
-        return decode_frame(message.payload)
+        return decode_frame(message.payload, remarks)
     samples = gbt32960.decode_report(message.payload, pack.spec.cells)
     return samples if len(samples) else None  # a report may hold only a position
 
 
 def _check_frame(pack: Pack, frame: Frame, payload: bytes, kept_from_s: float) -> _Checked:
-    if mismatch := _mismatch(pack, frame):
-        return _refuse("mismatch", mismatch)
     times_s = _times_s(frame)
-    possible = (times_s >= max(EARLIEST_S, kept_from_s)) & (times_s <= time.time() + MOST_AHEAD_S)
+    possible = _possible(times_s, kept_from_s)
+    if possible.any() and (mismatch := fitting.mismatch(pack, frame)):
+        return _refuse("mismatch", mismatch)
     outcome, refused = Outcome(len(times_s)), None
     if not possible.all():
         reason = _clock_fault(times_s[~possible])
@@ -130,15 +147,11 @@ def _check_frame(pack: Pack, frame: Frame, payload: bytes, kept_from_s: float) -
         return _Checked([_block(pack, frame, payload)], outcome)
     if np.ptp(times_s[possible]) > LONGEST_FRAME_DAYS * 86_400:
         return _refuse("clock", f"a frame may span at most {LONGEST_FRAME_DAYS:,} days")
-    return _Checked([_block(pack, piece, encode_frame(piece)) for piece in _pieces(frame)], outcome, refused)
+    return _Checked([_block(pack, piece, encode_frame(piece)) for piece in _pieces(pack, frame)], outcome, refused)
 
 
-def _mismatch(pack: Pack, frame: Frame) -> str | None:
-    if isinstance(frame, Capture):
-        beyond = frame.cell > pack.spec.cells
-        return f"the capture is of cell {frame.cell}, but the pack has {pack.spec.cells}" if beyond else None
-    cells = frame.cells if isinstance(frame, Samples) else frame.values["soc"].shape[1]
-    return None if cells == pack.spec.cells else f"the frame has {cells} cells, but the pack has {pack.spec.cells}"
+def _possible(times_s: Floats, kept_from_s: float) -> Flags:
+    return (times_s >= max(EARLIEST_S, kept_from_s)) & (times_s <= time.time() + MOST_AHEAD_S)
 
 
 def _times_s(frame: Frame) -> Floats:
@@ -156,7 +169,7 @@ def _clock_fault(times_s: Floats) -> str:
 
 
 def _most_rows(samples: Samples) -> int:
-    return int(_BLOCK_READINGS // max(samples.cells, samples.temperature_c.shape[1]))
+    return int(_BLOCK_READINGS // max(samples.cells, len(samples.whole), samples.temperature_c.shape[1]))
 
 
 def _is_a_block(samples: Samples, payload: bytes) -> bool:
@@ -170,12 +183,12 @@ def _is_a_block(samples: Samples, payload: bytes) -> bool:
     )
 
 
-def _pieces(frame: Frame) -> Iterator[Frame]:
+def _pieces(pack: Pack, frame: Frame) -> Iterator[Frame]:
     """Cut a frame at each full hour, and into pieces of bounded size."""
     if isinstance(frame, Capture):
         yield frame
     elif isinstance(frame, Samples):
-        samples = merge([replace(frame, time_s=_times_s(frame))])
+        samples = merge([replace(frame, time_s=_times_s(frame))], highest_cell_v(pack))
         hours = samples.time_s // (HOUR_MS / 1000)
         edges = [0, *(np.flatnonzero(np.diff(hours)) + 1).tolist(), len(samples)]
         most_rows = _most_rows(samples)
@@ -192,6 +205,6 @@ def _pieces(frame: Frame) -> Iterator[Frame]:
 
 def _block(pack: Pack, piece: Frame, payload: bytes) -> Block:
     times_s = _times_s(piece)
-    readings = len(piece.voltage_v) if isinstance(piece, Capture) else len(times_s) * pack.spec.cells
+    readings = len(piece.voltage_v) if isinstance(piece, Capture) else len(times_s) * pack.spec.followed.cells
     first_ms, last_ms = to_ms(times_s.min()), to_ms(times_s.max())
     return Block(pack.id, first_ms, last_ms, KINDS[type(piece)], readings, payload)

@@ -12,7 +12,7 @@ from cellfleet.app.api.common import Db, Page, PathPack, TimeRange, check_cell, 
 from cellfleet.app.services import cell_states
 from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.contract import Evidence
-from cellfleet.estimators.core.samples import Flags, Floats
+from cellfleet.estimators.core.samples import HIGHEST_CELL, LOWEST_CELL, Flags, Floats
 from cellfleet.estimators.core.summary import pack_summary
 from cellfleet.store import history, latest
 from cellfleet.store.database import to_ms
@@ -43,6 +43,8 @@ class PackSummary(BaseModel):
     soc_sd: float | None = None
     soc_imbalance: float | None = Field(None, description="The highest cell's SOC less the lowest's.")
     voltage_imbalance_v: float | None = Field(None, description="The same for the last valid readings.")
+    cell_min_v: float | None = Field(None, description="Only of a pack that reports totals: its lowest cell.")
+    cell_max_v: float | None = None
     energy_wh: float | None = Field(None, description="Usable now, until the limiting cell is empty.")
     energy_sd_wh: float | None = None
     full_energy_wh: float | None = Field(None, description="Usable after a full charge.")
@@ -57,24 +59,26 @@ class PackSummary(BaseModel):
 
 @router.get("/cells", response_model=Page[CellState])
 def latest_cell_states(pack: PathPack, db: Db, beliefs: Beliefs = False) -> Response:
-    """Every cell, in order. The list is empty until the first frame has been estimated."""
+    """Every cell in order, or the mean cell, 0, of a pack that reports only totals.
+
+    The list is empty until the first frame has been estimated.
+    """
     return plain_json({"items": _latest_items(db, pack, beliefs), "next": None})
 
 
 @router.get("/cells/{cell}", response_model=CellState | None)
 def latest_cell_state(pack: PathPack, cell: int, db: Db, beliefs: Beliefs = False) -> Response:
-    check_cell(pack, cell)
-    states = _latest_items(db, pack, beliefs)
-    return plain_json(states[cell - 1] if states else None)
+    place, states = check_cell(pack, cell), _latest_items(db, pack, beliefs)
+    return plain_json(states[place - 1] if states else None)
 
 
 def _latest_items(db: Db, pack: Pack, beliefs: bool) -> list[dict[str, object]]:
     newest = latest.get(db, pack.id)
     if newest is None:
         return []
-    cells = pack.spec.cells
+    cells = pack.spec.followed.cells
     heads: dict[str, list[object]] = {
-        "cell": list(range(1, cells + 1)),
+        "cell": [0] if pack.spec.totals_only else list(range(1, cells + 1)),
         "time": [moment(newest.time_s)] * cells,
         "estimated_by": [cell_states.estimated_by(newest.on_board)] * cells,
     }
@@ -89,7 +93,7 @@ def _latest_items(db: Db, pack: Pack, beliefs: bool) -> list[dict[str, object]]:
 def _replaced_since(pack: Pack, time_s: float) -> Flags:
     """The positions whose estimates of that time are of a cell that has since been taken out."""
     cells = [change.cell for change in pack.spec.replacements if change.time_s > time_s]
-    return np.isin(np.arange(1, pack.spec.cells + 1), cells)
+    return np.isin(np.arange(1, pack.spec.followed.cells + 1), cells)
 
 
 @router.get("/cells/{cell}/history", response_model=Page[CellState])
@@ -119,14 +123,15 @@ def history_items(db: Db, pack: Pack, cell: int, span: Span, points: int, belief
         newest = None
     if newest:
         span, points = span._replace(until_ms=to_ms(newest.time_s) - 1), points - 1
-    kept = history.thinned(db, span, pack.spec.cells, points, cell)
+    place = check_cell(pack, cell)
+    kept = history.thinned(db, span, pack.spec.followed.cells, points, place)
     time_s, on_board = kept.time_s.tolist(), kept.on_board.tolist()
     values = {name: column[:, 0] for name, column in kept.values.items()}
     if newest:
         time_s.append(newest.time_s)
         on_board.append(newest.on_board)
         for name, column in values.items():
-            values[name] = np.append(column, newest.values[name][cell - 1] if name in newest.values else np.nan)
+            values[name] = np.append(column, newest.values[name][place - 1] if name in newest.values else np.nan)
     heads: dict[str, list[object]] = {
         "time": list(map(moment, time_s)),
         "cell": [cell] * len(time_s),
@@ -150,8 +155,20 @@ def summary(pack: PathPack, db: Db) -> Response:
         "soh_c_median": np.median(soh_c) if len(soh_c) else None,
         "soh_r_max": soh_r.max() if len(soh_r) else None,
     }
+    if pack.spec.totals_only:
+        figures |= _of_mean_cell(newest.values, pack.spec.cells)
     shown = {name: float(f"{value:.5g}") if isinstance(value, float) else value for name, value in figures.items()}
     return plain_json({"time": moment(newest.time_s)} | shown)
+
+
+def _of_mean_cell(values: dict[str, Floats], in_series: int) -> dict[str, float | int | None]:
+    """Energy and power are those of so many mean cells. Which cell limits them is not known."""
+    lowest_v, highest_v = (float(values.get(name, [np.nan])[0]) for name in (LOWEST_CELL, HIGHEST_CELL))
+    return (
+        pack_summary({name: np.repeat(column, in_series) for name, column in values.items()})
+        | dict.fromkeys(("soc_imbalance", "discharge_limiting_cell", "charge_limiting_cell"))
+        | {LOWEST_CELL: lowest_v, HIGHEST_CELL: highest_v, "voltage_imbalance_v": highest_v - lowest_v}
+    )
 
 
 def _present(values: Floats) -> Floats:

@@ -46,16 +46,17 @@ def export_estimates(
 ) -> StreamingResponse:
     """The whole history, with a row per time and cell. An unknown figure is empty."""
     if cell is not None:
-        check_cell(pack, cell)
+        cell = check_cell(pack, cell)
     tables = exports.estimate_tables(request.app.state.engine, pack, times.span(pack.id), cell, beliefs)
     return _download(tables, f"{pack.id}-estimates", kind)
 
 
 @router.get("/bdf")
 def export_bdf(
-    pack: PathPack, times: TimeRange, request: Request, db: Db, kind: Format = "csv", cell: int = 1
+    pack: PathPack, times: TimeRange, request: Request, db: Db, kind: Format = "csv", cell: int | None = None
 ) -> StreamingResponse:
-    """One cell's valid readings in the Battery Data Format."""
-    check_cell(pack, cell)
-    tables = exports.bdf_tables(request.app.state.engine, pack, runs.model_of(db, pack), times.span(pack.id), cell)
+    """One cell's valid readings in the Battery Data Format: by default the first's, or the mean cell's."""
+    cell = int(not pack.spec.totals_only) if cell is None else cell
+    place = check_cell(pack, cell)
+    tables = exports.bdf_tables(request.app.state.engine, pack, runs.model_of(db, pack), times.span(pack.id), place)
     return _download(tables, f"{pack.id}-cell-{cell}.bdf", kind)

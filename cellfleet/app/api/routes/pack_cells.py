@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Self
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Depends, Request
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, model_validator
 
 from cellfleet.app.api.auth import Operator
 from cellfleet.app.api.common import Db, Label, Page, PathPack, check_cell, example
 from cellfleet.app.api.reuse_shapes import CellId, KeptInventory, Note, PolicyName, policy_named
+from cellfleet.app.services.refusals import ConflictError
 from cellfleet.app.services.reuse import candidates, identity
 from cellfleet.app.services.reuse.identity import Arrival
 from cellfleet.app.services.reuse.modules import GradedModule, graded_modules
@@ -23,7 +24,13 @@ from cellfleet.store import placements, reuse
 from cellfleet.store.database import to_ms
 from cellfleet.store.packs import Pack
 
-router = APIRouter(prefix="/v1/packs/{id}", tags=["reuse"])
+
+def _needs_cells(pack: PathPack, request: Request) -> None:
+    if pack.spec.totals_only and request.method != "GET":
+        raise ConflictError(f"pack {pack.id} reports only totals, so it has no cells of its own to name or replace")
+
+
+router = APIRouter(prefix="/v1/packs/{id}", tags=["reuse"], dependencies=[Depends(_needs_cells, scope="function")])
 
 _Positions = Annotated[list[Annotated[int, Field(ge=1, le=MAX_CELLS)]], Field(min_length=1, max_length=MAX_CELLS)]
 

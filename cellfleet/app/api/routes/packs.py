@@ -18,9 +18,8 @@ from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import MAX_CELLS, Checked, Chemistry, PackSettings, PackSpec
 from cellfleet.estimators.reuse.modules import usual_modules
 from cellfleet.ingest.estimating import runs
-from cellfleet.store import cell_models, fleets, frames, packs, placements, queue, reuse
-from cellfleet.store.database import BEGINNING_MS, END_MS
-from cellfleet.store.frames import Span
+from cellfleet.store import cell_models, fleets, packs, placements, queue, reuse
+from cellfleet.store.database import BEGINNING_MS
 from cellfleet.store.packs import Pack
 
 MAX_PACKS_AT_ONCE = 1000
@@ -41,6 +40,9 @@ class _Identified(Checked):
     fleet: Id = Field(description="It is created if it is new.")
     model: Id = Field(description=_MODEL)
     cells: int = Field(ge=1, le=MAX_CELLS, description="In series. A 12 V lead-acid battery is one cell.")
+    totals_only: bool = Field(
+        False, description="It sends `pack_voltage_v` and not each cell's. Its first frame shows that by itself."
+    )
 
 
 class NewPack(_Described, _Identified):
@@ -53,7 +55,8 @@ class PackChange(_Described):
     model_config = ConfigDict(json_schema_extra=example({"current_sign": -1}))
 
     model: Id | None = Field(None, description=_MODEL)
-    cells: int | None = Field(None, ge=1, le=MAX_CELLS, description="Only until the pack's first frame is stored.")
+    cells: int | None = Field(None, ge=1, le=MAX_CELLS, description="Only while it has no telemetry of each cell.")
+    totals_only: bool | None = Field(None, description="Only while the pack has no telemetry.")
 
 
 class ShownPack(NewPack):
@@ -78,7 +81,7 @@ def shown(db: Db, listed: list[Pack]) -> list[ShownPack]:
     statuses = queue.statuses(db, [pack.id for pack in listed])
     return [
         ShownPack.model_construct(
-            **{name: getattr(pack.spec, name) for name in (*PackSettings.model_fields, "cells")},
+            **{name: getattr(pack.spec, name) for name in (*PackSettings.model_fields, "cells", "totals_only")},
             **{name: getattr(pack, name) for name in ("id", "name", "vehicle", "chemistry", "created_at")},
             **{name: getattr(status, name) for name in ("frames_pending", "error", "soc", "soh_c_min", "soh_r_max")},
             fleet=pack.fleet_id,
@@ -110,7 +113,7 @@ def _enrol(db: Db, caller: Caller, wanted: list[NewPack]) -> list[EnrolledPack]:
     for new in wanted:
         if not caller.reaches(new.fleet):
             raise HTTPException(403, f"the key does not reach fleet {new.fleet}")
-        spec = PackSpec(cells=new.cells, **new.model_dump(include=set(PackSettings.model_fields)))
+        spec = PackSpec(**new.model_dump(include={*PackSettings.model_fields, "cells", "totals_only"}))
         blank = Pack(new.id, new.fleet, new.name, new.vehicle, "nmc", None, None, spec, datetime.now(UTC))
         pack = _with_model(db, caller, blank, new.model)
         _check_limits(db, pack)
@@ -134,16 +137,16 @@ def _with_model(db: Db, caller: Caller, pack: Pack, name: str) -> Pack:
     return replace(pack, chemistry=model.chemistry, model_id=name, model_digest=model.digest)
 
 
-def _with_cells(db: Db, pack: Pack, cells: int) -> Pack:
+def _with_cells(db: Db, pack: Pack, cells: int, totals_only: bool) -> Pack:
     """Mends a wrong count at enrolment, which sets every frame aside. Deleting the pack would lose those."""
     packs.shut_out_frames(db, pack.id)
-    status = queue.statuses(db, [pack.id])[pack.id]
-    if status.latest_ms or frames.extents(db, [Span(pack.id, BEGINNING_MS, END_MS)], 1)[pack.id]:
-        raise HTTPException(409, f"pack {pack.id} has telemetry of {pack.spec.cells} cells; enrol another pack")
+    if not (totals_only and pack.spec.totals_only) and packs.has_telemetry(db, pack.id):
+        held = "its totals" if pack.spec.totals_only else f"{pack.spec.cells} cells"
+        raise HTTPException(409, f"pack {pack.id} has telemetry of {held}; take it back, or enrol another pack")
     if placements.page(db, None, "", 1, pack.id, None, None) or pack.spec.replacements:
         raise HTTPException(409, f"cells of pack {pack.id} have serial numbers, decisions or replacements")
     reuse.put_modules(db, pack.id, usual_modules(cells))
-    return replace(pack, spec=pack.spec.model_copy(update={"cells": cells}))
+    return replace(pack, spec=pack.spec.model_copy(update={"cells": cells, "totals_only": totals_only}))
 
 
 def _check_limits(db: Db, pack: Pack) -> None:
@@ -180,8 +183,9 @@ def change_pack(caller: Operator, pack: PathPack, change: PackChange, db: Db) ->
         vehicle=sent.get("vehicle", pack.vehicle),
         spec=pack.spec.model_copy(update=settings),
     )
-    if change.cells and change.cells != pack.spec.cells:
-        changed = _with_cells(db, changed, change.cells)
+    shape = change.cells or pack.spec.cells, pack.spec.totals_only if change.totals_only is None else change.totals_only
+    if shape != (pack.spec.cells, pack.spec.totals_only):
+        changed = _with_cells(db, changed, *shape)
     if change.model:
         changed = _with_model(db, caller, changed, change.model)
     _check_limits(db, changed)

@@ -66,11 +66,11 @@ def list_rests(pack: PathPack, times: TimeRange, paging: Paging, db: Db, cell: i
         check_cell(pack, cell)
     span = times.span(pack.id)
     span = span._replace(until_ms=min(span.until_ms, paging.number(END_MS)))
-    most = min(paging.fetch * _EVENTS_PER_REST, _MOST_CELL_READINGS // pack.spec.cells)
+    most = min(paging.fetch * _EVENTS_PER_REST, _MOST_CELL_READINGS // pack.spec.followed.cells)
     found = events.read(db, span, [EVENT_KIND], most, newest_first=True)
     latest = [next(same) for _, same in groupby(found, lambda event: event.data.get("started_s"))]
     shown = latest[: paging.limit]
-    rests = [_rest(event, cell) for event in shown]
+    rests = [_rest(event, cell, int(not pack.spec.totals_only)) for event in shown]
     more = len(latest) > len(shown) or len(found) == most
     # All events of earlier rests come before this one began.
     before_ms = None
@@ -79,12 +79,12 @@ def list_rests(pack: PathPack, times: TimeRange, paging: Paging, db: Db, cell: i
     return Page(items=[rest for rest in rests if rest], next=None if before_ms is None else str(max(before_ms, 0)))
 
 
-def _rest(event: Event, only_cell: int | None) -> Rest | None:
+def _rest(event: Event, only_cell: int | None, first_cell: int) -> Rest | None:
     try:
         data = _Stored.model_validate(event.data)
     except ValidationError:
         return None
-    readings = enumerate(zip(data.voltage_v, data.ocv_v, data.ocv_sd_v, strict=False), start=1)
+    readings = enumerate(zip(data.voltage_v, data.ocv_v, data.ocv_sd_v, strict=False), start=first_cell)
     return Rest(
         started_at=moment(event.time_s - data.rested_s),
         predicted_at=moment(event.time_s),

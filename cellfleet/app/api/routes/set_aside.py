@@ -57,6 +57,8 @@ def _refusal(db: Db, caller: Caller, number: int) -> Refusal:
 
 
 def _retry(db: Db, number: int, refusal: Refusal) -> Outcome:
+    if refusal.cause == "wrong_topic":  # the broker dropped the frame, so there is nothing to try
+        return Outcome(0, refusal.cause, refusal.reason, number)
     message = Message(refusal.fleet_id or None, refusal.pack_id, refusal.payload, cast(Dialect, refusal.dialect))
     (outcome,) = intake.take(db, [message])
     if outcome.set_aside_id != number:

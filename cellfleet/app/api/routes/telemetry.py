@@ -50,7 +50,7 @@ class Stored(BaseModel):
 
     samples: int
     set_aside: int | None = Field(description="Its id, if some samples had impossible times and were set aside.")
-    reason: str | None
+    reason: str | None = Field(description="Why, or else a remark, such as on a key that seems misspelt.")
 
 
 class Sample(BaseModel):
@@ -60,6 +60,9 @@ class Sample(BaseModel):
     current_a: float | list[float | None] | None
     voltage_v: list[float | None]
     temperature_c: list[float | None]
+    pack_voltage_v: float | None = Field(None, description="This and the next two, where the pack sends them.")
+    cell_min_v: float | None = None
+    cell_max_v: float | None = None
 
 
 def answer(outcome: Outcome) -> Response:
@@ -86,7 +89,7 @@ def read_samples(pack: PathPack, times: TimeRange, paging: Paging, db: Db) -> Re
     span = times.span(pack.id)
     span = span._replace(after_ms=max(span.after_ms, paging.number(span.after_ms)))
     items = list[dict[str, Any]]()
-    for piece in stored.samples(db, pack, span, paging.fetch * pack.spec.cells):
+    for piece in stored.samples(db, pack, span, paging.fetch * pack.spec.followed.cells):
         items += _items(piece[: paging.fetch - len(items)])
         if len(items) == paging.fetch:
             break
@@ -95,8 +98,9 @@ def read_samples(pack: PathPack, times: TimeRange, paging: Paging, db: Db) -> Re
 
 def _items(samples: Samples) -> list[dict[str, Any]]:
     current_a = samples.current_a[:, 0] if samples.current_a.shape[1] == 1 else samples.current_a
-    columns = (samples.time_s, current_a, samples.voltage_v, samples.temperature_c)
+    readings = {"current_a": current_a, "voltage_v": samples.voltage_v, "temperature_c": samples.temperature_c}
+    columns = {name: values.tolist() for name, values in {**samples.whole, **readings}.items()}
     return [
-        {"time": moment(time_s), "current_a": current, "voltage_v": voltages, "temperature_c": temperatures}
-        for time_s, current, voltages, temperatures in zip(*(column.tolist() for column in columns), strict=True)
+        {name: values[row] for name, values in columns.items()} | {"time": moment(time_s)}
+        for row, time_s in enumerate(samples.time_s.tolist())
     ]

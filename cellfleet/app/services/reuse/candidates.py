@@ -8,6 +8,7 @@ import numpy as np
 from sqlalchemy import Connection
 
 from cellfleet.app.services.cell_states import rounded
+from cellfleet.app.services.refusals import ConflictError
 from cellfleet.app.services.reuse.inventory import Inventory, Stock
 from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.errors import InputError
@@ -82,6 +83,8 @@ def _still_there(cells: list[Cell]) -> list[Cell]:
 
 
 def of_pack(connection: Connection, inventory: Inventory, pack: Pack) -> list[Cell]:
+    if pack.spec.totals_only:
+        raise ConflictError(f"pack {pack.id} reports only totals, so it has no cells to grade")
     return _still_there(of_placements(connection, inventory, placements.in_pack(connection, pack)))
 
 

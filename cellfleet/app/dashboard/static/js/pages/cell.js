@@ -66,7 +66,7 @@ function showReuse() {
 
 live(async () => {
   const [pack, cell, packAlerts] = await Promise.all([get(PACK), get(CELL), openAlerts(packId)]);
-  const alerts = packAlerts.filter(({ cells }) => cells.includes(position));
+  const alerts = packAlerts.filter(({ cells }) => !position || cells.includes(position));
   const onBoard = cell?.estimated_by === "vehicle" && " · estimated on board";
   render("#status", alerts.length > 0 && badge(alerts[0].severity));
   render("#about", html`${describe(pack)}${cell && html` · last data ${when(cell.time)}`}${onBoard}`);
@@ -75,12 +75,13 @@ live(async () => {
   if (showIfEstimated(cell != null)) render("#tiles", tiles(cell, pack));
 });
 
-const reloadDetails = live(async () => {
+async function showDetails() {
   candidate = await showIdentity(position);
   showReuse();
   if (candidate) await Promise.all([showRests(candidate), showForecast(candidate)]);
-}, 30);
+}
 
-$("#target").onchange = reloadDetails;
+// The mean cell, 0, is no physical cell: it has no grade and no identity.
+if (position) $("#target").onchange = live(showDetails, 30);
 showHistory(CELL);
 action("decide", () => decide([candidate]));

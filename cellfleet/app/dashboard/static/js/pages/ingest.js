@@ -10,6 +10,7 @@ const CAUSES = {
   unknown_pack: "Unknown pack",
   mismatch: "Does not fit the pack",
   clock: "Wrong clock",
+  wrong_topic: "Wrong topic",
 };
 
 const packLink = ({ pack }) => html`<a href="${packPath(pack)}">${pack}</a>`;

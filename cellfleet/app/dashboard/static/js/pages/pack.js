@@ -3,12 +3,18 @@ import { get } from "../api.js";
 import { $, html, render } from "../dom.js";
 import * as format from "../format.js";
 import { heatMap, legend, rank } from "../heat_map.js";
+import { showHistory } from "../history.js";
 import { PACK, loadHeading, packId, showIfEstimated } from "../pack_heading.js";
 import { watchQuality } from "../quality.js";
 import { live } from "../shell.js";
 import { cellPath, facts, figure, table, tile } from "../widgets.js";
 
+// A pack that reports only totals has its mean cell, and no map of cells.
+const totalsOnly = !$("#metric");
+
 const cellLink = (cell) => (cell != null ? html`<a href="${cellPath(packId, cell)}">cell ${cell}</a>` : null);
+
+const which = ({ cell }, median) => (totalsOnly ? "Of the mean cell." : `Cell ${cell}. The median is ${median}.`);
 
 function tiles(summary, cells) {
   const capacity = rank(cells, "capacity");
@@ -33,18 +39,18 @@ function tiles(summary, cells) {
       ],
     }),
     tile({
-      label: "Lowest capacity",
+      label: totalsOnly ? "Capacity" : "Lowest capacity",
       value: figure(capacity.measure, weakest?.[capacity.field], capacitySd),
       note: weakest
-        ? `Cell ${weakest.cell}. The median is ${capacity.measure(capacity.median)}.`
+        ? which(weakest, capacity.measure(capacity.median))
         : format.sentence(cells[0].soh_c_unknown),
       href: weakest && cellPath(packId, weakest.cell),
     }),
     tile({
-      label: "Highest resistance",
+      label: totalsOnly ? "Resistance" : "Highest resistance",
       value: figure(format.milliohms, stiffest?.resistance_ohm, stiffest?.resistance_sd_ohm),
       note: stiffest
-        ? `Cell ${stiffest.cell}. The median is ${format.milliohms(resistance.median)}.`
+        ? which(stiffest, format.milliohms(resistance.median))
         : format.sentence(cells[0].soh_r_unknown),
       href: stiffest && cellPath(packId, stiffest.cell),
     }),
@@ -61,9 +67,11 @@ function limits(summary) {
   };
   return facts([
     ...["discharge", "charge"].flatMap((way) => [2, 10, 30].map((seconds) => power(way, seconds))),
-    ["First to run empty", cellLink(summary.discharge_limiting_cell)],
-    ["First to fill", cellLink(summary.charge_limiting_cell)],
-    ["Spread of charge", format.finePercent(summary.soc_imbalance)],
+    !totalsOnly && ["First to run empty", cellLink(summary.discharge_limiting_cell)],
+    !totalsOnly && ["First to fill", cellLink(summary.charge_limiting_cell)],
+    !totalsOnly && ["Spread of charge", format.finePercent(summary.soc_imbalance)],
+    totalsOnly && ["Lowest cell", format.volts(summary.cell_min_v)],
+    totalsOnly && ["Highest cell", format.volts(summary.cell_max_v)],
     ["Spread of voltage", format.millivolts(summary.voltage_imbalance_v)],
   ]);
 }
@@ -100,8 +108,9 @@ const reload = live(async () => {
   if (!showIfEstimated(cells.length > 0)) return;
   render("#tiles", tiles(summary, cells));
   render("#limits", limits(summary));
-  showCells(cells, alerts);
+  if (!totalsOnly) showCells(cells, alerts);
 });
 
-$("#metric").onchange = reload;
+if (totalsOnly) showHistory(`${PACK}/cells/0`);
+else $("#metric").onchange = reload;
 watchQuality();
