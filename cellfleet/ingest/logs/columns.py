@@ -1,15 +1,16 @@
-"""What a column's header says, and which columns a user's words or our vocabulary pick."""
+"""What a column's header says, and which columns a user's words or the vocabulary pick."""
 
 import re
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.estimators.core.samples import HIGHEST_CELL, LOWEST_CELL, PACK_VOLTAGE
 from cellfleet.ingest.logs.units import UNITS, Quantity, plain, unit_named
 
 _MAX_HEADER_CHARS = 120
 _MAX_WILDCARDS = 20
+# Car Scanner puts the control unit before each name, and we want the battery's.
+_BMS_TAG = re.compile(r"^\[[^\]]*(?:bms|bmu|lbc|becm|bat|hvb)[^\]]*\] *")
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,7 +32,8 @@ class Column:
 
 def parse_header(index: int, header: str) -> Column:
     header = header.strip()[:_MAX_HEADER_CHARS]
-    text = plain(header)
+    text = _BMS_TAG.sub("", plain(header))
+    text = re.sub(r"^\|(\w+)\|", r"\1 modulus", re.sub(r"^<(\w+)>", r"\1 mean", text))  # as BioLogic marks them
     for match in (
         *re.finditer(r"[(\[]([^()\[\]]+)[)\]]", text),
         re.search(r"(?:[ _]in)?(?:[ _]deg)?[ _/#,.-]+([^ _/#,.-]+)$", text),
@@ -40,78 +42,13 @@ def parse_header(index: int, header: str) -> Column:
             name = _letters(text[: match.start()] + text[match.end() :])
             if name:
                 return Column(index, header, name, unit)
-    return Column(index, header, _letters(text), None)
+    # A column may be named by its unit alone. A lone C, D or H is more likely a label.
+    unit = unit_named(text) if len(text) > 1 or text in ("a", "v") else None
+    return Column(index, header, _letters(text), unit)
 
 
 def _letters(text: str) -> str:
     return re.sub(r"[\W_]+", "", text)
-
-
-def _patterns(*patterns: str) -> tuple[re.Pattern[str], ...]:
-    return tuple(re.compile(pattern) for pattern in patterns)
-
-
-_TEMPERATURE = "(?:temp|temperature|temperatur|température|温度|온도|температура)"
-
-# In each tuple an earlier pattern wins. A group captures the number of a cell or probe.
-ELAPSED = _patterns(
-    "(?:test|total|progr?|program|elapsed|run)time|elapsed|programduration|programmdauer|progzeit|总时间|测试时间"
-)
-DATES = _patterns(
-    "(?:epoch|unix)(?:time|timestamp)?",
-    "datetime(?:utc)?|timestamp(?:utc)?|timeutc|utc|zeitstempel|日期时间|日時|绝对时间",
-    "(?:tbox|terminal|collect|collection|record|data|msg|report|absolute|real)time|yrmodahrmn|(?:数据)?(?:采集|上报)?时间",
-    "starttime",
-)
-TIME = _patterns("time|zeit|uhrzeit|temps|tiempo|時間|時刻|시간|время", "t|seconds")
-DAY = _patterns("date|day|datum|日期|日付|날짜|дата")
-CELL = _patterns("cell(?:id|no|nr|num|number|index|name)?|zelle|单体(?:编号|序号)")
-VEHICLE = _patterns("vin|vid|vehicle(?:id)?|pack(?:id)?|batteryid|车架号|车辆vin")
-HOTTEST = _patterns("bmsprobetempmax|maxtemp(?:erature)?(?:value)?|最高温度值?")
-SIGNALS: dict[Quantity, tuple[re.Pattern[str], ...]] = {
-    "current": _patterns(
-        "current|strom|courant|corriente|电流|電流|전류|ток",
-        "(?:pack|battery|batt?|cell|bmsbattery|total|sum|t)current|总电流|(?:chan\\d+)?vehbmspackcrnt",
-        "currentmeasured|amps|i|可充电储能装置电流",
-        r"(?:cell|current|i)(\d+)(?:current)?",
-    ),
-    "voltage": _patterns(
-        r"(?:cell|cp|v|u|[vu]cell|(?:cell)?volt(?:age)?|cellv|zelle|セル|单体(?:电池)?(?:电压)?|电压)(\d+)"
-        r"(?:v|volt|voltage|电压|電圧)?|bmscellvoltagem()",
-        "cellvolt(?:age)?(?:s|list)?|(?:chan\\d+)?vehbmscellvolt|单体(?:电池)?电压值?(?:列表)?",
-        "voltage|spannung|tension|voltaje|电压|電圧|전압|напряжение",
-        "(?:battery|batt?|terminal)voltage|voltagemeasured|volts?|v|u",
-    ),
-    "temperature": _patterns(
-        rf"(?:cell|probe|pack|aux|log|surface|module)?(?:{_TEMPERATURE}t?|t|probe|探针温度)(\d+)"
-        rf"|(?:cell|probe)(\d+){_TEMPERATURE}|bmsprobetempm()",
-        rf"(?:cell|probe|mod|battery|batt?|pack|surface|aux|电池|探针|单体)?{_TEMPERATURE}(?:s|list|measured|值)?(?:列表)?"
-        r"|(?:chan\d+)?vehbmscelltemp?|ttemperature",
-        rf"(?:ambient|chamber|环境){_TEMPERATURE}|tenv|tamb",
-    ),
-}
-
-_VOLTAGE = "(?:voltage|volts?|v|u|spannung)"
-_OWNER = "(?:bms|hv|hvb|battery|batt?|pack|traction)*"
-
-
-def _extreme(word: str, chinese: str) -> tuple[re.Pattern[str], ...]:
-    cell = "(?:(?:single)?cell|cp|brick|zell(?:en?)?)"
-    return _patterns(
-        f"{_OWNER}(?:{word}{cell}{_VOLTAGE}|{cell}{word}{_VOLTAGE}|{cell}{_VOLTAGE}{word}|{word}{_VOLTAGE}{cell}"
-        f"|{_VOLTAGE}{cell}{word})(?:value)?|{chinese}(?:电池)?单体(?:电池)?电压值?|(?:电池)?单体(?:电池)?(?:电压{chinese}|{chinese}电压)值?",
-        f"{_OWNER}(?:{word}{_VOLTAGE}|{_VOLTAGE}{word})(?:value|(?:single)?battery)?|{chinese}电压值?",
-    )
-
-
-TOTALS = {
-    PACK_VOLTAGE: _patterns(
-        f"{_OWNER}(?:pack|total|sum|stack|hv|hvbattery|bmsbattery|tractionbattery|batterydc|gesamt){_VOLTAGE}"
-        f"|{_VOLTAGE}(?:pack|tot|total|sum)|tvolt|总电压|可充电储能装置电压|(?:chan\\d+)?vehbmspackvol(?:t|tage)?"
-    ),
-    LOWEST_CELL: _extreme("(?:min|minimum|lowest|low)", "最低"),
-    HIGHEST_CELL: _extreme("(?:max|maximum|highest|high)", "最高"),
-}
 
 
 def find(columns: list[Column], patterns: tuple[re.Pattern[str], ...], quantity: Quantity | None) -> list[Column]:
@@ -138,6 +75,11 @@ def number_in(name: str) -> int | None:
         return 0
     numbers = re.findall(r"[0-9]{1,9}", name)
     return int(numbers[-1]) if numbers else None
+
+
+def listed(names: list[str], most: int = 12) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(repr(name) for name in names[:most]) + more
 
 
 def natural_order(text: str) -> list[tuple[int, str]]:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 from cellfleet.ingest.logs.columns import Column
@@ -14,6 +15,10 @@ class Layout:
     positive: Literal["charge", "discharge"] | None = "charge"
     timezone: str | None = None
     usual_date_order: Literal["mdy"] | None = None  # only ever used to place a test on the clock
+    tester: bool = False
+    usual_units: bool = True  # a column that states no unit is in A, V or °C
+    polled: bool = False  # each value comes by itself, from a device whose sign only the voltage can show
+    on_change: bool = False  # a current holds until the next one is written
 
 
 LEAFSPY = Layout("LeafSpy", ("cp1", "cp2", "pack"), "discharge")
@@ -23,11 +28,27 @@ GBT32960 = Layout(
     "discharge",
     timezone="+08:00",
 )
-ARBIN = Layout("Arbin", ("testtime", "datapoint|stepindex|cycleindex", "datetime|steptime"), usual_date_order="mdy")
-DIGATRON = Layout("Digatron", ("progr?time|program(?:time|duration)|programmdauer|progzeit",), usual_date_order="mdy")
+_tester = partial(Layout, usual_date_order="mdy", tester=True)
+ARBIN = _tester("Arbin", ("testtime", "datapoint|stepindex|cycleindex", "datetime|steptime"))
+DIGATRON = _tester("Digatron", ("progr?time|program(?:time|duration)|programmdauer|progzeit",))
+MACCOR = _tester("Maccor", ("rec|cyc", "testtime|test"), usual_units=False)
+NEWARE = _tester(
+    "Neware",
+    (
+        "datapoint|record(?:id|index|number)?",
+        "(?:cumulative|total|relative|real|absolute)time|steptype|step(?:id|index)",
+    ),
+)
+BIOLOGIC = _tester("BioLogic", ("ecell|ewe|ewemean|eweece", "time"))
+NOVONIX = _tester("Novonix", ("runtime", "potential"))
+PEC = _tester("PEC", ("test", "totaltime", "rack|shelf|position|cellid"))
+CAR_SCANNER = Layout("Car Scanner", positive="discharge", usual_units=False, polled=True)
+HOME_ASSISTANT = Layout("Home Assistant", positive=None, usual_units=False, polled=True, on_change=True)
+ROW_PER_READING = Layout("a row per reading", positive=None, usual_units=False, polled=True)
+CAN = Layout("CAN frames", positive=None, polled=True)
 BDF = Layout("Battery Data Format")
 OWN = Layout("cellfleet")
-UNKNOWN = Layout("other", positive=None)
+UNKNOWN = Layout("other", positive=None, usual_units=False)
 
 _LEAFSPY_START = (
     "Date/Time,Lat,Long,Elv,Speed,Gids,SOC,AHr,Pack Volts,Pack Amps,Max CP mV,Min CP mV,Avg CP mV,CP mV Diff,"
@@ -48,7 +69,9 @@ def recognise(columns: list[Column]) -> Layout:
         return OWN
     if headers & {"testtime/s", "testtime/ms", "test_time_second", "test_time_millisecond"}:
         return BDF
-    for layout in (LEAFSPY, GBT32960, ARBIN, DIGATRON):
+    if columns[0].name == "time" and any(re.match(r"\[[\w .-]{2,20}\] \w", each.header) for each in columns):
+        return CAR_SCANNER
+    for layout in (LEAFSPY, GBT32960, MACCOR, ARBIN, DIGATRON, NEWARE, BIOLOGIC, NOVONIX, PEC):
         if all(any(re.fullmatch(mark, column.name) for column in columns) for mark in layout.marks):
             return layout
     return UNKNOWN

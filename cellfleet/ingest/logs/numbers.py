@@ -11,7 +11,7 @@ from cellfleet.ingest.logs.units import UNITS
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 _COMMA_DECIMAL = r"^[-+]?(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+),\d+(?:e[-+]?\d+)?$|^[-+]?[1-9]\d{0,2}(?:\.\d{3}){2,}$"
 _POINT_DECIMAL = r"^[-+]?(?:\d*|[1-9]\d{0,2}(?:,\d{3})+)\.\d+(?:e[-+]?\d+)?$|^[-+]?[1-9]\d{0,2}(?:,\d{3}){2,}$"
-_MISSING = r"^(?:|none|null|nil|nan|nat|n\.?/?a\.?|<na>|\\n|-+|—|\?|#.*)$"
+_MISSING = r"^(?:|none|null|unavailable|unknown|invalid|nil|nan|nat|n\.?/?a\.?|<na>|\\n|-+|—|\?|#.*)$"
 
 
 def tidy(text: pl.Series) -> pl.Series:

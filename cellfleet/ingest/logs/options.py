@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 from pydantic import ConfigDict, Field, field_validator
 
 from cellfleet.estimators.core.spec import MAX_CELLS, Checked
+from cellfleet.ingest.logs.conditions import Condition
 
 
 class LogOptions(Checked):
@@ -24,6 +25,7 @@ class LogOptions(Checked):
     cell_max: str | None = Field(None, description="The highest cell's voltage, in such a log.")
     cells: int | None = Field(None, ge=1, le=MAX_CELLS, description="The count of cells in series, for such a log.")
     cell_column: str | None = Field(None, description="The column that names the cell, in a row per cell.")
+    where: str | None = Field(None, description="Read only such rows or frames: DeviceName=LEFT, or Page>2.")
     time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d", "excel"] | None = Field(
         None, description="Of times that are plain numbers."
     )
@@ -43,6 +45,13 @@ class LogOptions(Checked):
     decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark.")
     encoding: str | None = Field(None, description="Of a text file: cp1252, shift_jis, ...")
     sheet: str | None = Field(None, description="The sheet of a workbook.")
+
+    @field_validator("where")
+    @classmethod
+    def _a_condition(cls, words: str | None) -> str | None:
+        if words is not None:
+            Condition.parse(words)
+        return words
 
     @field_validator("timezone")
     @classmethod

@@ -13,11 +13,16 @@ _STEADY_S = 30.0
 _STEADY_SHARE = 0.02
 
 
-def paired(pieces: Iterable[Samples]) -> Iterator[Samples]:
-    """Take and give samples in rising time. The last rows of a piece wait for the next one's currents."""
+def paired(pieces: Iterable[Samples], on_change: bool = False) -> Iterator[Samples]:
+    """Take and give samples in rising time. The last rows of a piece wait for the next one's currents.
+
+    `on_change` says that the logger writes a current only when it differs from the last.
+    """
     waiting: list[Samples] = []
     for piece in pieces:
         samples = _pair(merge([*waiting, piece]))
+        if on_change:
+            _hold_current(samples.current_a)
         with_current = np.flatnonzero(~np.isnan(samples.current_a).all(axis=1))
         recent = int(np.searchsorted(samples.time_s, samples.time_s[-1] - _STEADY_S))
         cut = max(recent, *with_current[-1:], 0)
@@ -25,6 +30,15 @@ def paired(pieces: Iterable[Samples]) -> Iterator[Samples]:
         if cut:
             yield samples[:cut]
     yield from waiting
+
+
+def mostly_unpaired(pieces: Iterable[Samples]) -> bool:
+    with_voltage = unpaired = 0
+    for piece in pieces:
+        has_voltage = ~np.isnan(np.column_stack([piece.voltage_v, *piece.whole.values()])).all(axis=1)
+        with_voltage += int(has_voltage.sum())
+        unpaired += int(np.isnan(piece.current_a[has_voltage]).all(axis=1).sum())
+    return 2 * unpaired > with_voltage
 
 
 def _pair(samples: Samples) -> Samples:
@@ -57,6 +71,11 @@ def _pair(samples: Samples) -> Samples:
     current_a[lone[steady]] = current_a[nearest[steady]]
     named = dict(zip(samples.whole, whole.T, strict=True))
     return Samples(time_s, current_a, voltage_v, temperature_c, whole=named)[~emptied]
+
+
+def _hold_current(current_a: Floats) -> None:
+    rows = np.where(np.isnan(current_a[:, 0]), 0, np.arange(len(current_a)))
+    current_a[:] = current_a[np.maximum.accumulate(rows)]
 
 
 def _agree(first_a: Floats, second_a: Floats) -> Flags:

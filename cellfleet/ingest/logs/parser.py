@@ -7,171 +7,164 @@ import numpy as np
 import polars as pl
 
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.estimators.core.samples import PACK_VOLTAGE, TIME_DECIMALS, Flags, Floats
-from cellfleet.ingest.logs.cell_rows import CellLabels
-from cellfleet.ingest.logs.columns import Column
-from cellfleet.ingest.logs.dates import AmbiguousDates
+from cellfleet.estimators.core.samples import Flags, Floats, Samples
+from cellfleet.ingest.logs.batteries import OneBattery, chosen_blocks
+from cellfleet.ingest.logs.cell_rows import CellLabels, widen
+from cellfleet.ingest.logs.clock import Clock, time_text
+from cellfleet.ingest.logs.columns import Column, listed
+from cellfleet.ingest.logs.direction import Direction
+from cellfleet.ingest.logs.headers import outer_columns
 from cellfleet.ingest.logs.layouts import LEAFSPY
-from cellfleet.ingest.logs.mapping import Mapping, listed
-from cellfleet.ingest.logs.numbers import Numbers, tidy
+from cellfleet.ingest.logs.numbers import Numbers
 from cellfleet.ingest.logs.options import LogOptions
-from cellfleet.ingest.logs.signals import Signal
+from cellfleet.ingest.logs.probe_sheet import open_probe_sheet
+from cellfleet.ingest.logs.readings import Readings
 from cellfleet.ingest.logs.summary import ColumnsRead, LogSummary
+from cellfleet.ingest.logs.tables import Tables
 from cellfleet.ingest.logs.text import Block
-from cellfleet.ingest.logs.times import Times
-from cellfleet.ingest.logs.units import Quantity
 
 # A row of totals may have a number where the time belongs.
 _TOTALS = r"^\s*(?i:(?:grand |sub)?totals?|sum|summe|average|mean|合计|总计|合計):?\s*$"
+_COARSE_S = 60.0  # as when a spreadsheet has saved the times without their seconds
 
 
 class Parser:
-    """A row holds the time, the currents, the voltages, the temperatures, any totals and perhaps a cell's code."""
+    """A row holds what its `Shape` says, then perhaps the current's direction, then perhaps a cell's code."""
 
-    def __init__(self, mappings: list[Mapping], options: LogOptions, summary: LogSummary) -> None:
-        self._mappings, self._options, self._summary = mappings, options, summary
-        self._mapping = mapping = mappings[0]
+    def __init__(self, tables: Tables, options: LogOptions, summary: LogSummary) -> None:
+        self._mappings, self._options, self._summary = tables.log, options, summary
+        self._mapping = mapping = tables.log[0]
+        self.layout, self._numbers = mapping.layout, Numbers(options.decimal)
         self._overflow = str(len(mapping.columns))
+        self._outer = mapping.columns[: outer_columns(mapping.table.head, mapping.skipped_rows)]
+        self._battery = OneBattery(mapping, options)
+        self._direction = Direction(mapping, self._numbers, options, summary)
         self._rest = self._blocks(
-            [mapping.columns[0], *mapping.used, *mapping.vehicle, *mapping.hottest],
-            overflow=mapping.layout is not LEAFSPY,
+            [mapping.columns[0], *mapping.used, *mapping.battery, *mapping.hottest, *self._direction.columns],
+            overflow=self.layout is not LEAFSPY,
         )
-        first = next((block for block in self._rest if _joined(block, mapping.time).count()), None)
+        first = next((block for block in self._rest if time_text(block, mapping.time).count()), None)
         if first is None:
             raise InputError("it has a header but no rows with a time")
-        self._first, self._vehicles = first, set[str]()
-        self.current, self.voltage, self.temperature = self._signals = [
-            self._signal(quantity, columns) for quantity, columns in mapping.signals.items()
-        ]
-        self.totals: dict[str, Signal] = {}
-        self.labels = CellLabels() if mapping.cell else None
-        self._check_shape()
-        self._numbers = Numbers(options.decimal)
-        self._learn_decimal_mark(first)
-        for signal in self._signals:
-            signal.settle_unit(first, self._numbers)
-        self._settle_voltages()
-        self._times = self._time_reader(mapping.time, options)
-        self.width = 1 + sum(signal.width for signal in self._signals) + len(mapping.cell)
+        self._first = first
+        self._readings = Readings(mapping, first, self._numbers, options, summary)
+        self._labels = CellLabels() if mapping.cell else None
+        self._places: list[int] = []
+        self._clock = Clock(mapping, self._blocks, first, self._numbers, options, summary)
+        self._probes = open_probe_sheet(tables.probes, self._clock, options, summary)
+        if self._probes:
+            self._readings.shape = self._readings.shape._replace(probes=self._probes.signal.width)
+        self.width = self._readings.shape.width + bool(self._direction.columns) + len(mapping.cell)
+        self._lost_rows = self._clashing_rows = 0
+        self._finest_step_s = np.inf
         self._describe()
 
     def rows(self) -> Iterator[tuple[Floats, float]]:
-        """The rows of each block that has any, with the fraction read."""
         for block in chain([self._first], self._rest):
             rows = self._parse(block)
             if len(rows):
                 self._summary.rows += len(rows)
                 yield rows, block.done
-        if not self._summary.rows:
-            raise InputError("no row has a readable time: " + "; ".join(self._summary.warnings()))
-        for signal in (self.current, self.totals.get(PACK_VOLTAGE, self.voltage), self.temperature):
-            if signal.width:
-                signal.check_read()
+        self._check_losses()
+        self._readings.check_read()
+        self._direction.settle()
+        self._count_cells()
+        for time_s, temperature_c in self._probes.rows() if self._probes else ():
+            yield self._with_probes(np.full((len(time_s), self.width), np.nan), time_s, temperature_c), 1.0
+
+    def samples(self, rows: Floats) -> Iterator[Samples]:
+        shape = self._readings.shape
+        current_a = rows[:, 1 : 1 + shape.currents]
+        turned = rows[:, shape.width] < 0 if self._direction.unsigned else self._summary.positive == "discharge"
+        np.subtract(0.0, current_a, out=current_a, where=np.reshape(turned, (-1, 1)))
+        if self._direction.columns:
+            rows = np.delete(rows, shape.width, axis=1)
+        return widen(rows, self._places) if self._places else iter([shape.samples(rows)])
 
     def origin_s(self) -> float | None:
-        """When time 0 was, by the dates that a tester writes beside its elapsed time."""
-        mapping, options = self._mapping, self._options.model_copy(update={"time_unit": None})
-        if not mapping.dates:
-            return None
-        try:
-            dates = self._time_reader(mapping.dates, options)
-        except AmbiguousDates:
-            if not (order := mapping.layout.usual_date_order):
-                raise
-            self._summary.assume(
-                f"dates are read month first, as {mapping.layout.name} usually writes them (--date-order)"
-            )
-            dates = self._time_reader(mapping.dates, options.model_copy(update={"date_order": order}))
-        except InputError:
-            return None
-        elapsed_s = self._time_reader(mapping.time, self._options).read(_joined(self._first, mapping.time))
-        origins_s = dates.read(_joined(self._first, mapping.dates)) - elapsed_s
-        origins_s = origins_s[np.isfinite(origins_s)]
-        return round(float(origins_s[0]), TIME_DECIMALS) if dates.dated and len(origins_s) else None
-
-    def _signal(self, quantity: Quantity, columns: list[Column]) -> Signal:
-        return Signal(quantity, columns, self._mapping, self._first, self._options, self._summary)
-
-    def _settle_voltages(self) -> None:
-        """One column of voltage is a single cell's, unless --cells or the extremes beside it show it to be a sum."""
-        options, lone = self._options, self.voltage.width == 1 and not self.labels
-        if not self.voltage.width or (lone and options.cells != 1 and (options.cells or not options.voltage)):
-            totals = {name: self._signal("voltage", columns) for name, columns in self._mapping.totals.items()}
-            for signal in totals.values():
-                signal.settle_unit(self._first, self._numbers)
-            extremes_v = [signal.usual for name, signal in totals.items() if name != PACK_VOLTAGE and signal.usual]
-            is_sum = len(extremes_v) == 2 and self.voltage.usual > 1.5 * max(extremes_v)
-            if lone and (is_sum or options.cells) and (options.voltage or PACK_VOLTAGE not in totals):
-                totals[PACK_VOLTAGE] = self.voltage
-            if not lone or is_sum or options.cells:
-                self.totals, self.voltage = totals, self._signal("voltage", [])
-                self._signals = [self.current, self.voltage, self.temperature, *totals.values()]
-        self.voltage.check_cell_voltage()
-        if PACK_VOLTAGE in self.totals and options.cells:
-            self.totals[PACK_VOLTAGE].check_cell_voltage(options.cells)
-        elif self.totals and PACK_VOLTAGE not in self.totals and not options.cells:
-            raise InputError("it has only the lowest and the highest cell: say how many are in series with --cells")
+        return self._clock.origin_s()
 
     def _blocks(self, columns: list[Column], overflow: bool = False) -> Iterator[Block]:
-        indices = [column.index for column in columns] + [int(self._overflow)] * overflow
+        # A table with a row per reading has applied --where before it was spread out.
+        options = LogOptions() if self._mapping.table.is_spread else self._options
         for number, mapping in enumerate(self._mappings):
-            for block in mapping.table.blocks(mapping.skipped_rows, indices):
-                yield Block(block.first_row, block.fields, (number + block.done) / len(self._mappings))
-
-    def _time_reader(self, columns: list[Column], options: LogOptions) -> Times:
-        def blocks() -> Iterator[pl.Series]:
-            return (_joined(block, columns) for block in self._blocks(columns))
-
-        first = _joined(self._first, columns)
-        return Times(columns[0], blocks, first, self._numbers, self._mapping.layout, options, self._summary)
-
-    def _check_shape(self) -> None:
-        if self.current.width not in (1, self.voltage.width):
-            raise InputError(
-                f"it has {self.current.width} currents for {self.voltage.width} cells: "
-                "choose one, or one for each cell, with --current"
-            )
-        if self.labels and max(signal.width for signal in self._signals) > 1:
-            raise InputError(
-                "a log with a row per cell has one column each of voltage and temperature: "
-                "choose them with --voltage and --temperature, or give --cell-column none"
-            )
-
-    def _learn_decimal_mark(self, block: Block) -> None:
-        if self._numbers.decimal is None:
-            texts = [signal.text(block) for signal in self._signals]
-            volts = texts[1] if self.voltage.unit == "V" else texts[1].clear()
-            if not self.voltage.width:
-                totals = [some[0] for some in self._mapping.totals.values()]
-                texts += [block.fields[column.key] for column in totals]
-                volts = pl.concat([volts, *(block.fields[column.key] for column in totals if column.unit == "V")])
-            self._numbers.learn(pl.concat([*texts, _joined(block, self._mapping.time)]), volts)
+            for block in chosen_blocks(mapping, columns + self._outer, options, *[int(self._overflow)] * overflow):
+                fields = block.fields
+                if self._outer:  # rows of cycles and steps sum up the records, and are no samples
+                    outer = pl.any_horizontal(pl.col(each.key).str.contains(r"\S") for each in self._outer)
+                    fields = fields.select(pl.when(~outer.fill_null(False)).then(pl.all()))
+                yield Block(block.first_row, fields, (number + block.done) / len(self._mappings))
 
     def _parse(self, block: Block) -> Floats:
-        self._learn_decimal_mark(block)
-        time_text = _joined(block, self._mapping.time)
-        time_s = np.round(self._times.read(time_text), TIME_DECIMALS)
-        kept = np.isfinite(time_s) & ~block.fields["0"].str.contains(_TOTALS).fill_null(False).to_numpy()
-        if not kept.all():
-            filled = block.fields.select(pl.any_horizontal(pl.all().str.contains(r"[^\s\x1a]"))).to_series()
-            self._skip(
-                "rows without a readable time, left out",
-                block,
-                ~kept & filled.fill_null(False).to_numpy(),
-                time_text,
-            )
+        self._readings.learn_decimal_mark(block)
+        text, time_s = time_text(block, self._mapping.time), self._clock.read(block)
+        kept = self._timed_rows(block, time_s, text)
         codes = []
-        if self.labels:
-            code = self.labels.encode(block.fields[self._mapping.cell[0].key].scatter(np.flatnonzero(~kept), None))
-            self._skip("rows that name no cell, left out", block, kept & np.isnan(code), time_text)
+        if self._labels:
+            code = self._labels.encode(block.fields[self._mapping.cell[0].key].scatter(np.flatnonzero(~kept), None))
+            self._skip("rows that name no cell, left out", block, kept & np.isnan(code), text)
+            self._lost_rows += int((kept & np.isnan(code)).sum())
             kept &= ~np.isnan(code)
             codes = [code[kept]]
         self._check_overflow(block, kept)
-        self._check_one_vehicle(block, kept)
-        current_a, *others = (signal.read(block, self._numbers, kept) for signal in self._signals)
-        if self._summary.positive == "discharge":
-            current_a = 0.0 - current_a
-        return np.column_stack([time_s[kept], current_a, *others, *codes])
+        self._battery.check(block, kept)
+        rows = np.column_stack([time_s[kept], *self._readings.read(block, kept)])
+        self._clock.check(rows, block, kept)
+        self._count_clashes(rows)
+        directions = [self._direction.read(block, kept, rows[:, 0], rows[:, 1])] if self._direction.columns else []
+        # An app that polls a car logs much else, each in a row of its own.
+        wanted = ~np.isnan(rows[:, 1:]).all(axis=1) if self.layout.polled else slice(None)
+        return np.column_stack([rows, *directions, *codes])[wanted] if directions or codes else rows[wanted]
+
+    def _timed_rows(self, block: Block, time_s: Floats, text: pl.Series) -> Flags:
+        is_total = block.fields["0"].str.contains(_TOTALS).fill_null(False).to_numpy()
+        kept: Flags = np.isfinite(time_s) & ~is_total
+        if not kept.all():
+            filled = _any(block, pl.all().str.contains(r"[^\s\x1a]"))
+            self._skip("rows without a readable time, left out", block, ~kept & filled, text)
+            numbers = pl.col([each.key for each in self._mapping.readings]).str.contains(r"^\s*[-+]?[\d.,]+\s*$")
+            self._lost_rows += int((~kept & ~is_total & _any(block, numbers)).sum())
+        strays = self._clock.strays(np.where(kept, time_s, np.nan))
+        self._skip("rows with a time of 0 amid later ones, left out", block, strays, text)
+        return kept & ~strays
+
+    def _with_probes(self, rows: Floats, time_s: Floats, temperature_c: Floats) -> Floats:
+        shape = self._readings.shape
+        start = 1 + shape.currents + shape.cells
+        rows[:, 0], rows[:, start : start + shape.probes] = time_s, temperature_c
+        return rows
+
+    def _count_clashes(self, rows: Floats) -> None:
+        """Of rows that share a time, only the higher readings are kept."""
+        steps_s = np.abs(np.diff(rows[:, 0]))
+        self._finest_step_s = min(self._finest_step_s, steps_s[steps_s > 0].min(initial=np.inf))
+        if not self._labels and len(same := np.flatnonzero(steps_s == 0)):
+            self._clashing_rows += int((np.abs(rows[same + 1] - rows[same]) > 0).any(axis=1).sum())
+
+    def _check_losses(self) -> None:
+        summary, label = self._summary, self._mapping.time[0].label
+        if not summary.rows:
+            raise InputError("no row has a readable time: " + "; ".join(summary.warnings()))
+        if self._lost_rows > summary.rows:
+            causes = "; ".join(str(each) for each in summary.skipped if "left out" in each.reason)
+            raise InputError(f"only {summary.rows:,} rows could be read, so check --time ({label!r}): {causes}")
+        if 2 * self._clashing_rows > summary.rows:
+            problem = f"most rows have the same {label!r} as another, with other readings"
+            if self._finest_step_s >= _COARSE_S:
+                raise InputError(f"{problem}: choose a finer clock with --time, or one battery with --where")
+            summary.assume(f"{problem}, and the highest readings of each time are kept (--time, --where)")
+
+    def _count_cells(self) -> None:
+        shape, summary = self._readings.shape, self._summary
+        summary.cells, summary.probes, summary.totals_only = shape.cells, shape.probes, bool(shape.totals)
+        if self._labels is None:
+            return
+        places = self._labels.places()
+        self._places = list(places.values())
+        summary.cells = max(self._places) + 1
+        summary.probes *= summary.cells
+        if summary.cells > 1 and any(label != str(place + 1) for label, place in places.items()):
+            summary.assume(f"cells are numbered from 1 in this order: {listed(sorted(places, key=places.__getitem__))}")
 
     def _check_overflow(self, block: Block, kept: Flags) -> None:
         """Rows longer than the header may be shifted, as by decimal commas in a file separated by commas."""
@@ -187,51 +180,32 @@ class Parser:
             )
         self._skip("rows longer than the header, read without their extra fields", block, longer, extra)
 
-    def _check_one_vehicle(self, block: Block, kept: Flags) -> None:
-        for column in self._mapping.vehicle:
-            names = tidy(block.fields[column.key].filter(kept)).replace("", None)
-            self._vehicles.update(names.drop_nulls().unique().sort().head(2))
-            if len(self._vehicles) > 1:
-                raise InputError(
-                    f"the column {column.header!r} names several packs, such as "
-                    f"{listed([name[:40] for name in sorted(self._vehicles)])}: split the file into one for each"
-                )
-
     def _skip(self, reason: str, block: Block, rows: Flags, text: pl.Series) -> None:
         if rows.any():
             index = int(rows.argmax())
             self._summary.skip(reason, int(rows.sum()), block.first_row + index, text[index] or "")
 
     def _describe(self) -> None:
-        mapping, summary = self._mapping, self._summary
-        summary.format, summary.layout = mapping.table.description, mapping.layout.name
+        mapping, summary, probes = self._mapping, self._summary, self._probes
+        summary.format, summary.layout = mapping.table.description, self.layout.name
         summary.sheets = [each.table.source.sheet for each in self._mappings if each.table.source.sheet]
-        summary.dated = self._times.dated
-        summary.positive = mapping.positive or "charge"
-        if not mapping.positive:
-            summary.assume("the current's sign is not known, and positive is read as charge (--positive)")
-        roles = [
-            ("time", mapping.time, self._times.unit),
-            ("start", mapping.dates, "date"),
-            ("cell", mapping.cell, ""),
-        ]
-        roles += [(signal.quantity, signal.columns, signal.unit or "") for signal in self._signals[:3]]
-        roles += [(name.removesuffix("_v"), signal.columns, signal.unit or "") for name, signal in self.totals.items()]
+        summary.dated, summary.positive = self._clock.dated, mapping.positive or ""
+        roles = [("time", mapping.time, self._clock.unit), ("start", mapping.dates, "date"), ("cell", mapping.cell, "")]
+        roles += [(role, signal.columns, signal.unit or "") for role, signal in self._readings.signals.items()]
+        used = {column for _, columns, _ in roles for column in columns}
+        if probes:
+            summary.sheets.append(probes.name)
+            roles.append(("temperature", probes.signal.columns, probes.signal.unit or ""))
         summary.columns = [
             ColumnsRead(role=role, names=[column.label for column in columns], unit=unit)
             for role, columns, unit in roles
             if columns
         ]
-        used = {column for _, columns, _ in roles for column in columns}
         summary.ignored_columns = [each.header for each in mapping.columns if each.header and each not in used]
         unread = [name for name in summary.ignored_columns if "temp" in name.lower()]
-        if unread and not self.temperature.columns and not self._options.temperature:
+        if unread and not self._readings.shape.probes and not self._options.temperature:
             summary.assume(f"no temperature is read, though {unread[0]!r} may be one (--temperature)")
 
 
-def _joined(block: Block, columns: list[Column]) -> pl.Series:
-    """A time's text. A spreadsheet adds midnight to a day, and a day in 1899 to a time of day."""
-    if len(columns) == 1:
-        return block.fields[columns[0].key]
-    day, clock = (block.fields[column.key].str.strip_chars() for column in columns)
-    return day.str.replace(r"[ T]00:00:00$", "") + " " + clock.str.replace(r"^1899-12-3\d ", "")
+def _any(block: Block, tests: pl.Expr) -> Flags:
+    return block.fields.select(pl.any_horizontal(tests)).to_series().fill_null(False).to_numpy()

@@ -4,7 +4,9 @@ import logging
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime
+from itertools import chain, islice
 from pathlib import Path
 from tempfile import SpooledTemporaryFile, TemporaryDirectory
 from typing import IO, TypeAlias
@@ -13,16 +15,19 @@ import numpy as np
 
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Floats, Samples, merge
-from cellfleet.ingest.logs.cell_rows import widen
+from cellfleet.ingest.logs.clock import TimeIsOfSteps
 from cellfleet.ingest.logs.dates import Zone
-from cellfleet.ingest.logs.mapping import listed, map_sources
+from cellfleet.ingest.logs.layouts import BDF, OWN
 from cellfleet.ingest.logs.options import LogOptions
-from cellfleet.ingest.logs.pairing import NEAR_S, paired
+from cellfleet.ingest.logs.pairing import NEAR_S, mostly_unpaired, paired
 from cellfleet.ingest.logs.parser import Parser
+from cellfleet.ingest.logs.polarity import settle_sign
+from cellfleet.ingest.logs.rows import Rows
 from cellfleet.ingest.logs.sorting import Sorter
 from cellfleet.ingest.logs.sources import TOO_EXPANSIVE, expansion_limit, open_sources
 from cellfleet.ingest.logs.summary import LogSummary
-from cellfleet.ingest.logs.totals import inferred_cells, with_total
+from cellfleet.ingest.logs.tables import Tables, find_tables
+from cellfleet.ingest.logs.totals import count_cells, with_total
 
 Progress: TypeAlias = Callable[[float], None]
 
@@ -32,9 +37,7 @@ DEFAULT_START = datetime(2020, 1, 1, tzinfo=UTC)
 _DEFAULTS = LogOptions()
 _SORTED_IN_MEMORY_BYTES = 8_000_000
 _PARSING_SHARE = 0.3  # of the progress; the rest passes as the samples are taken
-_RESTART_ROWS = 10
-_JITTER_S = 10.0
-_COUNT_DOUBT = 0.01  # the pack's and the cells' sensors differ by less
+_PIECES_JUDGED = 4
 
 _logger = logging.getLogger(__name__)
 
@@ -44,14 +47,11 @@ class Log:
 
     def __init__(self, path: Path, options: LogOptions, scratch: Path, spool: IO[bytes], progress: Progress) -> None:
         self.summary = LogSummary()
-        self._options, self._progress = options, progress
-        self._parser = Parser(map_sources(open_sources(path, scratch), options), options, self.summary)
-        self._sorter = Sorter(spool, self._parser.width)
-        self._lacks_currents = False
-        self._take_rows(expansion_limit(path.stat().st_size))
+        self._options, self._progress, self._spool = options, progress, spool
+        self._most_values = expansion_limit(path.stat().st_size)
+        self._read_tables(find_tables(open_sources(path, scratch), options))
         self._windows = self._sorter.windows()
-        self._places = self._place_cells()
-        self._count_cells()
+        self._check_against_itself()
         self._shift_s = 0.0
         if options.start is not None:
             if self.summary.dated:
@@ -67,7 +67,7 @@ class Log:
         """Make the times Unix seconds. Returns whether only the default start could place them."""
         if self.summary.dated or self._options.start is not None:
             return False
-        origin_s = self._parser.origin_s()
+        origin_s = self._source.origin_s()
         self._shift_s = DEFAULT_START.timestamp() if origin_s is None else origin_s
         if origin_s is None:
             self.summary.assume(f"it has no dates, so time 0 is put at {DEFAULT_START:%Y-%m-%dT%H:%M:%SZ} (--start)")
@@ -79,90 +79,55 @@ class Log:
             readings = map(np.ascontiguousarray, (samples.current_a, samples.voltage_v, samples.temperature_c))
             yield Samples(samples.time_s + self._shift_s, *readings, whole=samples.whole).rounded()
 
+    def _read_tables(self, tables: Tables) -> None:
+        try:
+            self._take_rows(Parser(tables, self._options, self.summary))
+        except TimeIsOfSteps:
+            time, dates = tables.log[0].time[0].label, tables.log[0].dates[0].label
+            self.summary = LogSummary()
+            self.summary.assume(f"{time!r} starts again in places, so the time is taken from {dates!r} (--time)")
+            by_dates = tables._replace(log=[replace(each, time=each.dates, dates=[]) for each in tables.log])
+            self._take_rows(Parser(by_dates, self._options.model_copy(update={"time_unit": None}), self.summary))
+
+    def _take_rows(self, source: Rows) -> None:
+        self._source, self._rows, self._lacks_currents = source, 0, False
+        self._spool.seek(0)
+        self._sorter = Sorter(self._spool, source.width)
+        for rows, done in source.rows():
+            self._rows += len(rows)
+            if self._rows * source.width > self._most_values:
+                raise InputError(TOO_EXPANSIVE)
+            self._lacks_currents |= bool(np.isnan(rows[:, 1]).any())
+            self._sorter.add(rows)
+            self._progress(_PARSING_SHARE * done)
+
     def _reported(self, windows: Iterator[Floats]) -> Iterator[Floats]:
         taken = 0
         for rows in windows:
             yield rows
             taken += len(rows)
-            self._progress(_PARSING_SHARE + (1 - _PARSING_SHARE) * taken / self.summary.rows)
+            self._progress(_PARSING_SHARE + (1 - _PARSING_SHARE) * taken / self._rows)
 
     def _samples(self, windows: Iterator[Floats]) -> Iterator[Samples]:
-        pieces = (
-            samples
-            for rows in windows
-            for samples in (widen(rows, self._places) if self._places else [merge([self._split(rows)])])
-        )
-        return (with_total(each, self._options.cells) for each in (paired(pieces) if self._lacks_currents else pieces))
+        pieces: Iterator[Samples] = chain.from_iterable(map(self._source.samples, windows))
+        if self._lacks_currents:
+            pieces = paired(pieces, self._source.layout.on_change)
+        return (with_total(each, self._options.cells) for each in pieces)
 
-    def _count_cells(self) -> None:
-        summary, stated = self.summary, self._options.cells
-        summary.totals_only = bool(self._parser.totals)
-        if not summary.totals_only and stated not in (None, summary.cells):
-            raise InputError(f"it has the voltages of {summary.cells} cells, but --cells says {stated}")
-        if not (summary.totals_only or self._lacks_currents):
+    def _check_against_itself(self) -> None:
+        summary, options, layout = self.summary, self._options, self._source.layout
+        if not summary.totals_only and options.cells not in (None, summary.cells):
+            raise InputError(f"it has the voltages of {summary.cells} cells, but --cells says {options.cells}")
+        sign_is_fixed = layout in (OWN, BDF) and summary.positive
+        if sign_is_fixed and not (summary.totals_only or self._lacks_currents):
             return
-        first = next(self._samples(self._sorter.windows()))
-        has_voltage = ~np.isnan(np.column_stack([first.voltage_v, *first.whole.values()])).all(axis=1)
-        if 2 * (has_voltage & np.isnan(first.current_a).all(axis=1)).sum() > has_voltage.sum():
+        first = list(islice(self._samples(self._sorter.windows()), _PIECES_JUDGED))
+        if mostly_unpaired(first):
             summary.assume(f"most voltages have no current within {NEAR_S:g} s, and say little of charge (--current)")
         if summary.totals_only:
-            inferred = inferred_cells(first)
-            summary.cells = stated or inferred or 0
-            if inferred and not stated:
-                summary.assume(f"the pack's voltage is that of {inferred} cells in series (--cells)")
-            elif inferred and abs(inferred - summary.cells) > _COUNT_DOUBT * inferred:
-                summary.assume(f"the pack's voltage is that of {inferred} cells, and not of {stated} (--cells)")
-
-    def _take_rows(self, max_values: int) -> None:
-        recent = np.empty((0, self._parser.width))
-        first = None
-        for rows, done in self._parser.rows():
-            if self.summary.rows * self._parser.width > max_values:
-                raise InputError(TOO_EXPANSIVE)
-            first = rows[0].copy() if first is None else first
-            if not self.summary.dated and self._parser.labels is None:
-                recent = np.concatenate([recent[-2 * _RESTART_ROWS :], rows])
-                _refuse_restart(recent, first)
-                if np.any(recent[1:, 0] < recent[:-1, 0] - _JITTER_S):
-                    self.summary.assume("its time goes backwards in places, and the rows are sorted by it (--time)")
-            self._lacks_currents |= bool(np.isnan(rows[:, 1]).any())
-            self._sorter.add(rows)
-            self._progress(_PARSING_SHARE * done)
-
-    def _place_cells(self) -> list[int]:
-        parser, summary = self._parser, self.summary
-        summary.cells, summary.probes = parser.voltage.width, parser.temperature.width
-        if parser.labels is None:
-            return []
-        places = parser.labels.places()
-        summary.cells = max(places.values()) + 1
-        summary.probes *= summary.cells
-        if summary.cells > 1 and any(label != str(place + 1) for label, place in places.items()):
-            summary.assume(f"cells are numbered from 1 in this order: {listed(sorted(places, key=places.__getitem__))}")
-        return list(places.values())
-
-    def _split(self, rows: Floats) -> Samples:
-        parser = self._parser
-        edges = np.cumsum([parser.current.width, parser.voltage.width, parser.temperature.width])
-        *readings, totals = np.split(rows[:, 1:], edges, axis=1)
-        return Samples(rows[:, 0], *readings, whole=dict(zip(parser.totals, totals.T, strict=True)))
-
-
-def _refuse_restart(rows: Floats, first: Floats) -> None:
-    """Sorting would shuffle together two tests whose clocks both start at zero."""
-    steps_s = np.diff(rows[:, 0])
-    falls = np.concatenate(([0], np.cumsum(steps_s < 0)))
-    back = np.flatnonzero(steps_s < 0)
-    back = back[(back >= _RESTART_ROWS - 1) & (back + _RESTART_ROWS < len(rows))]
-    for row in back[falls[back + _RESTART_ROWS] - falls[back - _RESTART_ROWS + 1] == 1]:
-        before_s, after_s, later_s = rows[[row, row + 1, row + _RESTART_ROWS], 0]
-        near_start = abs(after_s - first[0]) <= 0.05 * (before_s - first[0]) or abs(after_s) <= 0.01 * before_s
-        overlaps = first[0] < later_s <= before_s
-        if near_start and overlaps and not np.array_equal(rows[row + 1], first, equal_nan=True):
-            raise InputError(
-                f"its time starts again, from {before_s:g} s back to {after_s:g} s: "
-                "split the file there, or choose a column that keeps rising with --time"
-            )
+            count_cells(first[0], options, summary)
+        if not sign_is_fixed:
+            settle_sign(first, layout, options, summary)
 
 
 def _unix_seconds(moment: datetime, zone: str | None) -> float:

@@ -7,7 +7,7 @@ from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import PACK_VOLTAGE, Flags, Floats
 from cellfleet.estimators.core.spec import MAX_CELLS
 from cellfleet.ingest.logs.columns import Column, number_in
-from cellfleet.ingest.logs.layouts import GBT32960, LEAFSPY, UNKNOWN
+from cellfleet.ingest.logs.layouts import GBT32960, LEAFSPY
 from cellfleet.ingest.logs.mapping import Mapping
 from cellfleet.ingest.logs.numbers import Numbers, matches
 from cellfleet.ingest.logs.options import LogOptions
@@ -100,7 +100,7 @@ class Signal:
             self.unit = self._fleet_temperature_unit(first, numbers, values)
         elif self.unit is None:
             self.unit = self._fitting_unit(usual)
-            if layout is UNKNOWN or self.unit == "gbt32960":
+            if not layout.usual_units or self.unit == "gbt32960":
                 self._summary.assume(f"{self.quantity} states no unit and is read as {self.unit} ({flag})")
         self.usual = usual * UNITS[self.unit].scale
 

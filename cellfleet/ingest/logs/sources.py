@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
 from cellfleet.estimators.core.errors import InputError
@@ -65,15 +66,18 @@ def expansion_limit(file_bytes: int) -> int:
 
 def open_sources(path: Path, scratch: Path) -> list[Source]:
     with path.open("rb") as file:
-        magic = file.read(8)
+        magic = file.read(1024)
     if not magic:
         raise InputError("the file is empty")
     for mark, name in _OTHER_ARCHIVES.items():
         if magic.startswith(mark):
             raise InputError(f"it is a {name} archive: unpack it first, or use gzip")
     if magic.startswith(b"PK\x03\x04"):
-        _check_zip(path)
-        return _unpack(path, scratch, "XLSX")
+        return _unpack(path, scratch, _zip_format(path))
+    if magic.startswith(b"NEWARE") and b"\0" in magic:
+        return _unpack(path, scratch, "Neware .nda")
+    if magic.startswith(b"BIO-LOGI"):
+        raise InputError("it is BioLogic's binary .mpr: export it as text (.mpt) from EC-Lab or BT-Lab")
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         return _unpack(path, scratch, "XLS")
     if magic.startswith(b"PAR1"):
@@ -86,7 +90,7 @@ def open_sources(path: Path, scratch: Path) -> list[Source]:
     return [source]
 
 
-def _check_zip(path: Path) -> None:
+def _zip_format(path: Path) -> str:
     try:
         with zipfile.ZipFile(path) as archive:
             members = archive.infolist()
@@ -94,12 +98,17 @@ def _check_zip(path: Path) -> None:
         raise InputError("the workbook or zip archive is damaged or cut short") from None
     if sum(member.file_size for member in members) > expansion_limit(path.stat().st_size):
         raise InputError(TOO_EXPANSIVE)
+    if any(member.filename.lower().endswith(".ndc") for member in members):
+        return "Neware .ndax"
     if not any(member.filename.startswith(("xl/", "xl\\", "content.xml")) for member in members):
         raise InputError("it is a zip archive and no workbook: unpack it first, or use gzip")
+    return "XLSX"
 
 
 def _unpack(path: Path, scratch: Path, format_name: str) -> list[Source]:
-    kind = "parquet" if format_name == "Parquet" else "excel"
+    kind = {"Parquet": "parquet", "Neware .nda": "nda", "Neware .ndax": "ndax"}.get(format_name, "excel")
+    if kind.startswith("nda") and not find_spec("fastnda"):
+        raise InputError(f"to read a {format_name} file, install cellfleet[neware], or export it as CSV or XLSX")
     limit = expansion_limit(path.stat().st_size)
     done = subprocess.run(
         [sys.executable, "-P", unpack.__file__, kind, path.absolute(), scratch, str(limit)],
@@ -109,6 +118,10 @@ def _unpack(path: Path, scratch: Path, format_name: str) -> list[Source]:
     )
     if done.returncode == unpack.TOO_LARGE or b"File too large" in done.stderr:
         raise InputError(TOO_EXPANSIVE)
+    if done.returncode and kind.startswith("nda"):
+        raise InputError(
+            f"the {format_name} file is damaged, empty, or of an unknown version: export it as CSV or XLSX"
+        )
     if done.returncode:
         raise InputError(f"the {format_name} file is damaged, locked by a password, or too large to open")
     names = json.loads(done.stdout)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice
+from typing import NamedTuple
 
 import polars as pl
 
@@ -15,6 +16,7 @@ from cellfleet.ingest.logs.sources import Source
 
 MAX_LINE_CHARS = 130_000
 HEAD_ROWS = 300
+MAX_PREAMBLE_LINES = 100_000
 
 _FIELDS_PER_BLOCK = 300_000
 _MAX_ROWS_PER_BLOCK = 50_000
@@ -39,6 +41,13 @@ class Block:
     done: float
 
 
+class Preamble(NamedTuple):
+    """Lines above the table whose end the file marks. They may be many, and hold anything."""
+
+    lines: int = 0
+    started: str = ""  # when the test began, as written
+
+
 @dataclass(frozen=True, slots=True)
 class Table:
     """One way to read a source, with the first rows that it gives."""
@@ -47,6 +56,12 @@ class Table:
     encoding: str
     delimiter: str
     head: list[list[str]]
+    preamble: Preamble
+
+    @property
+    def is_spread(self) -> bool:
+        """Its columns were made from a row per reading."""
+        return False
 
     @property
     def description(self) -> str:
@@ -54,12 +69,16 @@ class Table:
             return self.source.format
         return f"{self.source.format}, {self.encoding}, separated by {_DELIMITERS[self.delimiter]}"
 
+    def examples(self, first: Block) -> Block:
+        """Values of the first block's columns, to tell their units and decimal mark by."""
+        return first
+
     def blocks(self, skipped_rows: int, columns: list[int]) -> Iterator[Block]:
         lines = _Lines(self.source, self.encoding)
-        rest = iter(lines)
+        rest = islice(lines, self.preamble.lines, None)
         for _ in islice(_records(rest, self.delimiter), skipped_rows):
             pass
-        columns, row = sorted(set(columns)), skipped_rows + 1
+        columns, row = sorted(set(columns)), self.preamble.lines + skipped_rows + 1
         longest = max(sum(map(len, fields)) for fields in self.head)
         rows = min(_MAX_ROWS_PER_BLOCK, _FIELDS_PER_BLOCK // max(columns[-1] + 1, longest // 6))
         room = _FREE_FIELDS
@@ -101,10 +120,29 @@ def readings_of(source: Source, encoding: str | None) -> Iterator[list[Table]]:
     sample = start[:4000].decode(encodings[0], "replace")
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", sample)) > 2 + len(sample) / 50:
         raise InputError("it is neither text nor a workbook nor Parquet: export it as CSV")
-    heads = {name: _take(iter(_Lines(source, name)), HEAD_ROWS) for name in encodings}
+    preamble = _preamble(iter(_Lines(source, encodings[0])))
+    heads = {name: _take(islice(_Lines(source, name), preamble.lines, None), HEAD_ROWS) for name in encodings}
     for delimiter in [","] if source.unpacked else _DELIMITERS:
         if delimiter == "," or any(delimiter in line for line in heads[encodings[0]]):
-            yield [Table(source, name, delimiter, _head(lines, delimiter)) for name, lines in heads.items()]
+            yield [Table(source, name, delimiter, _head(lines, delimiter), preamble) for name, lines in heads.items()]
+
+
+def _preamble(lines: Iterator[str]) -> Preamble:
+    """BioLogic counts the lines of its settings, and Novonix ends its own with [Data]."""
+    first, second = next(lines, ""), next(lines, "")
+    if counted := re.match(r"(?i)\W*nb header lines\s*:\s*([0-9]{1,5})\b", second):
+        count, started = max(2, int(counted[1]) - 1), ""
+        for line in islice(lines, count - 2):
+            if stated := re.match(r"(?i)\W*acquisition started on\s*:([^\t;]{1,40})", line):
+                started = stated[1].strip()
+        # The header is the last of the counted lines, unless the file has been edited.
+        if "time/" in next(lines, "").lower():
+            return Preamble(count, started)
+    elif re.match(r"(?i)\W*\[summary\]", first):
+        for count, line in enumerate(islice(lines, MAX_PREAMBLE_LINES), 3):
+            if re.match(r"(?i)\W{0,3}\[data\]", line):
+                return Preamble(count)
+    return Preamble()
 
 
 def _encodings(start: bytes) -> list[str]:

@@ -7,7 +7,7 @@ import polars as pl
 
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Floats
-from cellfleet.ingest.logs import columns as words
+from cellfleet.ingest.logs import vocabulary as words
 from cellfleet.ingest.logs.columns import Column, find
 from cellfleet.ingest.logs.dates import LARGEST_S, Zone, find_order, local_seconds, split_dates
 from cellfleet.ingest.logs.layouts import UNKNOWN, Layout
@@ -17,6 +17,7 @@ from cellfleet.ingest.logs.summary import LogSummary
 from cellfleet.ingest.logs.units import UNITS, unit_in_values
 
 _DAY_S = 86400.0
+_NEVER_S = 2 * LARGEST_S
 _UNIX_RANGE_S = (6e8, 4e9)  # 1989 to 2096: no test runs so long that its elapsed time gets here
 _SERIAL_RANGE_D = (32874, 73051)  # 1990 to 2100, as spreadsheets count days
 _SAMPLE_ROWS = 500
@@ -40,13 +41,14 @@ class Times:
         layout: Layout,
         options: LogOptions,
         summary: LogSummary,
+        of_day: bool = True,
     ) -> None:
         self._column, self._numbers, self._summary = column, numbers, summary
         self._time_unit = options.time_unit
         self._zone_given = options.timezone is not None
         self._zone_name = options.timezone or layout.timezone or "+00:00"
         self._zone = Zone(self._zone_name)
-        self._last_clock_s, self._turns, self._turn_s = np.nan, 0, _DAY_S
+        self._last_clock_s, self._turns, self._turn_s = np.nan, 0, _DAY_S if of_day else _NEVER_S
         sample = first.drop_nulls()
         sample = sample.gather_every(max(1, len(sample) // _SAMPLE_ROWS))
         stated = options.time_unit or column.unit or unit_in_values(sample, "time")
@@ -103,7 +105,7 @@ class Times:
                     f"{label!r} holds numbers like {usual:.5f}, which could be a spreadsheet's dates or seconds: "
                     "say which with --time-unit excel or --time-unit s"
                 )
-        if layout is UNKNOWN or not find([self._column], words.ELAPSED, "time"):
+        if not layout.usual_units or not find([self._column], words.ELAPSED, "time"):
             self._summary.assume(f"{label!r} states no unit and is read as seconds (--time-unit)")
         return "s"
 

@@ -1,9 +1,9 @@
-"""Rewrites a workbook or a Parquet file as CSV files. It runs as a process of its own.
+"""Rewrites a workbook, a Parquet file or a Neware tester's file as CSV files. It runs as a process of its own.
 
 The native readers trust the sizes that a file declares, and abort when one is absurd. Here that ends
 only this process, within the limits that it sets for itself.
 
-Usage: unpack.py excel|parquet FILE FOLDER MAX_OUTPUT_BYTES. Prints the tables' names as JSON.
+Usage: unpack.py excel|parquet|nda|ndax FILE FOLDER MAX_OUTPUT_BYTES. Prints the tables' names as JSON.
 """
 
 import json
@@ -39,6 +39,19 @@ def _unpack_workbook(path: Path, folder: Path) -> list[str]:
         sheet = workbook.load_sheet(index, header_row=None, skip_rows=0, dtypes="string")
         sheet.to_polars().write_csv(folder / f"{index}.csv", include_header=False)
     return workbook.sheet_names
+
+
+def _unpack_neware(path: Path, folder: Path, suffix: str) -> list[str]:
+    import fastnda
+
+    (named := folder / f"test.{suffix}").symlink_to(path)  # the library goes by the suffix
+    table = fastnda.read(named, cycle_mode="raw")
+    headers = {"index": "DataPoint", "step_index": "Step Index", "total_time_s": "Total Time (s)"}
+    headers |= {"unix_time_s": "Unix Time (s)", "current_mA": "Current (mA)", "voltage_V": "Voltage (V)"}
+    probes = [name for name in table.columns if name.startswith("aux") and name.endswith("temperature_degC")]
+    headers |= {name: f"T{number} (degC)" for number, name in enumerate(probes, 1)}
+    table.select(pl.col(name).alias(headers[name]) for name in headers if name in table).write_csv(folder / "0.csv")
+    return [""]
 
 
 def _unpack_parquet(path: Path, folder: Path, max_output_bytes: int) -> list[str]:
@@ -79,6 +92,8 @@ def _main(kind: str, path: Path, folder: Path, max_output_bytes: int) -> None:
     _limit_resources(path.stat().st_size, max_output_bytes)
     if kind == "excel":
         print(json.dumps(_unpack_workbook(path, folder)))
+    elif kind in ("nda", "ndax"):
+        print(json.dumps(_unpack_neware(path, folder, kind)))
     else:
         print(json.dumps(_unpack_parquet(path, folder, max_output_bytes)))
 
