@@ -58,7 +58,7 @@ class Mapping:
 
     def _fits(self, row: list[str]) -> bool:
         if not self.time:
-            return is_data(row) and len(row) <= len(self.columns) + 1
+            return is_data(row) and len(self.columns) / 2 <= len(row) <= len(self.columns) + 1
         if len(row) <= min((column.index for column in self.readings), default=0):
             return False
         readings = "".join(field_of(row, column) for column in self.readings)
