@@ -6,10 +6,13 @@ import sys
 
 import httpx
 import psutil
+import pytest
 
 from cellfleet.app.embedded.broker import BACKEND_USER
+from cellfleet.app.embedded.broker_config import Cluster
 from cellfleet.app.embedded.files import free_port, is_free
 from cellfleet.app.embedded.supervisor import Child, Supervisor
+from cellfleet.ingest.receiving.links import Link
 from cellfleet.vehicle import Broker, Unit
 from tests.drives import assert_history_equals, cut, days_of_use, estimated_offline
 from tests.faults.proxy import Proxy
@@ -48,7 +51,7 @@ def test_a_cluster_that_loses_a_node_loses_no_sample(new_database, tmp_path):
         peers, nodes = [f"--peer=127.0.0.1:{port}" for port in peer_ports], []
         for number, (mqtt_port, peer_port) in enumerate(zip(mqtt_ports, peer_ports, strict=True)):
             own = [f"--data-dir={tmp_path / str(number)}", f"--mqtt-port={mqtt_port}", f"--cluster-port={peer_port}"]
-            nodes.append(start(f"node-{number}", "broker", *own, *peers))
+            nodes.append(start(f"node-{number}", "broker", *own, *peers[:number], *peers[number + 1 :]))
         for fleet in ("north", "south"):
             start(fleet, "receiver", "--fleet", fleet)
         for number in range(3):
@@ -83,3 +86,40 @@ def test_a_cluster_that_loses_a_node_loses_no_sample(new_database, tmp_path):
         for pack in packs:
             assert backend.settle(pack)["samples_stored"] == len(samples)
             assert_history_equals(backend, pack, expected)
+
+
+@pytest.mark.parametrize(
+    ("peers", "replicas"),
+    [
+        (["127.0.0.1:6223", "127.0.0.1:6224"], 3),
+        (["127.0.0.1:6222", "127.0.0.1:6223", "127.0.0.1:6224"], 3),
+        (["localhost:6222", "localhost:6223"], 2),
+        ([f"127.0.0.1:{port}" for port in range(6222, 6227)], 3),
+    ],
+)
+def test_replicas_do_not_depend_on_whether_a_node_names_itself(peers, replicas):
+    assert Cluster.among(6222, peers, "").replicas == replicas
+
+
+def test_a_cluster_that_was_made_with_two_replicas_gets_a_third(new_database, tmp_path):
+    mqtt_ports, peer_ports = [free_port() for _ in range(3)], [free_port() for _ in range(3)]
+    url = f"mqtt://{BACKEND_USER}:password-for-tests@127.0.0.1:{mqtt_ports[0]}"
+    environment = clean_environment() | {"CELLFLEET_DATABASE_URL": new_database(), "CELLFLEET_MQTT_URL": url}
+
+    def nodes_with_the_frames():
+        return len(list(tmp_path.glob("*/broker/jetstream/$G/streams/$MQTT_msgs")))
+
+    for flags, copies in ((["--replicas=2"], 2), ([], 3)):
+        with Supervisor(tmp_path) as supervisor:
+            for number, (mqtt_port, own) in enumerate(zip(mqtt_ports, peer_ports, strict=True)):
+                command = [sys.executable, "-m", "cellfleet", "broker", f"--data-dir={tmp_path / str(number)}", *flags]
+                command += [f"--mqtt-port={mqtt_port}", f"--cluster-port={own}"]
+                command += [f"--peer=127.0.0.1:{port}" for port in peer_ports if port != own]
+                supervisor.add(Child(str(number), command, {"env": environment}, tmp_path / f"{number}.log"))
+            wait_for(lambda copies=copies: nodes_with_the_frames() == copies and accepts(url), 120, "the replicas")
+
+
+def accepts(url):
+    with contextlib.suppress(OSError):
+        Link(Broker.from_url(url), "asking", clean_session=True).close()
+        return True

@@ -18,6 +18,9 @@ def command(
     mqtt_port: MqttPort = None,
     cluster_port: Annotated[int, typer.Option(min=1, max=65535, help="Where peers reach this node.")] = 6222,
     peer: Annotated[list[str] | None, typer.Option(help="HOST:PORT of a NATS node to form a cluster with.")] = None,
+    replicas: Annotated[
+        int | None, typer.Option(min=1, max=5, help="Copies of each frame. Default: one a node, up to 3.")
+    ] = None,
 ) -> None:
     """Run the broker alone, with each pack's credential kept in step with the database.
 
@@ -28,7 +31,8 @@ def command(
     stop, engine = stop_on_signal(), open_database(settings)
     with engine.connect() as connection:
         secret = services.installation(connection).secret
-    cluster = Cluster(cluster_port, peer, hashlib.sha256(f"peers/{secret}".encode()).hexdigest()) if peer else None
+    password = hashlib.sha256(f"peers/{secret}".encode()).hexdigest()
+    cluster = Cluster.among(cluster_port, peer, password, replicas) if peer else None
     folder = settings.data_dir.expanduser().resolve() / "broker"
     with files.occupy(folder):
         BrokerKeeper(engine, settings, folder, cluster).serve(stop)

@@ -18,13 +18,15 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from cellfleet.app.embedded import files
 from cellfleet.app.embedded.broker_config import BrokerConfig, Cluster, Mosquitto, Nats, User
+from cellfleet.app.embedded.broker_log import BrokerLog, Denial
+from cellfleet.app.embedded.nats_requests import NatsRequests
 from cellfleet.app.embedded.supervisor import Child, Supervisor
 from cellfleet.app.settings import Settings
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.heartbeat import Heartbeat, database_fault
 from cellfleet.ingest.receiving import topics
 from cellfleet.ingest.receiving.mqtt import Broker
-from cellfleet.store import packs, services
+from cellfleet.store import packs, services, set_aside
 
 # Pack ids hold no dot, so these names are never a pack's.
 BACKEND_USER = "cellfleet.backend"
@@ -33,6 +35,8 @@ _POLL_S = 0.05
 # One change of credentials often follows another, and each caller waits for two looks.
 _BUSY_POLL_S, _BUSY_S = 0.008, 1.0
 _FULL_BYTES, _ROOM_BYTES = 16_000_000, 64_000_000
+_DENIALS_AT_ONCE = 5
+_REPLICAS_AGAIN_S = 10
 
 _log = logging.getLogger(__name__)
 
@@ -58,12 +62,12 @@ class BrokerKeeper:
         self._heartbeat = Heartbeat(engine, "broker", self._figures, settings.mqtt_port)
         self._written_revision, self._probe = -1, self._backend
         self._is_full, self._busy_until_s = False, 0.0
+        self._output, self._replicas_due_s = BrokerLog(folder / "broker.log"), 0.0
 
     def serve(self, stop: threading.Event) -> None:
-        with Supervisor(self._folder) as supervisor:
+        with self._output, Supervisor(self._folder) as supervisor:
             self._write_users()
-            log_file = self._folder / "broker.log"
-            child = supervisor.add(Child(self._settings.broker_engine, self._config.command(), log_file=log_file))
+            child = supervisor.add(Child(self._settings.broker_engine, self._config.command(), pipe=self._output.pipe))
             while not stop.wait(_BUSY_POLL_S if time.monotonic() < self._busy_until_s else _POLL_S):
                 if not self._has_room(child):
                     self._heartbeat.leave()
@@ -72,6 +76,7 @@ class BrokerKeeper:
                 supervisor.tend()
                 try:
                     self._follow_database(child)
+                    self._follow_output()
                 except SQLAlchemyError as error:
                     _log.warning("credentials cannot change without the database: %s", database_fault(error))
                     stop.wait(1)
@@ -107,6 +112,35 @@ class BrokerKeeper:
                 child.process.send_signal(signal.SIGHUP)
                 self._busy_until_s = time.monotonic() + _BUSY_S
         self._heartbeat.beat()
+
+    def _follow_output(self) -> None:
+        try:
+            waiting = self._output.denials
+            for _ in range(min(len(waiting), _DENIALS_AT_ONCE)):
+                self._note_denial(waiting.popleft())
+            if self._output.has_few_replicas and time.monotonic() > self._replicas_due_s:
+                self._replicas_due_s = time.monotonic() + _REPLICAS_AGAIN_S
+                if isinstance(self._config, Nats) and self._config.cluster:
+                    self._nats().raise_replicas(self._config.cluster.replicas)
+                self._output.has_few_replicas = False
+        except OSError as error:
+            _log.warning("a request to the broker failed: %s", error)
+
+    def _nats(self) -> NatsRequests:
+        assert isinstance(self._config, Nats)
+        return NatsRequests(self._output.nats_port, self._config.name, self._config.keeper_password)
+
+    def _note_denial(self, denial: Denial) -> None:
+        """The frame is gone, so what is set aside is only the cause: one entry a pack, with its last wrong topic."""
+        user = self._nats().user_of(denial.sender) if isinstance(denial.sender, int) else denial.sender
+        wrong = repr(denial.topic[:300]) if denial.topic else "a topic with a space or another such character"
+        _log.warning("the broker dropped what %s published to %s", user or "a client", wrong)
+        with self._engine.begin() as connection:
+            if pack := packs.get(connection, None, user):
+                right = topics.telemetry_topic(pack.fleet_id, pack.id)
+                reason = f"the vehicle published to {wrong}, and the broker dropped it: set its topic to {right}"
+                refusal = (pack.fleet_id, pack.id, "cellfleet", "wrong-topic")
+                set_aside.add(connection, set_aside.Refusal(*refusal, "wrong_topic", reason, b""))
 
     def _write_users(self) -> None:
         with self._engine.connect() as connection:

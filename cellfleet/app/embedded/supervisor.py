@@ -34,6 +34,7 @@ class Child:
     stop_wait_s: float = 10
     stop_order: int = 0  # lower stops first, and equals stop together
     before_start: Callable[[], None] | None = None
+    pipe: int | None = None  # takes its output, where there is no log file
     process: subprocess.Popen[bytes] | None = None
     starts: int = 0
     started_s: float = 0.0
@@ -44,7 +45,7 @@ class Child:
         if self.before_start:
             self.before_start()
         with contextlib.ExitStack() as files:
-            log = files.enter_context(self.log_file.open("ab")) if self.log_file else None
+            log = files.enter_context(self.log_file.open("ab")) if self.log_file else self.pipe
             # In a session of its own, so that Ctrl-C reaches only us and we choose the order of stopping.
             self.process = subprocess.Popen(
                 self.command,

@@ -86,6 +86,27 @@ def test_a_vehicle_publishes_only_as_itself_and_reads_only_its_own_receipts(secu
     assert secure.settle(other)["samples_stored"] == 0
 
 
+@pytest.mark.parametrize("wrong", ["cellfleet/v1/other/{}/telemetry", '/v1.0//"é"/{}/'])
+def test_a_publish_to_a_wrong_topic_shows_on_the_pack(secure, wrong):
+    pack = secure.enrol()
+    with vehicle(secure, pack["mqtt"]) as unit:
+        unit.client.publish(wrong.format(pack["id"]), payload_of(EXAMPLE)).wait_for_publish(10)
+        if "other" in wrong:  # one stays, and the other is gone by the time that it is looked up
+            wait_for(lambda: secure.get("/v1/set-aside", pack=pack["id"])["items"], 30)
+    (entry,) = wait_for(lambda: secure.get("/v1/set-aside", pack=pack["id"])["items"], 30)
+    assert entry["cause"] == "wrong_topic"
+    assert wrong.format(pack["id"]) in entry["reason"] and pack["mqtt"]["topic"] in entry["reason"]
+    assert "Sending" not in (secure.data_dir / "broker/broker.log").read_text()
+
+
+def test_a_topic_that_nats_cannot_take_shows_on_the_pack(nats_with_tls):
+    pack = nats_with_tls.enrol()
+    with vehicle(nats_with_tls, pack["mqtt"]) as unit:
+        unit.client.publish(pack["mqtt"]["topic"] + " ", payload_of(EXAMPLE))
+        (entry,) = wait_for(lambda: nats_with_tls.get("/v1/set-aside", pack=pack["id"])["items"], 30)
+    assert "a space" in entry["reason"]
+
+
 def test_receipts_can_be_subscribed_to_at_qos_1(secure):
     pack = secure.enrol()
     with vehicle(secure, pack["mqtt"]) as unit:
