@@ -10,7 +10,7 @@ from cellfleet.store.database import IN_SCOPE, Record, Scope, json_text, run
 Kind: TypeAlias = Literal["receiver", "worker", "broker"]
 
 BEAT_S = 2.0
-_ALIVE_S = 15
+ALIVE_S = 15
 
 
 def beat(connection: Connection, kind: Kind, name: str, figures: Mapping[str, float]) -> None:
@@ -28,7 +28,7 @@ def leave(connection: Connection, name: str) -> None:
 
 def alive(connection: Connection, kind: Kind | None = None) -> list[Record]:
     query = f"""
-        SELECT * FROM services WHERE seen_at > now() - interval '{_ALIVE_S} seconds'
+        SELECT * FROM services WHERE seen_at > now() - interval '{ALIVE_S} seconds'
         AND (CAST(:kind AS text) IS NULL OR kind = :kind) ORDER BY kind, name
     """
     return list(run(connection, query, kind=kind))

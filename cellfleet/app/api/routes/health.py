@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from cellfleet.app.api.auth import Viewer, require_all_fleets
 from cellfleet.app.api.common import Db
 from cellfleet.app.settings import Settings
+from cellfleet.ingest.receiving import sessions
 from cellfleet.store import services, set_aside
 from cellfleet.store.database import is_read_only
 from cellfleet.store.set_aside import Cause
@@ -54,6 +55,7 @@ class IngestHealth(BaseModel):
     receivers: int
     workers: int
     services: list[Service] = Field(description="Empty for a key that is limited to fleets.")
+    warnings: list[str] = Field(description="Frames that the broker lost, drops or hoards. Empty for such a key too.")
 
 
 @router.get("/healthz")
@@ -90,6 +92,7 @@ def ingest_health(caller: Viewer, db: Db) -> IngestHealth:
         receivers=sum(service.kind == "receiver" for service in running),
         workers=sum(service.kind == "worker" for service in running),
         services=running if caller.scope is None else [],
+        warnings=sessions.warnings(db) if caller.scope is None else [],
     )
 
 
@@ -106,6 +109,7 @@ class _Snapshot(Collector):
             ("oldest_pending_seconds", health.oldest_pending_s, "How long the oldest of them has waited"),
             ("frames_set_aside", sum(health.set_aside.values()), "Frames that are set aside now"),
             ("receivers", health.receivers, "Subscribed receivers"),
+            ("broker_warnings", len(health.warnings), "Warnings of the broker, which /v1/ingest spells out"),
             ("workers", health.workers, "Running workers"),
             ("database_bytes", self._database_bytes, "Size of the database"),
         ):
