@@ -1,88 +1,115 @@
 """The one place that decides what a valid reading is, for files and frames alike.
 
-Each row is judged by itself, so the result cannot depend on how samples are split into frames.
+Each row is judged by itself, and then against the rows before it. No later row is needed, so the result cannot
+depend on how samples are split into frames.
 """
-
-from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 
-from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.core.contract import State
+from cellfleet.estimators.core.cross_check import rows
+from cellfleet.estimators.core.cross_check.scales import scales_of
 from cellfleet.estimators.core.model_base import ModelBase
-from cellfleet.estimators.core.samples import Codes, Floats, Samples, Screened, Verdicts
+from cellfleet.estimators.core.row_rules import judge_rows, limits, nominal_voltage_v
+from cellfleet.estimators.core.samples import (
+    HIGHEST_CELL,
+    LOWEST_CELL,
+    PACK_VOLTAGE,
+    TOTALS,
+    Codes,
+    Floats,
+    Samples,
+    Screened,
+    Verdicts,
+)
 from cellfleet.estimators.core.spec import PackSpec
+from cellfleet.estimators.core.verdicts import Verdict
 
+__all__ = ["HIGHEST", "LOWEST", "MEAN", "Screen", "Verdict", "nominal_voltage_v", "plain", "screen"]
 
-class Verdict(IntEnum):
-    """What a reading is. Estimators use only the valid ones."""
+# The columns of `Screen.judge_totals`.
+MEAN, LOWEST, HIGHEST = range(3)
 
-    VALID = 0
-    MISSING = 1
-    SENTINEL = 2  # a logger's code for "no reading"
-    IMPOSSIBLE = 3  # not even a failing cell gives it
-    SENSE_WIRE = 4  # one of two neighbours that err by equal and opposite amounts
-    EXTREME = 5  # true only of a failing cell, as in a thermal runaway: for the alarms to weigh
-
-
-class Limits(NamedTuple):
-    lowest_v: float
-    highest_v: float
-    extreme_v: float  # the most that a monitor chip reads when it is pinned
-    wire_error_v: float  # the least error that is put down to a sense wire
-    largest_a: float
-
-
-# All-ones codes of 8, 9, 13 and 16 bits and their "abnormal" neighbours, under the usual scales and offsets.
-_VOLTAGE_CODES = np.array([0.0, 8.191, 65.534, 65.535, 66.534, 66.535, 255.0, 511.0, 655.35, 6553.5, 65534.0, 65535.0])
-_CURRENT_CODES = np.array([3276.7, 3276.8, 5553.4, 5553.5, 6553.4, 6553.5, 65534.0, 65535.0])
-_TEMPERATURE_CODES = np.array([-40.0, 214.0, 215.0, 254.0, 255.0, 471.0, 511.0, 6553.5, 65534.0, 65535.0])
-
-_COLDEST_C, _HOTTEST_C, _FIRE_C = -60.0, 100.0, 1200.0
-_LARGEST_C_RATE = 100.0
-_LARGEST_UNRATED_A = 5000.0
-_WIRE_MISMATCH = 0.25  # of the error: how far the two errors of a sense-wire pair may fail to cancel
-
-
-def nominal_voltage_v(model: ModelBase, spec: PackSpec) -> float:
-    """Of a lead-acid battery."""
-    return float(spec.nominal_voltage_v or 12 * max(1, round(model.voltage_max_v / 14.5)))
-
-
-def limits(model: ModelBase, spec: PackSpec) -> Limits:
-    """The bounds of belief. They are far wider than the operating limits, whose breach must stay visible."""
-    rating_ah = model.rating_ah(spec)
-    largest_a = _LARGEST_UNRATED_A if rating_ah is None else _LARGEST_C_RATE * rating_ah
-    if model.chemistry == "lead-acid":
-        nominal_v = nominal_voltage_v(model, spec)
-        return Limits(0.25 * nominal_v, 1.5 * nominal_v, 2.5 * nominal_v, 0.2 * nominal_v, largest_a)
-    highest_v = max(model.voltage_max_v, spec.voltage_max_v or 0.0) + 0.6
-    return Limits(1.0, highest_v, max(highest_v + 0.75, 5.55), 0.25, largest_a)
+# All-ones codes of 16 bits and their "abnormal" neighbours. Those of fewer bits are voltages that packs really have.
+_PACK_CODES_V = np.outer([0, 65534, 65535], [0.01, 0.02, 0.05, 0.1, 1.0]).ravel()
 
 
 class Screen:
     """Corrects the sign, makes invalid readings NaN, and gives each cell a temperature."""
 
     def __init__(self, model: ModelBase, spec: PackSpec) -> None:
+        self._spec, self._limits, self._sign = spec.followed, limits(model, spec), float(spec.current_sign)
         # A kernel is quicker to call with a plain tuple than with a named one.
-        self._bounds, self._sign = tuple(map(float, limits(model, spec))), float(spec.current_sign)
+        self._bounds = tuple(map(float, self._limits))
+        self._scales = tuple(scales_of(model, spec, nominal_voltage_v(model, spec)))
 
     def start(self) -> State:
-        return {}
+        return rows.start(self._spec.cells)
 
     def advance(self, state: State, raw: Samples) -> Screened:
-        readings = current_a, voltage_v, probe_c = plain(raw.current_a), plain(raw.voltage_v), plain(raw.temperature_c)
+        screened = self.judge(raw)
+        if raw.cells != self._spec.cells:
+            raise ValueError(f"the samples have {raw.cells} cells, and the pack has {self._spec.cells}")
+        rows.cross_check(
+            np.frombuffer(state["pack"], rows.MEMORY),
+            state["cells"],
+            self._scales,
+            screened.time_s,
+            plain(raw.current_a),
+            screened.current_a,
+            screened.voltage_v,
+            screened.verdicts.current,
+            screened.verdicts.voltage,
+        )
+        return screened
+
+    def judge(self, raw: Samples) -> Screened:
+        """Each row by itself, which is all that a waveform capture needs."""
+        kept, verdicts = self._judge(raw.current_a, raw.voltage_v, raw.temperature_c)
+        whole = raw.whole
+        if self._spec.totals_only:
+            _, of_totals = self.judge_totals(raw)
+            valid = of_totals == Verdict.VALID.value
+            verdicts.voltage[:, 0], kept[1][~valid[:, MEAN]] = of_totals[:, MEAN], np.nan
+            present = [(column, name) for column, name in enumerate(TOTALS) if name in whole]
+            whole = {**whole, **{name: np.where(valid[:, column], whole[name], np.nan) for column, name in present}}
+        return Screened(plain(raw.time_s), *kept, verdicts, whole=whole)
+
+    def judge_totals(self, raw: Samples, wires: bool = False) -> tuple[Floats, Codes]:
+        """The mean, lowest and highest cell of `Samples.mean_cell`, and their verdicts.
+
+        With `wires`, extremes that lie equally far out are put down to a sense wire.
+        """
+        missing = np.full(len(raw), np.nan)
+        extremes = [raw.whole.get(name, missing) for name in (LOWEST_CELL, HIGHEST_CELL)]
+        voltage_v = np.column_stack([raw.voltage_v[:, 0], *extremes])
+        table = voltage_v if wires else voltage_v.reshape(-1, 1)
+        nothing = np.empty((len(table), 0))
+        (_, kept_v, _), verdicts = self._judge(nothing, table, nothing)
+        kept_v, of_totals = kept_v.reshape(-1, 3), verdicts.voltage.reshape(-1, 3)
+        # The pack's voltage may be measured beyond its contactors, or be divided by a wrong count of cells.
+        beyond_v = np.maximum(kept_v[:, LOWEST] - voltage_v[:, MEAN], voltage_v[:, MEAN] - kept_v[:, HIGHEST])
+        of_totals[beyond_v > self._limits.wire_error_v, MEAN] = Verdict.IMPOSSIBLE.value
+        coded = (np.abs(raw.whole.get(PACK_VOLTAGE, missing)[:, None] - _PACK_CODES_V) < 1e-4).any(axis=1)
+        of_totals[coded, MEAN] = Verdict.SENTINEL.value
+        return voltage_v, of_totals
+
+    def _judge(
+        self, current_a: Floats, voltage_v: Floats, probe_c: Floats
+    ) -> tuple[tuple[Floats, Floats, Floats], Verdicts]:
         pack, cells = current_a.shape, voltage_v.shape
         verdicts = np.empty(pack, np.uint8), np.empty(cells, np.uint8), np.empty(probe_c.shape, np.uint8)
         kept = np.empty(pack), np.empty(cells), np.empty(cells)
-        _screen(*readings, self._bounds, self._sign, *verdicts, *kept)
-        return Screened(plain(raw.time_s), *kept, Verdicts(*verdicts), whole=raw.whole)
+        judge_rows(plain(current_a), plain(voltage_v), plain(probe_c), self._bounds, self._sign, *verdicts, *kept)
+        return kept, Verdicts(*verdicts)
 
 
 def screen(raw: Samples, model: ModelBase, spec: PackSpec) -> Screened:
-    judge = Screen(model, spec)
-    return judge.advance(judge.start(), raw)
+    """Screen samples that have no past, however many of the pack's cells they hold."""
+    judge = Screen(
+        model, spec.model_copy(update={"cells": raw.cells, "totals_only": spec.totals_only and raw.cells == 1})
+    )
+    return judge.advance(judge.start(), raw) if raw.cells else judge.judge(raw)
 
 
 def plain(values: Floats) -> Floats:
@@ -90,137 +117,3 @@ def plain(values: Floats) -> Floats:
     if values.flags.carray and values.dtype == np.float64:
         return values
     return np.array(values, dtype=np.float64, order="C")
-
-
-@helper
-def _is_code(value: float, codes: Floats) -> bool:
-    found = False
-    for index in range(len(codes)):
-        found |= abs(value - codes[index]) < 1e-4
-    return found
-
-
-@helper
-def _current_verdict(current_a: float, bounds: Limits) -> int:
-    if np.isnan(current_a):
-        return Verdict.MISSING.value
-    if abs(current_a) > _CURRENT_CODES[0] - 1 and _is_code(abs(current_a), _CURRENT_CODES):
-        return Verdict.SENTINEL.value
-    return Verdict.VALID.value if abs(current_a) <= bounds.largest_a else Verdict.IMPOSSIBLE.value
-
-
-@helper
-def _voltage_verdict(voltage_v: float, bounds: Limits) -> int:
-    if bounds.lowest_v <= voltage_v <= bounds.highest_v:
-        return Verdict.VALID.value
-    if np.isnan(voltage_v):
-        return Verdict.MISSING.value
-    if _is_code(voltage_v, _VOLTAGE_CODES):
-        return Verdict.SENTINEL.value
-    return Verdict.EXTREME.value if 0 < voltage_v <= bounds.extreme_v else Verdict.IMPOSSIBLE.value
-
-
-@helper
-def _temperature_verdict(temperature_c: float) -> int:
-    if _COLDEST_C <= temperature_c < _HOTTEST_C and temperature_c != _TEMPERATURE_CODES[0]:
-        return Verdict.VALID.value
-    if np.isnan(temperature_c):
-        return Verdict.MISSING.value
-    if _is_code(temperature_c, _TEMPERATURE_CODES):
-        return Verdict.SENTINEL.value
-    return Verdict.EXTREME.value if 0 < temperature_c <= _FIRE_C else Verdict.IMPOSSIBLE.value
-
-
-@helper
-def _median_v(voltage_v: Floats, row: int, bounds: Limits) -> float:
-    """The median of a row's plausible voltages, to a millivolt or so. Bisection needs no scratch space."""
-    low_v, high_v = 0.0, bounds.extreme_v
-    for _ in range(12):
-        middle_v, excess_above = 0.5 * (low_v + high_v), 0
-        for cell in range(voltage_v.shape[1]):
-            value_v = voltage_v[row, cell]
-            excess_above += (middle_v < value_v <= bounds.extreme_v) - (0 < value_v <= middle_v)
-        low_v, high_v = (middle_v, high_v) if excess_above >= 0 else (low_v, middle_v)
-    return middle_v
-
-
-@helper
-def _mark_sense_wires(voltage_v: Floats, row: int, bounds: Limits, verdicts: Codes) -> None:
-    """A loose wire between two cells moves voltage from one reading to the other, and keeps their sum."""
-    usual_v = _median_v(voltage_v, row, bounds)
-    witnesses = 0
-    for cell in range(voltage_v.shape[1]):
-        witnesses += abs(voltage_v[row, cell] - usual_v) < bounds.wire_error_v
-    for cell in range(voltage_v.shape[1] - 1 if witnesses else 0):
-        first_v, second_v = voltage_v[row, cell] - usual_v, voltage_v[row, cell + 1] - usual_v
-        error_v = min(abs(first_v), abs(second_v))
-        if error_v >= bounds.wire_error_v and abs(first_v + second_v) <= _WIRE_MISMATCH * error_v:
-            verdicts[row, cell] = verdicts[row, cell + 1] = Verdict.SENSE_WIRE.value
-
-
-@helper
-def _spread_temperature(probe_c: Floats, verdicts: Codes, row: int, cell_c: Floats) -> None:
-    """Give each cell its own probe, or else the valid probes' mean without the hottest and the coldest."""
-    count, reported, total_c, coldest_c, hottest_c = 0, 0, 0.0, np.inf, -np.inf
-    for probe in range(probe_c.shape[1]):
-        if verdicts[row, probe] != Verdict.MISSING.value:
-            reported = probe + 1
-        if verdicts[row, probe] == Verdict.VALID.value:
-            value_c = probe_c[row, probe]
-            count, total_c = count + 1, total_c + value_c
-            coldest_c, hottest_c = min(coldest_c, value_c), max(hottest_c, value_c)
-    if count > 2:
-        count, total_c = count - 2, total_c - coldest_c - hottest_c
-    pack_c = total_c / count if count else np.nan
-    cells = cell_c.shape[1]
-    for cell in range(cells):
-        cell_c[row, cell] = pack_c
-    # Merging pads rows with empty probes, so the array's width says nothing. The last few may be dead.
-    if cells - cells // 10 <= reported <= cells:
-        for cell in range(reported):
-            if verdicts[row, cell] == Verdict.VALID.value:
-                cell_c[row, cell] = probe_c[row, cell]
-
-
-@helper
-def _judge_voltages(voltage_v: Floats, row: int, bounds: Limits, verdicts: Codes) -> None:
-    cells, jumps = voltage_v.shape[1], 0
-    for cell in range(cells):
-        verdicts[row, cell] = _voltage_verdict(voltage_v[row, cell], bounds)
-    for cell in range(cells - 1):
-        jumps += abs(voltage_v[row, cell + 1] - voltage_v[row, cell]) >= 2 * bounds.wire_error_v
-    if jumps and cells > 2:
-        _mark_sense_wires(voltage_v, row, bounds, verdicts)
-
-
-@helper
-def _keep_valid(readings: Floats, verdicts: Codes, row: int, sign: float, kept: Floats) -> None:
-    for column in range(readings.shape[1]):
-        value = sign * readings[row, column] + 0.0  # adding zero turns -0.0 into 0.0
-        kept[row, column] = value if verdicts[row, column] == Verdict.VALID.value else np.nan
-
-
-@kernel
-def _screen(
-    current_a: Floats,
-    voltage_v: Floats,
-    probe_c: Floats,
-    plain_bounds: tuple[float, ...],
-    sign: float,
-    of_current: Codes,
-    of_voltage: Codes,
-    of_temperature: Codes,
-    kept_a: Floats,
-    kept_v: Floats,
-    kept_c: Floats,
-) -> None:
-    bounds = Limits(*plain_bounds)
-    for row in range(len(voltage_v)):
-        for column in range(current_a.shape[1]):
-            of_current[row, column] = _current_verdict(current_a[row, column], bounds)
-        for probe in range(probe_c.shape[1]):
-            of_temperature[row, probe] = _temperature_verdict(probe_c[row, probe])
-        _judge_voltages(voltage_v, row, bounds, of_voltage)
-        _keep_valid(current_a, of_current, row, sign, kept_a)
-        _keep_valid(voltage_v, of_voltage, row, 1.0, kept_v)
-        _spread_temperature(probe_c, of_temperature, row, kept_c)

@@ -10,7 +10,7 @@ import numpy as np
 from cellfleet.estimators.core.contract import Estimates, Event, RestReading, State
 from cellfleet.estimators.core.samples import Capture, Flags, Floats, Samples
 from cellfleet.estimators.core.spec import PackSpec
-from cellfleet.estimators.core.validity import screen
+from cellfleet.estimators.core.validity import Screen
 from cellfleet.estimators.lead_acid import belief
 from cellfleet.estimators.lead_acid.battery_type.pulse import capture_parameters
 from cellfleet.estimators.lead_acid.belief import BATTERY, PACK
@@ -85,7 +85,7 @@ class LeadAcidEstimator:
         raw = Samples(
             np.arange(points) / capture.rate_hz, capture.current_a[:, None], capture.voltage_v[:, None], temperature_c
         )
-        valid = screen(raw, self.model, self._spec.model_copy(update={"cells": 1}))
+        valid = Screen(self.model, self._spec.model_copy(update={"totals_only": False})).judge(raw)
         return replace(
             capture,
             current_a=valid.current_a[:, 0],

@@ -6,17 +6,28 @@ import numpy as np
 
 from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.core.contract import Estimates, Event, State
+from cellfleet.estimators.core.cross_check import scales
 from cellfleet.estimators.core.model_base import ModelBase
-from cellfleet.estimators.core.samples import Codes, Flags, Floats, Integers, Samples, Screened
+from cellfleet.estimators.core.samples import (
+    HIGHEST_CELL,
+    LOWEST_CELL,
+    Codes,
+    Flags,
+    Floats,
+    Integers,
+    Samples,
+    Screened,
+)
 from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.core.validity import Verdict, plain
+from cellfleet.estimators.monitors import chemistry
 
-GAP_S = 900.0  # sparse loggers send every ten minutes
+GAP_S = scales.GAP_S
 
 # A histogram's bin n counts the values from edge n - 1 up to edge n.
 STEP_EDGES_S = np.array([0.15, 0.35, 0.75, 1.5, 3.5, 7.5, 15.0, 25.0, 45.0, 90.0, 210.0, 450.0, GAP_S])
 USUAL_STEPS_S = (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 30.0, 60.0, 120.0, 300.0, 600.0)
-VOLTAGE_EDGES_V = np.array([2.0, 3.1, 3.42, 3.72, 4.5, 9.0, 16.0, 20.0, 32.0, 48.0, 1000.0, 20_000.0])
+VOLTAGE_EDGES_V = np.array([2.0, 3.1, 3.42, 3.72, 4.5, 48.0, 1000.0, 20_000.0])
 TEMPERATURE_EDGES_C = np.array([55.0, 150.0, 250.0, 340.0])
 
 # A channel's tally has a column for each verdict, and this one for the rows since its last valid reading.
@@ -26,6 +37,8 @@ _FEWEST_PROBES_TALLIED = 64
 _CLOSE_S = 360.0  # further apart, a change of voltage says more about the charge than about the current
 _STEP_SHARE = 0.05  # of the largest current: a smaller change is no load step
 _NOISE_C_RATE = 0.02
+_SWING_SOC, _SWING_SHARE = 0.2, 0.01  # over this much charge the voltage moves by this share of itself or more
+_COUNT_SLACK_V = 0.015  # a pack's voltage has coarse steps, and is not sampled with its cells
 _KEEP = 1 - 1 / 3000  # so that a logger that changes its habits is found within a few drives
 
 
@@ -36,7 +49,7 @@ class Tally(IntEnum):
     LOGGED_S = 3
     GAPS = 4
     LONGEST_GAP_S = 5
-    MOVED_AH = 6
+    CHARGE_ROWS = 6
     LARGEST_A = 7
     LAST_A = 8
     LAST_CHANGE_A = 9
@@ -44,6 +57,11 @@ class Tally(IntEnum):
     STEADY_ROWS = 11
     STEADY_AGREEMENT = 12  # the sum of current times change of voltage
     STEADY_MAGNITUDE = 13
+    DISCHARGE_ROWS = 14
+    SWING_SOC = 15  # moved since the voltage was marked
+    SWING_V = 16
+    RISES = 17  # swings that ended at a higher voltage
+    FALLS = 18
 
 
 class Lag(IntEnum):
@@ -65,14 +83,17 @@ class QualityMonitor:
     def __init__(self, model: ModelBase, spec: PackSpec) -> None:
         self.model, self.spec = model, spec.followed
         self._noise_a = _NOISE_C_RATE * (model.rating_ah(spec) or 0.0)
+        self._capacity_ah = float(model.rating_ah(spec) or model.capacity_ah)
 
     def start(self) -> State:
         tally = np.zeros(len(Tally))
-        tally[[Tally.LAST_A, Tally.LAST_CHANGE_A, Tally.LAST_CHANGE_V]] = np.nan
+        tally[[Tally.LAST_A, Tally.LAST_CHANGE_A, Tally.LAST_CHANGE_V, Tally.SWING_V]] = np.nan
         cells, columns = self.spec.cells, SINCE_VALID + 1
         return {
             "tally": tally,
             "moments": np.zeros((len(Lag), len(Moment))),
+            "chemistry": chemistry.start(),
+            "mean_cell": np.zeros(3, np.int64),  # rows in which it lay below, between and above the extremes
             "last_v": np.full(cells, np.nan),
             "steps": np.zeros(len(STEP_EDGES_S) + 1, np.int64),
             "voltages": np.zeros(len(VOLTAGE_EDGES_V) + 1, np.int64),
@@ -94,12 +115,21 @@ class QualityMonitor:
             screened.time_s,
             screened.current_a,
             screened.voltage_v,
+            plain(raw.voltage_v),
+            verdicts.voltage,
             self._noise_a,
+            self._capacity_ah,
+            state["chemistry"],
             state["tally"],
             state["moments"],
             state["last_v"],
             state["steps"],
         )
+        if self.spec.totals_only and LOWEST_CELL in screened.whole and HIGHEST_CELL in screened.whole:
+            lowest_v, highest_v, mean_v = screened.whole[LOWEST_CELL], screened.whole[HIGHEST_CELL], raw.voltage_v[:, 0]
+            known = ~np.isnan(lowest_v + highest_v + mean_v) & (verdicts.voltage[:, 0] != Verdict.SENTINEL)
+            places = (mean_v >= lowest_v - _COUNT_SLACK_V).astype(np.int64) + (mean_v > highest_v + _COUNT_SLACK_V)
+            state["mean_cell"] += np.bincount(places[known], minlength=3)
         return []
 
     def replace_cells(self, state: State, cells: Flags) -> None:
@@ -187,12 +217,32 @@ def _add_steady_row(tally: Floats, trend: float) -> None:
     tally[Tally.STEADY_MAGNITUDE.value] = _KEEP * tally[Tally.STEADY_MAGNITUDE.value] + abs(trend)
 
 
+@helper
+def _follow_swings(tally: Floats, rate: float, voltage_v: float, step_s: float) -> None:
+    """A current that has lost its sign seems to flow one way while the voltage goes both up and down."""
+    tally[Tally.CHARGE_ROWS.value] += rate > 0
+    tally[Tally.DISCHARGE_ROWS.value] += rate < 0
+    if step_s >= GAP_S:
+        tally[Tally.SWING_V.value] = np.nan
+    elif not np.isnan(rate):
+        tally[Tally.SWING_SOC.value] += abs(rate) * step_s / 3600
+    change = voltage_v / tally[Tally.SWING_V.value] - 1
+    if not np.isnan(voltage_v) and (np.isnan(change) or tally[Tally.SWING_SOC.value] >= _SWING_SOC):
+        tally[Tally.RISES.value] += change > _SWING_SHARE
+        tally[Tally.FALLS.value] += change < -_SWING_SHARE
+        tally[Tally.SWING_SOC.value], tally[Tally.SWING_V.value] = 0.0, voltage_v
+
+
 @kernel
 def _follow(
     time_s: Floats,
     current_a: Floats,
     voltage_v: Floats,
+    raw_v: Floats,
+    of_voltage: Codes,
     noise_a: float,
+    capacity_ah: float,
+    families: Floats,
     tally: Floats,
     moments: Floats,
     last_v: Floats,
@@ -207,8 +257,8 @@ def _follow(
             change_a = change_v = np.nan
         if abs(now_a) > tally[Tally.LARGEST_A.value]:
             tally[Tally.LARGEST_A.value] = abs(now_a)
-        if step_s < GAP_S and not np.isnan(now_a):
-            tally[Tally.MOVED_AH.value] += abs(now_a) * step_s / 3600
+        chemistry.follow(families, time_s[row], now_a / capacity_ah, raw_v, of_voltage, row)
+        _follow_swings(tally, now_a / capacity_ah, voltage_v[row, 0], step_s)
         least_a = max(noise_a, _STEP_SHARE * tally[Tally.LARGEST_A.value])
         _add_step(moments, Lag.NONE.value, change_a, change_v, least_a)
         _add_step(moments, Lag.LATE.value, tally[Tally.LAST_CHANGE_A.value], change_v, least_a)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -12,7 +12,8 @@ from cellfleet.estimators.core.contract import Estimates, State
 from cellfleet.estimators.core.model_base import ModelBase
 from cellfleet.estimators.core.samples import Floats, Integers, Samples
 from cellfleet.estimators.core.spec import PackSpec
-from cellfleet.estimators.core.validity import Screen, Verdict, nominal_voltage_v
+from cellfleet.estimators.core.validity import Screen, Verdict
+from cellfleet.estimators.monitors import chemistry
 from cellfleet.estimators.monitors.quality import (
     SINCE_VALID,
     TEMPERATURE_EDGES_C,
@@ -23,9 +24,12 @@ from cellfleet.estimators.monitors.quality import (
     QualityMonitor,
     Tally,
 )
+from cellfleet.estimators.monitors.sensor_findings import CURRENT_FAULTS
 
 _FEWEST_ROWS = 20
 _FEWEST_STEPS = 20
+_FEWEST_FROZEN = 10
+_NOTABLE_SHARE = 0.001
 _DEAD_AFTER_ROWS = 500
 _IN_STEP_CORRELATION = 0.6
 _SIGN_STANDARD_ERRORS = 4.0
@@ -44,19 +48,38 @@ class Readings(BaseModel):
     impossible: int
     sense_wire: int
     extreme: int
+    frozen: int = 0
+    stuck: int = 0
+    wrapped: int = 0
+    dead_band: int = 0
+
+
+FindingKind: TypeAlias = Literal[
+    "wrong_sign",
+    "wrong_unit",
+    "wrong_chemistry",
+    "wrong_cell_count",
+    "not_in_step",
+    "dead_cells",
+    "dead_probes",
+    "no_current",
+    "frozen_readings",
+    "stuck_current",
+    "wrapped_current",
+    "unsigned_current",
+    "dead_band",
+    "clock",
+]
+_CURRENT_FINDINGS: dict[Verdict, FindingKind] = {
+    Verdict.FROZEN: "frozen_readings",
+    Verdict.STUCK: "stuck_current",
+    Verdict.WRAPPED: "wrapped_current",
+    Verdict.DEAD_BAND: "dead_band",
+}
 
 
 class Finding(BaseModel):
-    kind: Literal[
-        "wrong_sign",
-        "wrong_unit",
-        "wrong_chemistry",
-        "not_in_step",
-        "dead_cells",
-        "dead_probes",
-        "no_current",
-        "clock",
-    ]
+    kind: FindingKind
     message: str
     fix: dict[str, int] | None = Field(None, description="The change of the pack's settings that mends it.")
 
@@ -83,7 +106,7 @@ class QualityCheck:
 
     def __init__(self, model: ModelBase, spec: PackSpec) -> None:
         self._model, self._spec, self._monitor = model, spec, QualityMonitor(model, spec)
-        self._state, self._screen = self._monitor.start(), Screen(model, spec.followed)
+        self._state, self._screen = self._monitor.start(), Screen(model, spec)
         self._screen_state = self._screen.start()
 
     def take(self, raw: Samples) -> None:
@@ -119,11 +142,14 @@ def quality_report(state: State, model: ModelBase, spec: PackSpec) -> QualityRep
         step_correlation=correlation,
         findings=[],
     )
+    report.findings += _voltage_units(state)
     if rows >= _FEWEST_ROWS:
-        report.findings += _sign(state, spec)
+        report.findings += list(_lost_sign(tally)) or _sign(state, spec)
         report.findings += _units(state, report, model, spec)
-        report.findings += _chemistry(state, model, spec)
+        report.findings += _cell_count(state, spec)
         report.findings += _sensors(report)
+    report.findings += _chemistry(state, model, spec)
+    report.findings += _against_voltage(state, report, spec)
     return report
 
 
@@ -176,12 +202,16 @@ def _share(counts: Integers, edges: Floats, low: float, high: float) -> float:
     return float(counts[first:last].sum() / max(1, counts.sum()))
 
 
+def _voltage_units(state: State) -> Iterator[Finding]:
+    """One row is enough for these."""
+    if _share(state["voltages"], VOLTAGE_EDGES_V, 1000, 20_000) > 0.5:
+        yield Finding(kind="wrong_unit", message="Voltages look like millivolts.")
+    if _share(state["voltages"], VOLTAGE_EDGES_V, 48, 1000) > 0.5:
+        yield Finding(kind="wrong_unit", message="Voltages look like those of a whole pack, not of a cell.")
+
+
 def _units(state: State, report: QualityReport, model: ModelBase, spec: PackSpec) -> Iterator[Finding]:
     suspicions = {
-        "Voltages look like millivolts.": _share(state["voltages"], VOLTAGE_EDGES_V, 1000, 20_000) > 0.5,
-        "Voltages look like those of a whole pack, not of a cell.": (
-            _share(state["voltages"], VOLTAGE_EDGES_V, 48, 1000) > 0.5
-        ),
         "Temperatures look like Fahrenheit, or like Celsius with 40 added.": (
             _share(state["temperatures"], TEMPERATURE_EDGES_C, 55, 150) > 0.7
         ),
@@ -214,36 +244,50 @@ def _empties_without_current(state: State, model: ModelBase, spec: PackSpec) -> 
 
 
 def _chemistry(state: State, model: ModelBase, spec: PackSpec) -> Iterator[Finding]:
-    def share(low_v: float, high_v: float) -> float:
-        return _share(state["voltages"], VOLTAGE_EDGES_V, low_v, high_v)
+    if seen := chemistry.other_family(state["chemistry"], chemistry.family_of(model, spec)):
+        yield Finding(kind="wrong_chemistry", message=chemistry.describe(model.chemistry, seen))
 
-    kinds = {
-        "a lithium-ion cell": (2, 4.5),
-        "a 12 V battery": (9, 16),
-        "a 24 V battery": (20, 32),
-        "a 36 V battery": (32, 48),
-    }
-    expected = (
-        f"a {nominal_voltage_v(model, spec):.0f} V battery" if model.chemistry == "lead-acid" else "a lithium-ion cell"
-    )
-    seen = next((kind for kind, range_v in kinds.items() if kind != expected and share(*range_v) > 0.7), None)
-    # A nickel or cobalt cell is on LFP's plateau only for its last few percent.
-    well_used = state["tally"][Tally.MOVED_AH] > 0.3 * (model.rating_ah(spec) or model.capacity_ah)
-    if seen is None and model.chemistry == "lfp" and share(3.72, 4.5) > 0.1:
-        seen = "a nickel or cobalt cell, such as nmc"
-    elif (
-        seen is None and model.chemistry != "lfp" and well_used and share(3.1, 3.42) > 0.6 and share(3.72, 4.5) < 0.001
-    ):
-        seen = "an lfp cell"
-    if seen:
+
+def _cell_count(state: State, spec: PackSpec) -> Iterator[Finding]:
+    below, between, above = state["mean_cell"].tolist()
+    if max(below, above) > max(between + min(below, above), _FEWEST_ROWS):
+        side, count = ("below the lowest", "fewer") if below > above else ("above the highest", "more")
         yield Finding(
-            kind="wrong_chemistry",
-            message=f"The model is {model.chemistry}, but the voltages are those of {seen}.",
+            kind="wrong_cell_count",
+            message=f"The pack's voltage over {spec.cells} cells lies {side} cell, so it probably has {count} "
+            "cells in series. Divide the pack's voltage by a cell's to get their count.",
+        )
+
+
+def _lost_sign(tally: Floats) -> Iterator[Finding]:
+    one_way = not (tally[Tally.CHARGE_ROWS] and tally[Tally.DISCHARGE_ROWS])
+    fewer, more = sorted(tally[[Tally.RISES, Tally.FALLS]])
+    if one_way and fewer >= max(2, more / 3):
+        yield Finding(
+            kind="unsigned_current",
+            message="The current has no sign: it reads the same way whether the voltage is rising or falling. "
+            "Have the logger send charge as positive and discharge as negative.",
+        )
+
+
+def _against_voltage(state: State, report: QualityReport, spec: PackSpec) -> Iterator[Finding]:
+    """What the screen found. A short spell drops out of the report as sound samples gather."""
+    fewest = _NOTABLE_SHARE * report.samples
+    for verdict, kind in _CURRENT_FINDINGS.items():
+        if state["current"][0, verdict] > fewest:
+            yield Finding(kind=kind, message=CURRENT_FAULTS[verdict])
+    frozen = state["cells"][:, Verdict.FROZEN] - state["current"][0, Verdict.FROZEN] > max(fewest, _FEWEST_FROZEN)
+    if frozen.any():
+        subject = "the pack" if spec.totals_only else _named("cell", (np.flatnonzero(frozen) + 1).tolist())
+        yield Finding(
+            kind="frozen_readings",
+            message=f"The voltage of {subject} stayed frozen under load, so it was left out. "
+            "Restart the logger, and check its link to the module that measures there.",
         )
 
 
 def _sensors(report: QualityReport) -> Iterator[Finding]:
-    if report.current.valid < report.samples / 10:
+    if report.current.valid + report.current.wrapped + report.current.dead_band < report.samples / 10:
         yield Finding(kind="no_current", message="Hardly any current is valid, so charge cannot be counted.")
     if report.in_step is False:
         yield Finding(

@@ -78,6 +78,10 @@ def test_coverage_gaps_and_invalid_readings_are_counted():
         "impossible": 1,
         "sense_wire": 2,
         "extreme": 0,
+        "frozen": 0,
+        "stuck": 0,
+        "wrapped": 0,
+        "dead_band": 0,
     }
     assert (quality.dead_probes, quality.dead_cells) == ([1], [])
 

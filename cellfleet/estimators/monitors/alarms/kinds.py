@@ -25,6 +25,7 @@ MonitoredKind: TypeAlias = Literal[
     "sense_wire",
     "sensor_fault",
     "may_not_start",
+    "wrong_chemistry",
 ]
 Kind: TypeAlias = Literal[MonitoredKind, "silent", "wrong_battery_type", "battery_swapped", "unusable_data"]
 MONITORED_KINDS: tuple[Kind, ...] = get_args(MonitoredKind)
@@ -47,6 +48,7 @@ ADVICE: dict[Kind, str] = {
     "sense_wire": "Repair the sense wire between the two cells. Until then neither is watched.",
     "sensor_fault": "Check the sensor, its wiring and the logger's settings.",
     "may_not_start": "Charge the battery, and replace it if that does not help.",
+    "wrong_chemistry": "Look up the cells' chemistry, and give the pack that model. Its history is then recomputed.",
     "silent": "Check that the vehicle's unit has power and a connection.",
     "wrong_battery_type": "Look at the battery's label, and fit a start-stop battery if it is not one.",
     "battery_swapped": "If it was replaced, record that, so that the new battery starts its own history.",

@@ -2,16 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from cellfleet.estimators.chemistries import CellModel
 from cellfleet.estimators.core.contract import Estimates, Event, State
-from cellfleet.estimators.core.samples import Flags, Floats, Samples, Screened, Verdicts
+from cellfleet.estimators.core.samples import TOTALS, Flags, Floats, Samples, Screened, Verdicts
 from cellfleet.estimators.core.spec import MAX_CELLS, PackSpec
-from cellfleet.estimators.core.validity import plain
+from cellfleet.estimators.core.validity import MEAN, Screen, Verdict, plain
 from cellfleet.estimators.lead_acid import LeadAcidModel
+from cellfleet.estimators.monitors import chemistry
 from cellfleet.estimators.monitors.alarms import review, watch
 from cellfleet.estimators.monitors.alarms.kinds import RESET_EVENT, SEVERITIES, Alarm, Finding, MonitoredKind
 from cellfleet.estimators.monitors.alarms.latch import (
@@ -47,6 +49,8 @@ _limits_of = lru_cache(maxsize=256)(limits_of)
 
 class AlarmMonitor:
     def __init__(self, model: CellModel, spec: PackSpec) -> None:
+        # Between only two cells, the extremes always lie equally far out.
+        self._totals, self._has_wires = Screen(model, spec) if spec.totals_only else None, spec.cells > 2
         spec = spec.followed
         self._model, self._spec, self._limits = model, spec, _limits_of(model, spec)
         self._rules = LITHIUM_RULES if self._limits.lithium else LEAD_ACID_RULES
@@ -54,11 +58,12 @@ class AlarmMonitor:
 
     def start(self) -> State:
         cells = self._spec.cells
+        columns = len(TOTALS) if self._totals else cells
         shapes = {
             "pack": (1, watch.PACK),
-            "cells": (cells, CELL),
+            "cells": (columns, CELL),
             "probes": (max(cells, _FEWEST_PROBES_FOLLOWED), PROBE),
-            "watches": (len(ALARMS) + cells - 1, LATCH),  # and then each sense wire
+            "watches": (len(ALARMS) + columns - 1, LATCH),  # and then each sense wire
         }
         slow = {"may_not_start": cells}
         if self._limits.lithium:
@@ -70,7 +75,8 @@ class AlarmMonitor:
         pack["time_s"] = pack["marked_s"] = -np.inf
         pack["review_after_s"], pack["review_within_s"] = _FIRST_REVIEW_S, np.inf
         records(state["probes"], PROBE)["mark_c"] = np.nan
-        return state | {"memory": np.zeros((3, cells)), "replaced": np.zeros(cells, np.bool_)} | self._leaks.start()
+        state |= {"memory": np.zeros((3, columns)), "families": chemistry.start()}
+        return state | {"replaced": np.zeros(cells, np.bool_)} | self._leaks.start()
 
     def observe(self, state: State, raw: Samples, screened: Screened, history: Estimates) -> list[Event]:
         pack, events = records(state["pack"], watch.PACK), list[Event]()
@@ -81,9 +87,14 @@ class AlarmMonitor:
             events += [alarm.event(first_s) for alarm in self._forget_replaced(state, first_s)]
         # The scan marks the readings beside a loose wire, which is not for the other monitors to see.
         verdicts = Verdicts(screened.verdicts.current, screened.verdicts.voltage.copy(), screened.verdicts.temperature)
+        if self._totals:
+            voltage_v, of_totals = self._totals.judge_totals(raw, self._has_wires)
+            of_totals[:, MEAN] = verdicts.voltage[:, 0]
+            raw, verdicts = replace(raw, voltage_v=voltage_v), verdicts._replace(voltage=of_totals)
         watches = records(state["watches"], LATCH)
         arguments = (
             pack,
+            state["families"],
             records(state["cells"], CELL),
             records(state["probes"], PROBE),
             watches[: len(ALARMS)],
@@ -101,7 +112,7 @@ class AlarmMonitor:
                 self._leaks.observe(state, screened[reviewed : row + 1])
                 alarms += self._review(state, time_s, _beliefs_at(history, time_s, self._spec.cells))
                 reviewed = row + 1
-            events += [alarm.event(time_s) for alarm in alarms]
+            events += [(_without_cells(alarm) if self._totals else alarm).event(time_s) for alarm in alarms]
         if reviewed < len(raw):
             self._leaks.observe(state, screened[reviewed:] if reviewed else screened)
         return events
@@ -127,7 +138,8 @@ class AlarmMonitor:
         for index, latch in _changed(records(state["watches"], LATCH)):
             seen = Row(
                 self._limits,
-                None if np.isnan(current_a) else current_a,
+                *(self._model.chemistry, state["families"]),
+                *(None if np.isnan(current_a) else current_a, Verdict(verdicts.current[row, 0])),
                 *(raw.voltage_v[row], verdicts.voltage[row], raw.temperature_c[row], verdicts.temperature[row]),
                 *(records(state["cells"], CELL), records(state["probes"], PROBE)),
             )
@@ -147,13 +159,22 @@ class AlarmMonitor:
             return _judge(state, "may_not_start", time_s, looks)
         pack["review_after_s"] = min(1.5 * pack["review_after_s"], _LITHIUM_REVIEW_S)
         pack["review_within_s"] = _LITHIUM_REVIEW_WITHIN_S
-        return _compare_cells(state, time_s, beliefs) if self._spec.cells > 1 else []
+        steepness = self._limits.steepness
+        if self._totals:
+            return _judge(state, "imbalance", time_s, review.spread_of_extremes(*_average_offsets(state), steepness))
+        return _compare_cells(state, time_s, beliefs, steepness) if self._spec.cells > 1 else []
 
 
-def _compare_cells(state: State, time_s: float, beliefs: dict[str, Floats]) -> list[Alarm]:
+def _without_cells(alarm: Alarm) -> Alarm:
+    """Nothing says which cell is the lowest or the highest."""
+    finding = alarm.finding and alarm.finding.model_copy(update={"cell": None, "cells": []})
+    return alarm.model_copy(update={"finding": finding})
+
+
+def _compare_cells(state: State, time_s: float, beliefs: dict[str, Floats], steepness: float) -> list[Alarm]:
     """One fault gets one alarm: a cell that an earlier check explains is excused from the later ones."""
     offset_v, rate = _average_offsets(state)
-    low = review.low_voltages(offset_v, rate)
+    low = review.low_voltages(offset_v, rate, steepness)
     wires = review.resistive_wires(low)
     alarms = _judge(state, "sense_wire", time_s, wires, first_channel=MAX_CELLS + 1)
     miswired = _is_open(state, "sense_wire") | (wires.levels > LINGERS)
@@ -164,7 +185,7 @@ def _compare_cells(state: State, time_s: float, beliefs: dict[str, Floats]) -> l
     weak = review.weak_cells(low, beliefs, excused)
     alarms += _judge(state, "weak_cell", time_s, weak)
     excused |= _is_open(state, "weak_cell") | (weak.levels > LINGERS)
-    return alarms + _judge(state, "imbalance", time_s, review.imbalance(low, rate, excused))
+    return alarms + _judge(state, "imbalance", time_s, review.imbalance(low, rate, steepness, excused))
 
 
 def _average_offsets(state: State) -> tuple[Floats, float]:

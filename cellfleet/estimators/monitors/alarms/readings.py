@@ -7,17 +7,15 @@ import numpy as np
 
 from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.core.samples import Codes, Floats
-from cellfleet.estimators.core.validity import Verdict
+from cellfleet.estimators.core.validity import MEAN, Verdict
 from cellfleet.estimators.monitors.alarms.latch import Record, Records, layout
 from cellfleet.estimators.monitors.alarms.limits import Limits
 
 VALID, MISSING, SENTINEL = int(Verdict.VALID), int(Verdict.MISSING), int(Verdict.SENTINEL)
-SENSE_WIRE, EXTREME = int(Verdict.SENSE_WIRE), int(Verdict.EXTREME)
+SENSE_WIRE, EXTREME, FROZEN = int(Verdict.SENSE_WIRE), int(Verdict.EXTREME), int(Verdict.FROZEN)
 
 CELL = layout(
     "failed_s",  # logged time since its last believable reading
-    "last_v",
-    "pack_v",  # the cells' mean when its reading last changed
     "weight_s",  # this and the next: sums since the last review
     "offset_vs",
 )
@@ -27,7 +25,6 @@ FAILED_S = 300.0
 BOILING_C = 100.0
 RUNAWAY_K_PER_S = 1.0
 _MISSING_WEIGHT = 1 / 6  # some loggers read a channel only every few minutes
-_FROZEN_V = 0.1  # a reading that stays put while the others move this far is frozen
 _LIGHT_RATE = 0.1  # above this C-rate, differences of resistance begin to hide those of charge
 
 
@@ -98,6 +95,8 @@ def sum_up_voltages(voltage_v: Floats, verdicts: Codes, row: int, limits: Limits
             collapsed += not wired and value_v < limits.min_v
     failing += lowest_v < limits.critical_low_v or highest_v > limits.critical_high_v
     mean_v = total_v / valid if valid else math.nan
+    if limits.totals_only:
+        mean_v = voltage_v[row, MEAN] if verdicts[row, MEAN] == VALID else math.nan
     return Voltages(valid, mean_v, lowest_v, highest_v, pinned, collapsed, failing, suspects)
 
 
@@ -119,16 +118,15 @@ def follow_cells(
         value_v, verdict = voltage_v[row, index], verdicts[row, index]
         if verdict != VALID:
             # A loose wire has its own alarm, and an extreme reading is taken at its word.
-            if verdict != EXTREME and not _is_miswired(voltage_v, verdicts, row, index, limits):
+            # Vehicles leave out their extreme cells for hours, and no estimate needs those.
+            needed = index == MEAN or not limits.totals_only
+            if needed and verdict != EXTREME and not _is_miswired(voltage_v, verdicts, row, index, limits):
                 cell.failed_s = failed_time_s(cell.failed_s, verdict, step_s)
-        elif value_v == cell.last_v and abs(mean_v - cell.pack_v) > _FROZEN_V:
-            cell.failed_s, cell.pack_v = cell.failed_s + step_s, math.inf  # frozen until it changes
         else:
-            if value_v != cell.last_v:
-                cell.last_v, cell.pack_v = value_v, mean_v
             cell.failed_s = 0.0
-            cell.weight_s += weight_s
-            cell.offset_vs += weight_s * (value_v - mean_v)
+            if weight_s:
+                cell.weight_s += weight_s
+                cell.offset_vs += weight_s * (value_v - mean_v)
         failed += cell.failed_s >= FAILED_S
     return failed
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.core.samples import Flags, Floats, Integers
+from cellfleet.estimators.core.validity import HIGHEST, LOWEST
 from cellfleet.estimators.lead_acid.outlook import NEEDED_V, WIDEST_SOC_SD, YES_FROM
 from cellfleet.estimators.lead_acid.physics import REFERENCE_C
 from cellfleet.estimators.lead_acid.report import COLD_C
@@ -79,8 +80,9 @@ def _log_of(name: str, beliefs: dict[str, Floats], known: Flags) -> Floats:
     return np.log(np.where(known & ~np.isnan(beliefs["voltage_v"]), beliefs[name], np.nan))
 
 
-def low_voltages(offset_v: Floats, rate: float) -> Standing:
-    return standing(-offset_v, (LOW_V + _LOW_V_PER_RATE * rate) * (1.5 if len(offset_v) < _FEW_CELLS else 1.0))
+def low_voltages(offset_v: Floats, rate: float, steepness: float) -> Standing:
+    floor_v = steepness * LOW_V + _LOW_V_PER_RATE * rate
+    return standing(-offset_v, floor_v * (1.5 if len(offset_v) < _FEW_CELLS else 1.0))
 
 
 def resistive_wires(low: Standing) -> Looks:
@@ -158,13 +160,29 @@ def leaks(leads: Floats) -> Looks:
     return Looks(levels, np.fmax(severity, lagging), account)
 
 
-def imbalance(low: Standing, rate: float, excused: Flags) -> Looks:
+def _grade_spread(spread_v: float, rate: float, steepness: float) -> tuple[Integers, Floats]:
+    severity = np.array([spread_v / (steepness * IMBALANCE_V + 2 * _LOW_V_PER_RATE * rate)])
+    levels = _levels(severity)
+    levels[(levels == WARNING) & (severity < 2)] = INFO
+    return levels, severity
+
+
+def spread_of_extremes(offset_v: Floats, rate: float, steepness: float) -> Looks:
+    """The imbalance of a pack that reports only its extreme cells, from their offsets from the mean cell."""
+    spread_v = float(offset_v[HIGHEST] - offset_v[LOWEST])
+
+    def account(_: int) -> Account:
+        message = f"The lowest and the highest cell are {1000 * spread_v:.0f} mV apart."
+        return Account(message, [], {"spread_v": _round(spread_v), "below_mean_v": _round(-offset_v[LOWEST])})
+
+    return Looks(*_grade_spread(spread_v, rate, steepness), account)
+
+
+def imbalance(low: Standing, rate: float, steepness: float, excused: Flags) -> Looks:
     """The spread of the cells that have no alarm of their own."""
     offset_v = np.where(excused, np.nan, -low.excess)
     spread_v = np.fmax.reduce(offset_v) - np.fmin.reduce(offset_v)
-    severity = np.array([spread_v / (IMBALANCE_V + 2 * _LOW_V_PER_RATE * rate)])
-    levels = _levels(severity)
-    levels[(levels == WARNING) & (severity < 2)] = INFO
+    levels, severity = _grade_spread(spread_v, rate, steepness)
 
     def account(_: int) -> Account:
         lowest, highest = int(np.nanargmin(offset_v)) + 1, int(np.nanargmax(offset_v)) + 1

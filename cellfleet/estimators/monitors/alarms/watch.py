@@ -4,6 +4,8 @@ import math
 
 from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.core.samples import Codes, Floats
+from cellfleet.estimators.core.validity import Verdict
+from cellfleet.estimators.monitors import chemistry
 from cellfleet.estimators.monitors.alarms.latch import (
     CLEAR,
     CRITICAL,
@@ -20,6 +22,7 @@ from cellfleet.estimators.monitors.alarms.limits import Limits, Watch
 from cellfleet.estimators.monitors.alarms.readings import (
     BOILING_C,
     FAILED_S,
+    FROZEN,
     SENSE_WIRE,
     VALID,
     Temperatures,
@@ -31,6 +34,7 @@ from cellfleet.estimators.monitors.alarms.readings import (
     sum_up_temperatures,
     sum_up_voltages,
 )
+from cellfleet.estimators.monitors.chemistry import TITANATE_LOWEST_V, Family
 from cellfleet.estimators.tracker import HISTORY_STEP_S
 
 PACK = layout(
@@ -51,6 +55,7 @@ HOT_SPOT_K = 12.0
 _LONGEST_STEP_S = 30.0  # what one row can count for, so that no verdict rests on a few
 _SHORTEST_RISE_S = 2.0  # over less, one step of a probe's resolution would pass for a fast rise
 _LINGERS_K = 4.0
+_CHEMISTRY_S = 3600.0  # of logged time, lest a pack that is first met overcharged be taken for another
 _MISWIRED_V, _MOST_MISWIRED_V = 0.5, 10.0  # between the two readings. More is a logger's code.
 _FREEZING_RATE = 0.3  # the C-rate that a cell takes at 0 °C without plating. It halves every 10 K below.
 
@@ -85,8 +90,9 @@ def _over_voltage(volts: Voltages, limits: Limits) -> tuple[int, float]:
 
 
 @helper
-def _under_voltage(volts: Voltages, limits: Limits) -> tuple[int, float]:
-    under_v = limits.min_v - volts.lowest_v
+def _under_voltage(volts: Voltages, limits: Limits, seen: int) -> tuple[int, float]:
+    # Cells that seem to be LTO have an alarm that says so, and are held to LTO's limit.
+    under_v = (TITANATE_LOWEST_V if seen == Family.TITANATE.value else limits.min_v) - volts.lowest_v
     level = _grade(under_v, limits.min_v - limits.low_v, limits.min_v - limits.critical_low_v, 0.0)
     # A cell that really collapses passes the critical limit on its way, or gets hot.
     return (max(level, WARNING), limits.min_v) if volts.collapsed else (level, under_v)
@@ -105,6 +111,8 @@ def _over_temperature(heat: Temperatures, limits: Limits) -> tuple[int, float]:
 def _cold_charging(heat: Temperatures, rate: float, limits: Limits) -> tuple[int, float]:
     if not (limits.lithium and limits.rated and heat.valid) or math.isnan(rate):
         return UNKNOWN, 0.0
+    if limits.family == Family.TITANATE.value:  # its anode stays far above the potential at which lithium plates
+        return CLEAR, 0.0
     excess = rate / (_FREEZING_RATE * 2 ** (heat.mean_c / 10)) if heat.mean_c < 0 else 0.0
     return _grade(excess, 1.0, math.inf, 0.7), excess
 
@@ -116,6 +124,24 @@ def _hot_spot(heat: Temperatures, limits: Limits) -> tuple[int, float]:
     # The coldest is left out too, so that a probe that reads low does not accuse the others.
     above_k = heat.hottest_c - (heat.valid * heat.mean_c - heat.hottest_c - heat.coldest_c) / (heat.valid - 2)
     return _grade(above_k, HOT_SPOT_K, math.inf, HOT_SPOT_K - _LINGERS_K), above_k
+
+
+@helper
+def _current_sensor(pack: Record, verdict: int, step_s: float) -> tuple[int, float]:
+    """The screen has waited for evidence before it names a fault, so those count at once."""
+    pack.current_failed_s = failed_time_s(pack.current_failed_s, verdict, step_s)
+    if verdict == Verdict.DEAD_BAND.value:
+        pack.current_failed_s = 0.0
+        return INFO, 1.0
+    if verdict >= FROZEN:
+        return WARNING, 2.0
+    return WARNING if pack.current_failed_s >= FAILED_S else CLEAR, 1.0
+
+
+@helper
+def _chemistry(families: Floats, seen: int) -> tuple[int, float]:
+    sure = seen == Family.TITANATE.value or families[chemistry.LOGGED_S] >= _CHEMISTRY_S
+    return WARNING if seen and sure else CLEAR, 1.0
 
 
 @helper
@@ -165,6 +191,7 @@ def _pass_time(pack: Record, time_s: float) -> tuple[float, float]:
 @kernel
 def scan(
     packs: Records,
+    families: Floats,
     cells: Records,
     probes: Records,
     latches: Records,
@@ -190,17 +217,21 @@ def scan(
         if weight_s:
             pack.weight_s, pack.rate_s = pack.weight_s + weight_s, pack.rate_s + weight_s * abs(rate)
         failed = follow_cells(cells, voltage_v, of_voltage, row, volts.mean_v, step_s, weight_s, limits)
-        pack.current_failed_s = failed_time_s(pack.current_failed_s, of_current[row, 0], step_s)
+        if of_current[row, 0] == FROZEN:  # one alarm says that the whole row is
+            failed = 0
+        chemistry.follow(families, time_s, rate, voltage_v, of_voltage, row)
+        seen = chemistry.other_family(families, limits.family)
         looks = (  # in the order of `Watch`
             (_runaway(volts, heat, len(cells), limits), 1.0 + (heat.boiling > 0) + 2 * (volts.failing > 0)),
             _over_voltage(volts, limits),
-            _under_voltage(volts, limits),
+            _under_voltage(volts, limits, seen),
             _over_temperature(heat, limits),
             _cold_charging(heat, rate, limits),
             _hot_spot(heat, limits),
             (WARNING if failed else CLEAR, float(failed)),
             (WARNING if heat.failed > heat.never_worked else INFO if heat.failed else CLEAR, float(heat.failed)),
-            (WARNING if pack.current_failed_s >= FAILED_S else CLEAR, 1.0),
+            _current_sensor(pack, of_current[row, 0], step_s),
+            _chemistry(families, seen),
         )
         changed = False
         for watch, (level, size) in enumerate(looks):

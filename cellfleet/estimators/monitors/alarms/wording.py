@@ -5,12 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellfleet.estimators.core.samples import Codes, Flags, Floats
+from cellfleet.estimators.core.validity import HIGHEST, LOWEST, MEAN, Verdict
+from cellfleet.estimators.monitors import chemistry
 from cellfleet.estimators.monitors.alarms.kinds import Facts, MonitoredKind
 from cellfleet.estimators.monitors.alarms.latch import Records
 from cellfleet.estimators.monitors.alarms.limits import Limits, Watch
-from cellfleet.estimators.monitors.alarms.readings import BOILING_C, EXTREME, FAILED_S, SENSE_WIRE, VALID
+from cellfleet.estimators.monitors.alarms.readings import BOILING_C, EXTREME, FAILED_S, FROZEN, SENSE_WIRE, VALID
+from cellfleet.estimators.monitors.sensor_findings import CURRENT_FAULTS
 
 _MOST_NAMED = 6
+_TOTALS = {MEAN: "the average cell", LOWEST: "the lowest cell", HIGHEST: "the highest cell"}
 
 # The kind and channel of each watch's alarm.
 ALARMS: dict[Watch, tuple[MonitoredKind, int]] = {
@@ -23,6 +27,7 @@ ALARMS: dict[Watch, tuple[MonitoredKind, int]] = {
     Watch.VOLTAGE_SENSOR: ("sensor_fault", 0),
     Watch.PROBE: ("sensor_fault", 1),
     Watch.CURRENT_SENSOR: ("sensor_fault", 2),
+    Watch.CHEMISTRY: ("wrong_chemistry", 0),
 }
 
 
@@ -38,7 +43,10 @@ class Row:
     """One row of raw readings, and the sensors' state after it."""
 
     limits: Limits
+    chemistry: str
+    families: Floats
     current_a: float | None
+    of_current: Verdict
     voltage_v: Floats
     of_voltage: Codes
     probe_c: Floats
@@ -64,16 +72,21 @@ class Row:
                 return self._voltage_sensors()
             case Watch.PROBE:
                 return self._probes()
+            case Watch.CHEMISTRY:
+                seen = chemistry.other_family(self.families, self.limits.family)
+                return Account(chemistry.describe(self.chemistry, seen), [], {"model": self.chemistry})
             case _:
-                return Account("The current sensor gives no valid reading.", [], {"sensor": "current"})
+                message = CURRENT_FAULTS.get(self.of_current, "The current sensor gives no valid reading.")
+                return Account(message, [], {"sensor": "current", "verdict": self.of_current.name.lower()})
 
     def sense_wire(self, cell: int) -> Account:
         one_v, other_v = self.voltage_v[cell - 1 : cell + 1].tolist()
-        message = (
-            f"Cells {cell} and {cell + 1} read {one_v:.2f} and {other_v:.2f} V: "
-            "the sense wire between them is loose or broken."
-        )
+        pair = "The lowest and the highest cell" if self.limits.totals_only else f"Cells {cell} and {cell + 1}"
+        message = f"{pair} read {one_v:.2f} and {other_v:.2f} V: the sense wire between them is loose or broken."
         return Account(message, [cell, cell + 1], {"voltage_v": one_v, "next_voltage_v": other_v})
+
+    def _cell(self, number: int) -> str:
+        return _TOTALS[number - 1] if self.limits.totals_only else f"cell {number}"
 
     def _hottest(self, *verdicts: int) -> tuple[int, float]:
         """The hottest probe of those with these verdicts. Its reading is -inf if there is none."""
@@ -99,16 +112,16 @@ class Row:
         heat = f"probe {probe} reads {hottest_c:.0f} °C"
         if hottest_c <= self.limits.hot_c:
             heat, evidence = "a probe has just gone over its range", {}
-        message = f"Signs of thermal runaway: {heat}, and cell {failing[0]} reads {voltage_v:.2f} V."
+        message = f"Signs of thermal runaway: {heat}, and {self._cell(failing[0])} reads {voltage_v:.2f} V."
         return Account(message, failing, evidence | {"voltage_v": voltage_v})
 
     def _voltage(self, sign: int, limit_v: float) -> Account:
         beyond_v = sign * (self.voltage_v - limit_v)
         cells = _ranked(beyond_v, np.isin(self.of_voltage, (VALID, EXTREME)) & (beyond_v > 0))
         voltage_v = float(self.voltage_v[cells[0] - 1])
-        subject = f"Cell {cells[0]}" if self.limits.lithium or len(self.cells) > 1 else "The battery"
+        subject = self._cell(cells[0]).capitalize() if self.limits.lithium or len(self.cells) > 1 else "The battery"
         message = f"{subject} reads {voltage_v:.2f} V, {'above' if sign > 0 else 'below'} its limit of {limit_v:.2f} V."
-        message += f" In all, {len(cells)} cells do." if len(cells) > 1 else ""
+        message += f" In all, {len(cells)} cells do." if len(cells) > 1 and not self.limits.totals_only else ""
         return Account(message, cells, {"voltage_v": voltage_v, "limit_v": limit_v, "current_a": self.current_a})
 
     def _over_temperature(self) -> Account:
@@ -122,7 +135,8 @@ class Row:
     def _cold_charging(self) -> Account:
         mean_c = round(float(self.probe_c[self.of_temperature == VALID].mean()), 1)
         rate = round((self.current_a or 0.0) / self.limits.capacity_ah, 3)
-        message = f"The pack is charging at {rate:.2f} C at {mean_c:.0f} °C, which can plate lithium."
+        metal = "sodium" if self.limits.family == chemistry.Family.SODIUM else "lithium"
+        message = f"The pack is charging at {rate:.2f} C at {mean_c:.0f} °C, which can plate {metal}."
         return Account(message, [], {"temperature_c": mean_c, "current_a": self.current_a, "c_rate": rate})
 
     def _hot_spot(self) -> Account:
@@ -135,8 +149,10 @@ class Row:
 
     def _voltage_sensors(self) -> Account:
         cells = _numbers(self.cells["failed_s"] >= FAILED_S)
-        frozen = self.of_voltage[cells[0] - 1] == VALID
-        message = f"The voltage reading of {_named('cell', cells)} is {'frozen' if frozen else 'missing or invalid'}."
+        fault = "frozen" if self.of_voltage[cells[0] - 1] == FROZEN else "missing or invalid"
+        message = (
+            f"The voltage reading of {'the pack' if self.limits.totals_only else _named('cell', cells)} is {fault}."
+        )
         return Account(message, cells, {"sensor": "voltage"})
 
     def _probes(self) -> Account:
