@@ -102,6 +102,10 @@ class Unit:
             dropped = self._spool.note("dropped") or 0
             return Status(self._spool.count(), uplink.stored, uplink.set_aside, dropped, uplink.problem)
 
+    def is_full(self) -> bool:
+        """Whether `add` would have to wait for room."""
+        return self._when_full == "wait" and self._spool.is_full()
+
     def add_sample(
         self,
         time_s: float,

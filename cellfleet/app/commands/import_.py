@@ -1,10 +1,13 @@
 """`cellfleet import`: puts log files into a running backend."""
 
 import sys
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated
 
+import polars as pl
 import typer
 
 from cellfleet.app.commands import _publishing as publishing
@@ -14,6 +17,7 @@ from cellfleet.app.commands._progress import progress_bar
 from cellfleet.app.services.client import Client
 from cellfleet.app.services.enrolment import NewPack
 from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.samples import Samples
 from cellfleet.estimators.core.spec import PackSettings, PackSpec
 from cellfleet.ingest.logs import LogOptions, LogSummary, cells_in_series, naming, open_log
 
@@ -44,8 +48,8 @@ def command(
             cell_model = load_model(model)
             api.enrol(NewPack(pack, fleet, cell_model, _spec(logs[0], options, settings)))
         for log in logs:
-            with progress_bar(log.name) as progress:
-                result = api.upload(pack, log, options.model_dump(mode="json", exclude_none=True), progress)
+            with _for_upload(log, options) as (file, reading), progress_bar(log.name) as progress:
+                result = api.upload(pack, file, reading.model_dump(mode="json", exclude_none=True), progress)
             for warning in LogSummary.model_validate(result["log"]).warnings():
                 print(f"{log}: {warning}", file=sys.stderr)
             if result["set_aside_samples"]:
@@ -53,6 +57,33 @@ def command(
                     f"{log}: set aside {result['set_aside_samples']:,}: {result['set_aside_reason']}", file=sys.stderr
                 )
             print(f"{log}: {result['samples']:,} samples in pack {pack}, {result['first_at']} to {result['last_at']}")
+
+
+@contextmanager
+def _for_upload(log: Path, options: LogOptions) -> Iterator[tuple[Path, LogOptions]]:
+    """CAN frames are decoded here: the battery's readings are a small part of them, and a DBC fits in no URL."""
+    if not options.dbc:
+        yield log, options
+        return
+    with TemporaryDirectory(prefix="cellfleet-") as folder:
+        with (
+            naming(log),
+            progress_bar(f"decoding {log.name}") as progress,
+            open_log(log, options, progress) as opened,
+            (decoded := Path(folder, log.name)).open("wb") as file,
+        ):
+            for warning in opened.summary.warnings():
+                print(f"{log}: {warning}", file=sys.stderr)
+            for number, piece in enumerate(opened.pieces()):
+                _table(piece).write_csv(file, include_header=number == 0)
+        yield decoded, LogOptions.model_validate({"cells": options.cells})
+
+
+def _table(samples: Samples) -> pl.DataFrame:
+    columns = {"time_s": samples.time_s, "current_a": samples.current_a[:, 0], **samples.whole}
+    columns |= {f"cell_{cell:03}_v": values for cell, values in enumerate(samples.voltage_v.T, 1)}
+    columns |= {f"temp_{probe}_c": values for probe, values in enumerate(samples.temperature_c.T, 1)}
+    return pl.DataFrame(columns).fill_nan(None)
 
 
 def _spec(log: Path, options: LogOptions, settings: PackSettings) -> PackSpec:

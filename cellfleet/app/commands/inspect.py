@@ -12,23 +12,24 @@ import typer
 
 from cellfleet.app.commands._log_options import with_log_options
 from cellfleet.app.commands._progress import progress_bar
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Samples
-from cellfleet.ingest.logs import Log, LogOptions, LogSummary, cells_in_series, naming, open_log
+from cellfleet.ingest.logs import Log, LogOptions, LogSummary, naming, open_log
 
 _READINGS = ("current_a", "voltage_v", "temperature_c")
 
 
 @with_log_options
 def command(
-    log: Annotated[Path, typer.Argument(help="CSV, TSV, XLSX, XLS or Parquet; text may be gzipped.")],
+    log: Annotated[Path, typer.Argument(help="A table, a workbook, a tester's file or CAN frames.")],
     options: LogOptions,
     model: Annotated[str | None, typer.Option(help="Also judge the data's quality against this model.")] = None,
     capacity_ah: Annotated[float | None, typer.Option(help="One cell's rating, for --model.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Show what was understood of a log, what will be skipped, and why."""
-    with naming(log), progress_bar(log.name) as progress, open_log(log, options, progress) as opened:
-        contents = _contents(opened, options, model, capacity_ah)
+    with naming(log), progress_bar(log.name) as progress, open_log(log, options, progress, to_inspect=True) as opened:
+        contents = _contents(opened, model, capacity_ah)
     if as_json:
         print(json.dumps(opened.summary.model_dump() | contents, indent=2))
         return
@@ -37,15 +38,17 @@ def command(
         print(printable.encode(sys.stdout.encoding, "replace").decode(sys.stdout.encoding))
 
 
-def _contents(log: Log, options: LogOptions, model: str | None, capacity_ah: float | None) -> dict[str, Any]:
+def _contents(log: Log, model: str | None, capacity_ah: float | None) -> dict[str, Any]:
     check = None
     if model:
         from cellfleet.app.commands._models import load_model  # the estimators are slow to import
         from cellfleet.estimators.core.spec import PackSpec
         from cellfleet.estimators.monitors.quality_report import QualityCheck
 
-        cells = 1 if log.summary.totals_only else log.summary.cells
-        check = QualityCheck(load_model(model), PackSpec(cells=cells, capacity_ah=capacity_ah))
+        if not log.summary.cells:
+            raise InputError("--model needs the count of cells in series: give it with --cells")
+        spec = PackSpec(cells=log.summary.cells, totals_only=log.summary.totals_only, capacity_ah=capacity_ah)
+        check = QualityCheck(load_model(model), spec)
     first_s, last_s = log.span_s
     ranges: dict[str, Any] = {}
     contents: dict[str, Any] = {"samples": 0, "first_s": first_s, "last_s": last_s, "readings": ranges}
@@ -53,7 +56,7 @@ def _contents(log: Log, options: LogOptions, model: str | None, capacity_ah: flo
         contents["samples"] += len(piece)
         _widen_ranges(ranges, piece)
         if check:
-            check.take(piece if piece.cells else piece.mean_cell(log.summary.cells or cells_in_series(piece, options)))
+            check.take(piece)
     return contents | ({"quality": check.report().model_dump()} if check else {})
 
 
@@ -85,6 +88,7 @@ def _lines(summary: LogSummary, contents: dict[str, Any]) -> Iterator[tuple[str,
         if seen["lowest"] is not None:
             yield name, f"{seen['lowest']:g} to {seen['highest']:g}, {seen['missing']:,} missing"
     yield from (("assumed", text) for text in summary.assumptions)
+    yield from (("implausible", text) for text in summary.implausible)
     yield from (("skipped", str(each)) for each in summary.skipped)
     if quality := contents.get("quality"):
         yield "coverage", f"{quality['coverage'] or 0:.0%} of the span, with {quality['gaps']:,} gap(s)"

@@ -1,7 +1,7 @@
 """The one reader of log files.
 
 `sources` opens the file, `text` splits it into fields, `tables` finds the header, `mapping` picks the columns,
-`parser` makes numbers of them, and `sorting` puts the rows in time order.
+`parser` makes numbers of them, and `sorting` puts the rows in time order. `can` decodes logs of CAN frames.
 """
 
 from cellfleet.ingest.logs.options import LogOptions

@@ -42,6 +42,9 @@ class Condition:
     def holds(self, value: float) -> bool:
         return self.number is not None and bool(_COMPARISONS[self.comparison](value, self.number))
 
+    def holds_text(self, text: str) -> bool:
+        return (plain(text) == self.text) != (self.comparison == "!=")
+
     def blank_others(self, fields: pl.DataFrame, key: str) -> pl.DataFrame:
         """Empty the rows that fail, so that the rest keep their numbers."""
         text = tidy(fields[key])

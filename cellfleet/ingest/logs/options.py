@@ -10,25 +10,23 @@ from pydantic import ConfigDict, Field, field_validator
 from cellfleet.estimators.core.spec import MAX_CELLS, Checked
 from cellfleet.ingest.logs.conditions import Condition
 
+MAX_DBC_CHARS = 10_000_000
 
-class LogOptions(Checked):
-    """Whatever is left out is found from the file."""
+
+class SignalOptions(Checked):
+    """Which readings are the battery's, in a log or on a live bus. Whatever is left out is found by its name."""
 
     model_config = ConfigDict(str_min_length=1, str_max_length=20_000)
 
-    time: str | None = Field(None, description="The time column: its name, or #N for the Nth.")
-    current: str | None = Field(None, description="The current column, or one for each cell.")
-    voltage: str | None = Field(None, description="The cell voltage columns: names with commas, or 'U*'.")
-    temperature: str | None = Field(None, description="The temperature columns, likewise; or 'none'.")
-    pack_voltage: str | None = Field(None, description="The whole pack's voltage, in a log without every cell.")
-    cell_min: str | None = Field(None, description="The lowest cell's voltage, in such a log.")
-    cell_max: str | None = Field(None, description="The highest cell's voltage, in such a log.")
-    cells: int | None = Field(None, ge=1, le=MAX_CELLS, description="The count of cells in series, for such a log.")
-    cell_column: str | None = Field(None, description="The column that names the cell, in a row per cell.")
+    current: str | None = Field(None, description="The current column or CAN signal, or a column for each cell.")
+    voltage: str | None = Field(None, description="The cell voltage columns or signals: names with commas, or 'U*'.")
+    temperature: str | None = Field(None, description="The temperatures, likewise; or 'none'.")
+    pack_voltage: str | None = Field(None, description="The whole pack's voltage, where not every cell is given.")
+    cell_min: str | None = Field(None, description="The lowest cell's voltage, beside it.")
+    cell_max: str | None = Field(None, description="The highest cell's voltage, beside it.")
+    cells: int | None = Field(None, ge=1, le=MAX_CELLS, description="The count of cells in series.")
+    cell_column: str | None = Field(None, description="The column or signal that names the cell, in a row per cell.")
     where: str | None = Field(None, description="Read only such rows or frames: DeviceName=LEFT, or Page>2.")
-    time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d", "excel"] | None = Field(
-        None, description="Of times that are plain numbers."
-    )
     current_unit: Literal["A", "mA", "uA", "kA", "gbt32960"] | None = Field(
         None, description="gbt32960 is 0.1 A with an offset of 1000 A."
     )
@@ -36,6 +34,27 @@ class LogOptions(Checked):
     temperature_unit: Literal["C", "F", "K", "C+40"] | None = Field(None, description="C+40 is Celsius with 40 added.")
     positive: Literal["charge", "discharge"] | None = Field(
         None, description="What a positive current in the file means."
+    )
+    dbc: str | None = Field(None, max_length=MAX_DBC_CHARS, description="For CAN frames: the text of their DBC.")
+    current_offset_a: float | None = Field(
+        None, ge=-100_000, le=100_000, description="For CAN frames: added to the current as the DBC gives it."
+    )
+    first_cell: int | None = Field(None, ge=0, le=1, description="For CAN frames that carry a cell's number: 0 or 1.")
+
+    @field_validator("where")
+    @classmethod
+    def _a_condition(cls, words: str | None) -> str | None:
+        if words is not None:
+            Condition.parse(words)
+        return words
+
+
+class LogOptions(SignalOptions):
+    """Whatever is left out is found from the file."""
+
+    time: str | None = Field(None, description="The time column: its name, or #N for the Nth.")
+    time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d", "excel"] | None = Field(
+        None, description="Of times that are plain numbers."
     )
     timezone: str | None = Field(None, description="Of dates that name none: Europe/Berlin, or +08:00.")
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="Settles dates like 01/02/24.")
@@ -45,13 +64,6 @@ class LogOptions(Checked):
     decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark.")
     encoding: str | None = Field(None, description="Of a text file: cp1252, shift_jis, ...")
     sheet: str | None = Field(None, description="The sheet of a workbook.")
-
-    @field_validator("where")
-    @classmethod
-    def _a_condition(cls, words: str | None) -> str | None:
-        if words is not None:
-            Condition.parse(words)
-        return words
 
     @field_validator("timezone")
     @classmethod

@@ -81,6 +81,9 @@ class Parser:
             rows = np.delete(rows, shape.width, axis=1)
         return widen(rows, self._places) if self._places else iter([shape.samples(rows)])
 
+    def witnesses(self) -> list[Samples]:
+        return []
+
     def origin_s(self) -> float | None:
         return self._clock.origin_s()
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Floats, Samples, merge
+from cellfleet.ingest.logs.can.files import FrameFile
 from cellfleet.ingest.logs.clock import TimeIsOfSteps
 from cellfleet.ingest.logs.dates import Zone
 from cellfleet.ingest.logs.layouts import BDF, OWN
@@ -49,7 +50,14 @@ class Log:
         self.summary = LogSummary()
         self._options, self._progress, self._spool = options, progress, spool
         self._most_values = expansion_limit(path.stat().st_size)
-        self._read_tables(find_tables(open_sources(path, scratch), options))
+        sources = open_sources(path, scratch)
+        frames = FrameFile(sources[0], options)
+        if frames.format:
+            self._read_frames(frames)
+        elif options.dbc or options.current_offset_a is not None:
+            raise InputError("it is no log of CAN frames with times in a known format, so it takes no --dbc or offset")
+        else:
+            self._read_tables(find_tables(sources, options))
         self._windows = self._sorter.windows()
         self._check_against_itself()
         self._shift_s = 0.0
@@ -78,6 +86,15 @@ class Log:
         for samples in self._samples(self._reported(self._windows)):
             readings = map(np.ascontiguousarray, (samples.current_a, samples.voltage_v, samples.temperature_c))
             yield Samples(samples.time_s + self._shift_s, *readings, whole=samples.whole).rounded()
+
+    def _read_frames(self, frames: FrameFile) -> None:
+        if self._options.dbc is None:
+            raise InputError(
+                f"it holds raw CAN frames ({frames.format}): give the vehicle's DBC file with --dbc to decode them"
+            )
+        from cellfleet.ingest.logs.can.log import CanLog  # cantools is slow to import
+
+        self._take_rows(CanLog(frames, self._options.dbc, self._options, self.summary))
 
     def _read_tables(self, tables: Tables) -> None:
         try:
@@ -127,7 +144,7 @@ class Log:
         if summary.totals_only:
             count_cells(first[0], options, summary)
         if not sign_is_fixed:
-            settle_sign(first, layout, options, summary)
+            settle_sign(first + self._source.witnesses(), layout, options, summary)
 
 
 def _unix_seconds(moment: datetime, zone: str | None) -> float:
@@ -140,8 +157,10 @@ def _unix_seconds(moment: datetime, zone: str | None) -> float:
 
 
 @contextmanager
-def open_log(path: Path, options: LogOptions = _DEFAULTS, progress: Progress | None = None) -> Iterator[Log]:
-    """Read a log. `progress` is given the fraction done."""
+def open_log(
+    path: Path, options: LogOptions = _DEFAULTS, progress: Progress | None = None, *, to_inspect: bool = False
+) -> Iterator[Log]:
+    """Read a log. `progress` is given the fraction done. Implausible readings are refused, unless `to_inspect`."""
     with (
         TemporaryDirectory(prefix="cellfleet-") as folder,
         SpooledTemporaryFile(_SORTED_IN_MEMORY_BYTES) as spool,
@@ -149,7 +168,10 @@ def open_log(path: Path, options: LogOptions = _DEFAULTS, progress: Progress | N
         if not path.is_file():  # a pipe can be read only once
             with path.open("rb") as pipe, (path := Path(folder, "piped")).open("wb") as copy:
                 shutil.copyfileobj(pipe, copy)
-        yield Log(path, options, Path(folder), spool, progress or (lambda _: None))
+        log = Log(path, options, Path(folder), spool, progress or (lambda _: None))
+        if log.summary.implausible and not to_inspect:
+            raise InputError("; ".join(log.summary.implausible))
+        yield log
 
 
 @contextmanager

@@ -36,5 +36,8 @@ class Rows(Protocol):
     def samples(self, rows: Floats) -> Iterator[Samples]:
         """Of all the rows of a span of time, once `rows` has ended. Charge is positive, by the summary's sign."""
 
+    def witnesses(self) -> list[Samples]:
+        """Readings that the samples leave out, and that may show the current's sign."""
+
     def origin_s(self) -> float | None:
         """When time 0 was, if the log says."""

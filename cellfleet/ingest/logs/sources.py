@@ -23,6 +23,10 @@ TOO_EXPANSIVE = f"it expands to over {MAX_EXPANSION} times its size, which no re
 CHUNK_BYTES = 1 << 20
 _PROBED_CHUNKS = 32
 
+CAN_CONTAINERS = ("BLF", "MF4")  # unpacked as candump's text
+
+# The library that a kind of file needs, and the extra that installs it.
+_EXTRAS = {"nda": ("fastnda", "neware"), "ndax": ("fastnda", "neware"), "mf4": ("asammdf", "mf4")}
 _OTHER_ARCHIVES = {
     b"\x28\xb5\x2f\xfd": "zstd",
     b"\xfd7zXZ": "xz",
@@ -76,6 +80,10 @@ def open_sources(path: Path, scratch: Path) -> list[Source]:
         return _unpack(path, scratch, _zip_format(path))
     if magic.startswith(b"NEWARE") and b"\0" in magic:
         return _unpack(path, scratch, "Neware .nda")
+    if magic.startswith(b"LOGG") and b"\0" in magic:
+        return _unpack(path, scratch, "BLF")
+    if magic.startswith((b"MDF     ", b"UnFinMF ")):
+        return _unpack(path, scratch, "MF4")
     if magic.startswith(b"BIO-LOGI"):
         raise InputError("it is BioLogic's binary .mpr: export it as text (.mpt) from EC-Lab or BT-Lab")
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
@@ -106,9 +114,9 @@ def _zip_format(path: Path) -> str:
 
 
 def _unpack(path: Path, scratch: Path, format_name: str) -> list[Source]:
-    kind = {"Parquet": "parquet", "Neware .nda": "nda", "Neware .ndax": "ndax"}.get(format_name, "excel")
-    if kind.startswith("nda") and not find_spec("fastnda"):
-        raise InputError(f"to read a {format_name} file, install cellfleet[neware], or export it as CSV or XLSX")
+    kind = "excel" if format_name.startswith("XLS") else format_name.lower().rpartition(".")[2]
+    if kind in _EXTRAS and not find_spec(_EXTRAS[kind][0]):
+        raise InputError(f"to read {format_name} files, install cellfleet[{_EXTRAS[kind][1]}], or export it as text")
     limit = expansion_limit(path.stat().st_size)
     done = subprocess.run(
         [sys.executable, "-P", unpack.__file__, kind, path.absolute(), scratch, str(limit)],
@@ -124,5 +132,6 @@ def _unpack(path: Path, scratch: Path, format_name: str) -> list[Source]:
         )
     if done.returncode:
         raise InputError(f"the {format_name} file is damaged, locked by a password, or too large to open")
-    names = json.loads(done.stdout)
+    if not (names := json.loads(done.stdout)):
+        raise InputError("the workbook has no sheets")
     return [Source(scratch / f"{index}.csv", format_name, name) for index, name in enumerate(names)]

@@ -33,6 +33,7 @@ class LogSummary(BaseModel):
     dated: bool = Field(False, description="Its times are dates, and not counted from a start.")
     skipped: list[Skipped] = []
     assumptions: list[str] = Field([], description="Each names the setting that overrides it.")
+    implausible: list[str] = Field([], description="Why the readings are not to be trusted. Only shown by `inspect`.")
 
     def skip(self, reason: str, count: int, row: int, example: str) -> None:
         for earlier in self.skipped:

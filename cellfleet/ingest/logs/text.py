@@ -74,7 +74,7 @@ class Table:
         return first
 
     def blocks(self, skipped_rows: int, columns: list[int]) -> Iterator[Block]:
-        lines = _Lines(self.source, self.encoding)
+        lines = Lines(self.source, self.encoding)
         rest = islice(lines, self.preamble.lines, None)
         for _ in islice(_records(rest, self.delimiter), skipped_rows):
             pass
@@ -115,16 +115,22 @@ class Table:
 
 def readings_of(source: Source, encoding: str | None) -> Iterator[list[Table]]:
     """For each likely delimiter, the table under each likely encoding."""
+    encodings = encodings_of(source, encoding)
+    preamble = _preamble(iter(Lines(source, encodings[0])))
+    heads = {name: _take(islice(Lines(source, name), preamble.lines, None), HEAD_ROWS) for name in encodings}
+    for delimiter in [","] if source.unpacked else _DELIMITERS:
+        if delimiter == "," or any(delimiter in line for line in heads[encodings[0]]):
+            yield [Table(source, name, delimiter, _head(lines, delimiter), preamble) for name, lines in heads.items()]
+
+
+def encodings_of(source: Source, encoding: str | None) -> list[str]:
+    """The likely ones, the likeliest first."""
     start = next(source.chunks(), (b"", 0.0))[0]
     encodings = ["utf-8"] if source.unpacked else [encoding] if encoding else _encodings(start)
     sample = start[:4000].decode(encodings[0], "replace")
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", sample)) > 2 + len(sample) / 50:
         raise InputError("it is neither text nor a workbook nor Parquet: export it as CSV")
-    preamble = _preamble(iter(_Lines(source, encodings[0])))
-    heads = {name: _take(islice(_Lines(source, name), preamble.lines, None), HEAD_ROWS) for name in encodings}
-    for delimiter in [","] if source.unpacked else _DELIMITERS:
-        if delimiter == "," or any(delimiter in line for line in heads[encodings[0]]):
-            yield [Table(source, name, delimiter, _head(lines, delimiter), preamble) for name, lines in heads.items()]
+    return encodings
 
 
 def _preamble(lines: Iterator[str]) -> Preamble:
@@ -163,7 +169,7 @@ def _encodings(start: bytes) -> list[str]:
     return ["utf-8"]
 
 
-class _Lines:
+class Lines:
     """A source's lines, whatever ends them."""
 
     def __init__(self, source: Source, encoding: str) -> None:

@@ -18,7 +18,7 @@ from cellfleet.ingest.logs.units import UNITS, unit_in_values
 
 _DAY_S = 86400.0
 _NEVER_S = 2 * LARGEST_S
-_UNIX_RANGE_S = (6e8, 4e9)  # 1989 to 2096: no test runs so long that its elapsed time gets here
+UNIX_RANGE_S = (6e8, 4e9)  # 1989 to 2096: no test runs so long that its elapsed time gets here
 _SERIAL_RANGE_D = (32874, 73051)  # 1990 to 2100, as spreadsheets count days
 _SAMPLE_ROWS = 500
 _DURATION = (
@@ -60,7 +60,7 @@ class Times:
                 stated = None
             self.unit = stated or self._infer_unit(values[np.isfinite(values)], layout)
             self._read = self._read_numbers
-            self.dated = self.unit == "excel" or bool(np.nanmedian(values) * UNITS[self.unit].scale > _UNIX_RANGE_S[0])
+            self.dated = self.unit == "excel" or bool(np.nanmedian(values) * UNITS[self.unit].scale > UNIX_RANGE_S[0])
         elif np.isfinite(_durations(sample)).sum() > split_dates(sample)["a"].count() / 2:
             self.unit, self._read, self.dated = "h:mm:ss", self._read_durations, False
             if not matches(sample, r":.*:"):
@@ -95,7 +95,7 @@ class Times:
     def _infer_unit(self, values: Floats, layout: Layout) -> str:
         usual, label = float(np.median(values)), self._column.label
         for unit in ("s", "ms", "us", "ns"):
-            if _UNIX_RANGE_S[0] < usual * UNITS[unit].scale < _UNIX_RANGE_S[1]:
+            if UNIX_RANGE_S[0] < usual * UNITS[unit].scale < UNIX_RANGE_S[1]:
                 return unit
         if _SERIAL_RANGE_D[0] < usual < _SERIAL_RANGE_D[1] and np.any(values % 1):
             if "date" in self._column.name or (find([self._column], words.DATES, "time") and layout is not UNKNOWN):

@@ -1,14 +1,16 @@
-"""Rewrites a workbook, a Parquet file or a Neware tester's file as CSV files. It runs as a process of its own.
+"""Rewrites a binary file as text: tables as CSV, and CAN frames as candump does. It runs as a process of its own.
 
 The native readers trust the sizes that a file declares, and abort when one is absurd. Here that ends
 only this process, within the limits that it sets for itself.
 
-Usage: unpack.py excel|parquet|nda|ndax FILE FOLDER MAX_OUTPUT_BYTES. Prints the tables' names as JSON.
+Usage: unpack.py excel|parquet|nda|ndax|blf|mf4 FILE FOLDER MAX_OUTPUT_BYTES. Prints the tables' names as JSON.
 """
 
 import json
 import resource
+import struct
 import sys
+import zlib
 from pathlib import Path
 
 import polars as pl
@@ -54,6 +56,19 @@ def _unpack_neware(path: Path, folder: Path, suffix: str) -> list[str]:
     return [""]
 
 
+def _unpack_frames(path: Path, folder: Path, kind: str) -> list[str]:
+    import can
+
+    with (can.BLFReader if kind == "blf" else can.MF4Reader)(path) as frames, (folder / "0.csv").open("w") as text:
+        try:
+            for frame in frames:
+                if not (frame.is_error_frame or frame.is_remote_frame):
+                    text.write(f"({frame.timestamp:.6f}) {frame.channel} {frame.arbitration_id:X}#{frame.data.hex()}\n")
+        except (can.io.blf.BLFParseError, struct.error, zlib.error):  # as when a logger loses its power
+            text.write("the rest of the file is damaged\n")
+    return [""]
+
+
 def _unpack_parquet(path: Path, folder: Path, max_output_bytes: int) -> list[str]:
     table = pl.scan_parquet(path, glob=False, hive_partitioning=False, low_memory=True)
     schema = table.collect_schema()
@@ -92,6 +107,8 @@ def _main(kind: str, path: Path, folder: Path, max_output_bytes: int) -> None:
     _limit_resources(path.stat().st_size, max_output_bytes)
     if kind == "excel":
         print(json.dumps(_unpack_workbook(path, folder)))
+    elif kind in ("blf", "mf4"):
+        print(json.dumps(_unpack_frames(path, folder, kind)))
     elif kind in ("nda", "ndax"):
         print(json.dumps(_unpack_neware(path, folder, kind)))
     else:
