@@ -24,11 +24,13 @@ from tests.servers import wait_for
 from tests.vehicle.rig import TOPIC, StandIn
 
 
-def through_the_unit(mosquitto, tmp_path, log, dbc):
+def through_the_unit(mosquitto, tmp_path, log, dbc, *more):
     flags = ["--spool", tmp_path / "spool", "--mqtt-url", mosquitto.url, "--topic", TOPIC, "--dbc", dbc]
-    flags += ["--current", "PackCurrent", "--voltage", "Cell*", "--temperature", "Temp*"]
+    flags += ["--current", "PackCurrent", "--voltage", "Cell*", *more]
     with StandIn(mosquitto.broker) as backend:
-        subprocess.run([sys.executable, Path(__file__).with_name("play_bus.py"), log, "unit", *flags], check=True, timeout=300)
+        subprocess.run(
+            [sys.executable, Path(__file__).with_name("play_bus.py"), log, "unit", *flags], check=True, timeout=300
+        )
         with Unit(tmp_path / "spool", mosquitto.broker, TOPIC) as unit:
             assert unit.flush(60)
     return backend.samples()
@@ -37,13 +39,17 @@ def through_the_unit(mosquitto, tmp_path, log, dbc):
 def test_a_bus_gives_the_samples_of_its_log(mosquitto, tmp_path):
     (log := tmp_path / "drive.log").write_text(candump(drive()))
     (dbc := tmp_path / "pack.dbc").write_text(DBC, "cp1252")
-    assert_same(through_the_unit(mosquitto, tmp_path, log, dbc), read_log(log, LogOptions(dbc=DBC)))
+    assert_same(
+        through_the_unit(mosquitto, tmp_path, log, dbc, "--temperature", "Temp*"), read_log(log, LogOptions(dbc=DBC))
+    )
 
 
 def test_a_measured_model_s_shows_each_cells_resistance_from_its_log_and_on_a_bus(data_dir, mosquitto, tmp_path):
     log, dbc = (data_dir / "can/tesla_model_s" / name for name in ("drive_200s.log.gz", "model_s.dbc"))
     tracker = Tracker(builtin_model("nca"), PackSpec(cells=96, capacity_ah=230))
-    for samples in (read_log(log, LogOptions(dbc=dbc.read_text())), through_the_unit(mosquitto, tmp_path, log, dbc)):
+    # Without the probes, the resistance is the cells' as they are, and not referred to 25 °C.
+    from_log = read_log(log, LogOptions(dbc=dbc.read_text(), current="PackCurrent", voltage="Cell*"))
+    for samples in (from_log, through_the_unit(mosquitto, tmp_path, log, dbc)):
         assert np.trapezoid(samples.current_a[:, 0], samples.time_s) / 3600 == pytest.approx(-2.67, abs=0.02)
         resistance_ohm = tracker.advance(tracker.start(), samples, every_s=0).values["resistance_ohm"][-1]
         assert resistance_ohm.min() > 0.0006 and resistance_ohm.max() < 0.0009

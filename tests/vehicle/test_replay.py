@@ -10,7 +10,10 @@ from cellfleet.app.services.simulated_logs import log_table
 from cellfleet.estimators.chemistries import builtin_model
 from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.tracker import Tracker
+from cellfleet.ingest.logs import LogOptions, read_log
 from cellfleet.vehicle.plant import LithiumPack, PackDesign, join
+from tests.ingest.logs import can_pack
+from tests.ingest.logs.sample import assert_same
 from tests.servers import DAY_S
 from tests.vehicle.paper_case import RATED_AH, used_car_in_town
 from tests.vehicle.replays import assert_equal_within_rounding, every_cell, replay_and_estimate
@@ -91,3 +94,12 @@ def test_the_history_marks_what_was_estimated_on_board(server, cellfleet, trip, 
     expected = tracker.advance(tracker.start(), trip)
     assert {item["estimated_by"] for item in items} == {"vehicle"}
     np.testing.assert_allclose([item["soc"] for item in items], expected.values["soc"][:, 1], atol=1e-4)
+
+
+def test_can_frames_are_imported_and_replayed_alike(server, cellfleet, tmp_path):
+    (log := tmp_path / "bus.log").write_text(can_pack.candump(can_pack.drive()))
+    (dbc := tmp_path / "pack.dbc").write_text(can_pack.DBC)
+    for command in ("import", "replay"):
+        cellfleet(command, log, "--pack", f"can-{command}", "--model", "nmc", "--dbc", dbc, env=server.env)
+        (out := tmp_path / "out.csv").write_bytes(server.http.get(f"/v1/packs/can-{command}/exports/telemetry").content)
+        assert_same(read_log(out), read_log(log, LogOptions(dbc=can_pack.DBC)))

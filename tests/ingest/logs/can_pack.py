@@ -55,4 +55,9 @@ def candump(frames):
 def slopes_ohm(samples):
     """Of each cell's voltage against the current in the same sample."""
     read = np.isfinite(samples.voltage_v + samples.current_a)
-    return np.array([np.polyfit(samples.current_a[rows, 0], cell[rows], 1)[0] for cell, rows in zip(samples.voltage_v.T, read.T, strict=True)])
+    return np.array(
+        [
+            np.polyfit(samples.current_a[rows, 0], cell[rows], 1)[0]
+            for cell, rows in zip(samples.voltage_v.T, read.T, strict=True)
+        ]
+    )

@@ -48,7 +48,9 @@ def test_each_cell_meets_the_current_of_its_own_moment(tmp_path):
 
 
 def test_signals_and_the_sign_are_found_with_no_flags(tmp_path):
-    expected = read(tmp_path, CANDUMP, dbc=DBC, current="Pack.PackCurrent", voltage="Cell1,Cell2,Cell3,Cell4")
+    expected = read(
+        tmp_path, CANDUMP, dbc=DBC, current="Pack.PackCurrent", voltage="Cell1,Cell2,Cell3,Cell4", temperature="T*"
+    )
     assert_same(read(tmp_path, candump(drive(sign=-1)), dbc=DBC), expected)
 
 
@@ -63,12 +65,15 @@ def written_by(writer):
 
 
 def lines(header, line):
-    return lambda _: header + "".join(
-        line.format(s=each.timestamp, us=round(each.timestamp * 1e6), id=each.arbitration_id, size=each.dlc).replace(
-            "DATA", each.data.hex("," if "," in line else " ")
+    return lambda _: (
+        header
+        + "".join(
+            line.format(
+                s=each.timestamp, us=round(each.timestamp * 1e6), id=each.arbitration_id, size=each.dlc
+            ).replace("DATA", each.data.hex("," if "," in line else " "))
+            + "\r\n"
+            for each in FRAMES
         )
-        + "\r\n"
-        for each in FRAMES
     )
 
 
@@ -102,7 +107,9 @@ def test_a_garbled_line_is_counted_and_passed_over(tmp_path, name):
     rows[100] = rows[100][:-4] + "zz " + rows[100][-4:]
     samples = read(tmp_path, "\n".join(rows), dbc=DBC)
     assert np.isfinite(samples.voltage_v).sum() >= 4 * 30 - 2
-    assert [(each.count, each.first_row) for each in summarise(tmp_path, "\n".join(rows), dbc=DBC).skipped] == [(1, 101)]
+    assert [(each.count, each.first_row) for each in summarise(tmp_path, "\n".join(rows), dbc=DBC).skipped] == [
+        (1, 101)
+    ]
 
 
 def test_cut_frames_unknown_pages_and_codes_are_counted(tmp_path):
@@ -182,11 +189,20 @@ def test_an_answer_is_joined_whole_or_not_at_all(payload, data):
     sent = [(0x1000 + len(payload)).to_bytes(2) + payload[:6]]
     sent += [bytes([0x20 + number % 16]) + part for number, part in enumerate(parts, 1)]
     joiner, spoilt = Joiner(), data.draw(st.integers(0, len(sent) - 1))
-    lossy = [*sent[:spoilt], sent[spoilt][: data.draw(st.integers(0, 7)) if spoilt < len(parts) else 0], *sent[spoilt + 1 :]]
+    lossy = [
+        *sent[:spoilt],
+        sent[spoilt][: data.draw(st.integers(0, 7)) if spoilt < len(parts) else 0],
+        *sent[spoilt + 1 :],
+    ]
     assert [answer.payload for frame in lossy + sent if (answer := joiner.take(0, frame))] == [payload]
 
 
-@given(st.integers(0, 63), st.integers(1, 64), st.sampled_from(["0+", "0-", "1+", "1-"]), st.binary(min_size=16, max_size=16))
+@given(
+    st.integers(0, 63),
+    st.integers(1, 64),
+    st.sampled_from(["0+", "0-", "1+", "1-"]),
+    st.binary(min_size=16, max_size=16),
+)
 def test_any_signal_reads_as_cantools_reads_it(start, length, kind, payload):
     text = f'VERSION ""\nBO_ 1 M: 16 X\n SG_ S : {start}|{length}@{kind} (0.5,-3) [0|0] "" X\n'
     (message,) = cantools.database.load_string(text, "dbc").messages
@@ -230,7 +246,10 @@ def test_what_cannot_be_decoded_is_refused_with_the_cause(tmp_path, content, opt
 
 
 @settings(shares_folder, max_examples=60)
-@given(content=damaged([candump(FRAMES[:30]).encode(), frames(*ANSWER).encode()]), text=damaged([DBC.encode(), POLLED.encode()]))
+@given(
+    content=damaged([candump(FRAMES[:30]).encode(), frames(*ANSWER).encode()]),
+    text=damaged([DBC.encode(), POLLED.encode()]),
+)
 def test_any_damage_gives_samples_or_a_clear_error(tmp_path, content, text):
     try:
         samples = read(tmp_path, content, dbc=text.decode("latin-1"))
@@ -261,7 +280,9 @@ LEAF = "leaf.dbc", "leaf_reassembled.dbc"
         ),
     ],
 )
-def test_measured_buses_give_their_published_figures(data_dir, log, dbcs, options, cells, readings, current_a, voltage_v):
+def test_measured_buses_give_their_published_figures(
+    data_dir, log, dbcs, options, cells, readings, current_a, voltage_v
+):
     path = data_dir / "can" / log
     text = "\n".join(path.with_name(name).read_text("latin-1") for name in dbcs)
     samples = read_log(path, LogOptions(dbc=text, **options))

@@ -51,6 +51,7 @@ class Choice(NamedTuple):
     probes: list[Source]
     totals: dict[str, Source]
     guessed: list[str]  # the flags that were not given
+    unread_probes: list[Source]
 
 
 def choose(messages: list[Message], options: SignalOptions) -> Choice:
@@ -65,12 +66,14 @@ def choose(messages: list[Message], options: SignalOptions) -> Choice:
         raise _unsure("--voltage", "the cells' voltages", [each for each in every if each.is_of("voltage")], every)
     pages = [each for each in every if number and each.message is number.message and _PAGE.fullmatch(each.name.lower())]
     page = next((each for each in pages if not each.signal.is_multiplexer), None)
-    probes = _probes(every, options)
+    probes, offered = _probes(every, options), []
+    if options.current and options.voltage and not options.temperature:  # who names the signals gets no others
+        probes, offered = [], probes
     if max(len(cells), len(probes)) > MAX_CELLS:
         raise InputError(f"{max(len(cells), len(probes)):,} signals are chosen; the limit is {MAX_CELLS:,}")
     found = {"current": True, "voltage": cells, "temperature": probes}
     guessed = [f"--{name}" for name, some in found.items() if some and not getattr(options, name)]
-    return Choice(current, cells, number, page, probes, totals, guessed)
+    return Choice(current, cells, number, page, probes, totals, guessed, offered)
 
 
 def _named(every: list[Source], flag: str, words: str, quantity: Quantity | None) -> list[Source]:

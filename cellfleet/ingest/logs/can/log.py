@@ -133,6 +133,10 @@ class CanLog:
             summary.assume(doubt)
         if choice.guessed:
             summary.assume(f"signals are chosen by their names and units ({', '.join(choice.guessed)})")
+        if choice.unread_probes:
+            summary.assume(
+                f"no temperature is read, though {choice.unread_probes[0].name!r} may be one (--temperature)"
+            )
         summary.implausible = self._columns.implausible(self._judged, options)
         self._describe(cells)
 
