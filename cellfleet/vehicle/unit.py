@@ -144,7 +144,7 @@ class Unit:
                 raise InputError("current_a, voltage_v and temperature_c must each have a row for each time")
             if any(np.shape(values) != (len(part),) for values in part.whole.values()):
                 raise InputError(f"{' and '.join(part.whole)} must have one value for each time")
-            if not part.cells and PACK_VOLTAGE not in part.whole:
+            if not part.cells and not part.whole.keys() & TOTALS:
                 raise InputError(f"samples need each cell's voltage_v, or else {PACK_VOLTAGE}")
             if part.current_a.shape[1] not in (1, part.cells or 1):
                 raise InputError(f"current_a must hold one value or one for each of {part.cells} cells")
