@@ -24,6 +24,10 @@ _FOR_NOISE = zstandard.ZstdCompressionParameters.from_level(1, min_match=7, hash
 _codecs = threading.local()
 
 
+class UnknownFormatError(Exception):
+    """A stored payload that this version must not try to read."""
+
+
 class Reader:
     """Takes consecutive pieces from bytes that may be cut short."""
 
@@ -65,6 +69,14 @@ def decompress(data: bytes, most_bytes: int) -> bytes:
         return decompressor.decompress(data, max_output_size=most_bytes, allow_extra_data=False)
     except zstandard.ZstdError:
         raise InputError(f"the body is not whole zstd data of at most {most_bytes:,} bytes") from None
+
+
+def open_versioned(payload: bytes, version: bytes, what: str, most_bytes: int) -> bytes:
+    """The body of a stored payload, which is a version byte and then zstd."""
+    if not payload.startswith(version):
+        found = int.from_bytes(payload[:1])
+        raise UnknownFormatError(f"{what} is stored in format {found}, and this cellfleet reads format {version[0]}")
+    return decompress(payload[1:], most_bytes)
 
 
 def pack_fixed(values: Floats, decimals: int) -> bytes:

@@ -39,6 +39,10 @@ def put(connection: Connection, snapshots: Sequence[Snapshot]) -> None:
     run(connection, query, **columns(rows, "pack time rating replacements payload"))
 
 
+def delete(connection: Connection, pack_id: str) -> None:
+    run(connection, "DELETE FROM cell_evidence WHERE pack_id = :id", id=pack_id)
+
+
 def touch(connection: Connection, pack_id: str) -> None:
     """Make those who keep a copy read it again. Call `packs.hold` first."""
     run(connection, "UPDATE cell_evidence SET revision = DEFAULT WHERE pack_id = :id", id=pack_id)
@@ -72,5 +76,5 @@ def read(connection: Connection, pack_ids: Collection[str]) -> list[Snapshot]:
 
 
 def _decode(payload: bytes) -> Table:
-    body = arrays.decompress(payload[len(_VERSION) :], 4 * len(FIELDS) * MAX_CELLS)
+    body = arrays.open_versioned(payload, _VERSION, "evidence for reuse", 4 * len(FIELDS) * MAX_CELLS)
     return np.frombuffer(body, "<f4").reshape(len(FIELDS), -1).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Saved tracker states. They are a cache: without them a pack is replayed from its first frame."""
+"""Saved tracker states. They are a cache: without them a pack is replayed from its record and frames."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from cellfleet.store.database import columns, run
+from cellfleet.store.frames import Span
 from cellfleet.store.partitions import WEEK_MS
 
 
@@ -25,9 +26,9 @@ def newest_before(connection: Connection, pack_id: str, time_ms: int) -> Checkpo
     return Checkpoint(*row) if row else None
 
 
-def delete_from(connection: Connection, pack_id: str, time_ms: int) -> None:
-    query = "DELETE FROM checkpoints WHERE pack_id = :id AND time_ms >= :time_ms"
-    run(connection, query, id=pack_id, time_ms=time_ms)
+def delete(connection: Connection, span: Span) -> None:
+    query = "DELETE FROM checkpoints WHERE pack_id = :pack_id AND time_ms > :after_ms AND time_ms <= :until_ms"
+    run(connection, query, **span._asdict())
 
 
 def add(connection: Connection, checkpoints: Sequence[Checkpoint]) -> None:
@@ -46,14 +47,16 @@ def _thin(connection: Connection, newest: Sequence[Checkpoint]) -> None:
     """Keep checkpoints further apart the older they are, and the last of each week.
 
     A rewind must replay from the late frame to the present anyway, so a gap of about twice a
-    checkpoint's age costs a bounded multiple of that. A week's last one outlives its raw frames.
+    checkpoint's age costs a bounded multiple of that. A week's last one is where retention will cut.
+    Those beyond the newest are left over from before a rewind, which deletes them as it passes.
     """
     query = """
         SELECT pack_id, array_agg(time_ms ORDER BY time_ms DESC), array_agg(samples ORDER BY time_ms DESC)
-        FROM checkpoints WHERE pack_id = ANY(:ids) GROUP BY pack_id
+        FROM unnest(CAST(:ids AS text[]), CAST(:times AS bigint[])) AS newest (pack_id, newest_ms)
+        JOIN checkpoints USING (pack_id) WHERE time_ms <= newest_ms GROUP BY pack_id
     """
-    spare = []
-    for pack_id, times_ms, samples in run(connection, query, ids=[saved.pack_id for saved in newest]):
+    spare, newest_ms = [], {saved.pack_id: saved.time_ms for saved in newest}
+    for pack_id, times_ms, samples in run(connection, query, ids=list(newest_ms), times=list(newest_ms.values())):
         kept = 0
         for place in range(1, len(times_ms)):
             ends_week = times_ms[place] // WEEK_MS != times_ms[kept] // WEEK_MS

@@ -35,15 +35,22 @@ class Extent(NamedTuple):
     readings: int
 
 
-def add(connection: Connection, blocks: Sequence[Block]) -> int:
-    """Store the blocks that are new, and queue them for a worker. Returns their count."""
+class Origin(NamedTuple):
+    """The uploads that bring some blocks."""
+
+    uploads: list[str]
+    adopts: bool = False  # whether a block that came as a frame before becomes theirs
+
+
+def add(connection: Connection, blocks: Sequence[Block], origin: Origin | None = None) -> None:
+    """Store the blocks that are new, and queue them for a worker."""
     if not blocks:
-        return 0
+        return
     partitions.ensure(connection, "frames", (block.last_ms for block in blocks))
     query = """
         WITH added AS (
-            INSERT INTO frames (pack_id, first_ms, last_ms, kind, readings, payload, digest)
-            SELECT * FROM unnest(
+            INSERT INTO frames (pack_id, first_ms, last_ms, kind, readings, payload, digest, uploads)
+            SELECT *, CAST(:uploads AS text[]) FROM unnest(
                 CAST(:pack AS text[]), CAST(:first AS bigint[]), CAST(:last AS bigint[]), CAST(:kind AS smallint[]),
                 CAST(:readings AS integer[]), CAST(:payload AS bytea[]), CAST(:digest AS bigint[])
             )
@@ -53,7 +60,15 @@ def add(connection: Connection, blocks: Sequence[Block]) -> int:
     """
     # Sorted, so that two senders of the same frames take their locks in one order.
     rows = ((*block, _digest(block.payload)) for block in sorted(blocks))
-    return run(connection, query, **columns(rows, "pack first last kind readings payload digest")).rowcount
+    values = columns(rows, "pack first last kind readings payload digest")
+    run(connection, query, uploads=origin and origin.uploads, **values)
+    if origin:
+        query = """
+            UPDATE frames SET uploads = uploads || CAST(:uploads AS text[])
+            WHERE pack_id = :pack AND last_ms = ANY(CAST(:last AS bigint[])) AND digest = ANY(CAST(:digest AS bigint[]))
+            AND coalesce(NOT uploads @> CAST(:uploads AS text[]), :adopts)
+        """
+        run(connection, query, pack=blocks[0].pack_id, last=values["last"], digest=values["digest"], **origin._asdict())
 
 
 def _digest(payload: bytes) -> int:
@@ -90,6 +105,21 @@ def extents(connection: Connection, spans: Sequence[Span], limit: int) -> dict[s
         for pack_id, last_ms, readings in run(connection, query, limit=limit, **_parameters(spans)):
             found[pack_id].append(Extent(last_ms, readings))
     return found
+
+
+def tail(connection: Connection, span: Span, most_blocks: int, most_readings: int) -> Span:
+    """As much of a span's end as so many blocks or readings cover."""
+    query = """
+        SELECT min(first_ms) - 1 FROM (
+            SELECT first_ms, sum(readings) OVER (ORDER BY last_ms DESC, digest) - readings AS later FROM (
+                SELECT first_ms, last_ms, digest, readings FROM frames
+                WHERE pack_id = :pack_id AND last_ms > :after_ms AND last_ms <= :until_ms
+                ORDER BY last_ms DESC LIMIT :blocks
+            ) newest
+        ) counted WHERE later < :readings
+    """
+    after_ms = run(connection, query, blocks=most_blocks, readings=most_readings, **span._asdict()).scalar()
+    return span._replace(after_ms=max(span.after_ms, -1 if after_ms is None else after_ms))
 
 
 def payloads(connection: Connection, spans: Sequence[Span]) -> dict[str, list[bytes]]:

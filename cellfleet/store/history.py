@@ -8,13 +8,16 @@ import numpy as np
 from sqlalchemy import Connection
 
 from cellfleet.estimators.core.contract import Estimates
-from cellfleet.estimators.core.samples import Flags, Floats
-from cellfleet.store import history_rows, partitions
+from cellfleet.estimators.core.samples import Floats
+from cellfleet.store import history_rows, makers, partitions
 from cellfleet.store.database import columns, run
 from cellfleet.store.frames import Span
 from cellfleet.store.history_rows import FIELDS as FIELDS
+from cellfleet.store.makers import Maker
 
 Table: TypeAlias = Literal["history", "hourly_history"]
+
+_Row: TypeAlias = tuple[int, bool, int | None, str | None, bytes]
 
 # A range with more 30 s rows than this is served from the hourly ones.
 _MOST_ROWS_SCANNED = 20_000
@@ -24,17 +27,19 @@ class Point(NamedTuple):
     pack_id: str
     time_ms: int
     on_board: bool
+    estimator: int | None
+    model: str | None
     payload: bytes
 
 
 @dataclass(frozen=True, slots=True)
 class History:
     time_s: Floats
-    on_board: Flags
+    makers: list[Maker]
     values: dict[str, Floats]  # each (rows, cells), with one column if one cell was asked for
 
 
-def encode(pack_id: str, estimates: Estimates, on_board: bool) -> list[Point]:
+def encode(pack_id: str, estimates: Estimates, maker: Maker) -> list[Point]:
     if not len(estimates):
         return []
     table = np.empty((len(estimates), len(FIELDS), estimates.values["soc"].shape[1]), np.float32)
@@ -42,7 +47,7 @@ def encode(pack_id: str, estimates: Estimates, on_board: bool) -> list[Point]:
         table[:, place] = estimates.values.get(name, np.nan)
     times_ms = np.rint(estimates.time_s * 1000).astype(np.int64).tolist()
     rows = zip(times_ms, history_rows.pack(table), strict=True)
-    return [Point(pack_id, time_ms, on_board, payload) for time_ms, payload in rows]
+    return [Point(pack_id, time_ms, *maker, payload) for time_ms, payload in rows]
 
 
 def add(connection: Connection, table: Table, points: Sequence[Point]) -> None:
@@ -51,13 +56,15 @@ def add(connection: Connection, table: Table, points: Sequence[Point]) -> None:
     if table == "history":
         partitions.ensure(connection, table, (point.time_ms for point in points))
     query = f"""
-        INSERT INTO {table} (pack_id, time_ms, on_board, payload) SELECT * FROM unnest(
-            CAST(:pack AS text[]), CAST(:time AS bigint[]), CAST(:on_board AS boolean[]), CAST(:payload AS bytea[])
+        INSERT INTO {table} (pack_id, time_ms, on_board, estimator, model, payload) SELECT * FROM unnest(
+            CAST(:pack AS text[]), CAST(:time AS bigint[]), CAST(:on_board AS boolean[]),
+            CAST(:estimator AS smallint[]), CAST(:model AS text[]), CAST(:payload AS bytea[])
         )
     """
-    run(connection, query, **columns(points, "pack time on_board payload"))
+    run(connection, query, **columns(points, "pack time on_board estimator model payload"))
 
 
+_COLUMNS = "time_ms, on_board, estimator, model, payload"
 _IN_SPAN = "pack_id = :pack_id AND time_ms > :after_ms AND time_ms <= :until_ms"
 
 
@@ -75,8 +82,14 @@ def read(
     cell: int | None = None,
 ) -> History:
     """The first `limit` rows of a span, unthinned."""
-    query = f"SELECT time_ms, on_board, payload FROM {table} WHERE {_IN_SPAN} ORDER BY time_ms LIMIT :limit"
+    query = f"SELECT {_COLUMNS} FROM {table} WHERE {_IN_SPAN} ORDER BY time_ms LIMIT :limit"
     return _decode([tuple(row) for row in run(connection, query, limit=limit, **span._asdict())], cells, cell)
+
+
+def last_hour(connection: Connection, pack_id: str, cells: int, before_ms: int) -> History:
+    """The newest hourly row before a time, if there is one."""
+    query = f"SELECT {_COLUMNS} FROM hourly_history WHERE pack_id = :id AND time_ms < :ms ORDER BY time_ms DESC LIMIT 1"
+    return _decode([tuple(row) for row in run(connection, query, id=pack_id, ms=before_ms)], cells, None)
 
 
 def thinned(connection: Connection, span: Span, cells: int, points: int, cell: int | None = None) -> History:
@@ -100,25 +113,25 @@ def _times(connection: Connection, table: Table, span: Span, limit: int | None) 
     return list(run(connection, query, limit=limit, **span._asdict()).scalar_one())
 
 
-def _at(connection: Connection, table: Table, pack_id: str, times_ms: list[int]) -> list[tuple[int, bool, bytes]]:
+def _at(connection: Connection, table: Table, pack_id: str, times_ms: list[int]) -> list[_Row]:
     if not times_ms:
         return []
     query = f"""
-        SELECT time_ms, on_board, payload FROM {table}
+        SELECT {_COLUMNS} FROM {table}
         WHERE pack_id = :id AND time_ms BETWEEN :first AND :last AND time_ms = ANY(CAST(:times AS bigint[]))
     """
     rows = run(connection, query, id=pack_id, first=times_ms[0], last=times_ms[-1], times=times_ms)
     return [tuple(row) for row in rows]
 
 
-def _decode(rows: Sequence[tuple[int, bool, bytes]], cells: int, cell: int | None) -> History:
+def _decode(rows: Sequence[_Row], cells: int, cell: int | None) -> History:
     table = np.empty((len(rows), len(FIELDS), cells if cell is None else 1))
     # In pieces, so that one cell's history never holds every cell's in memory.
     for start in range(0, len(rows), 256):
-        payloads = [payload for _, _, payload in rows[start : start + 256]]
+        payloads = [payload for *_, payload in rows[start : start + 256]]
         table[start : start + 256] = history_rows.unpack(payloads, cells, cell)
     return History(
         np.array([row[0] for row in rows], np.float64) / 1000,
-        np.array([row[1] for row in rows], np.bool_),
+        [makers.stored(*row[1:4]) for row in rows],
         {name: table[:, place] for place, name in enumerate(FIELDS)},
     )

@@ -74,7 +74,7 @@ def unpack(payloads: Sequence[bytes], cells: int, cell: int | None = None) -> Fl
     """Decode to (rows, `FIELDS`, cells), or only the one `cell`, counted from 1."""
     plane_bytes = (cells + 7) // 8
     most_bytes = _HEADER.itemsize + len(FIELDS) * len(_CODE_BITS) * plane_bytes
-    bodies = [arrays.decompress(payload[len(_VERSION) :], most_bytes) for payload in payloads]
+    bodies = [arrays.open_versioned(payload, _VERSION, "a row of history", most_bytes) for payload in payloads]
     headers = np.frombuffer(b"".join(body[: _HEADER.itemsize] for body in bodies), _HEADER)
     planes = np.frombuffer(b"".join(body[_HEADER.itemsize :] for body in bodies), np.uint8).reshape(-1, plane_bytes)
     wanted = np.arange(cells) if cell is None else np.array([cell - 1])

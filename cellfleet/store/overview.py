@@ -1,16 +1,19 @@
 """Vehicles in the order in which they need attention. A pack that names no vehicle counts as one."""
 
+import hashlib
 from typing import Any, Literal, TypeAlias, get_args
 
 from sqlalchemy import Connection
 
+from cellfleet.estimators.core.errors import InputError
 from cellfleet.store.alerts import OPEN
 from cellfleet.store.database import IN_SCOPE, Scope, run
 
 Status: TypeAlias = Literal["critical", "warning", "no_data", "ok"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 
-# `standing` indexes STATUSES. `place` sorts vehicles and serves as the cursor.
+# `standing` indexes STATUSES. `place` sorts vehicles: as they stood in the listing of the first page, if
+# there is one, and else worst first. Those that it lacks come after it.
 _QUERY = f"""
     WITH worst AS (
         SELECT DISTINCT ON (pack_id) pack_id, id, severity, count(*) OVER (PARTITION BY pack_id) AS open_alerts
@@ -27,14 +30,15 @@ _QUERY = f"""
     ), vehicles AS (
         SELECT fleet_id, unit, min(standing) AS standing, count(*) AS packs, sum(cells) AS cells,
             concat(min(standing), to_char(greatest(0, least(100 * min(soh_c_min), 999)), 'FM000'), min(id))
-                COLLATE "C" AS place,
+                COLLATE "C" AS urgency, min(id) AS first_pack,
             bool_or(strpos(lower(concat_ws(' ', id, name, vehicle, fleet_id)), lower(:search)) > 0) AS found
         FROM judged GROUP BY fleet_id, unit
-    ), listed AS (
-        SELECT * FROM vehicles
-        WHERE found AND place > :after AND (CAST(:standing AS integer) IS NULL OR standing = :standing)
-        ORDER BY place LIMIT :limit
-    )
+    ), wanted AS (
+        SELECT vehicles.*, coalesce(to_char(number, 'FM00000000'), 'z' || urgency) COLLATE "C" AS place FROM vehicles
+        LEFT JOIN unnest((SELECT vehicles FROM listings WHERE id = :listing)) WITH ORDINALITY
+            AS was (first_pack, number) USING (first_pack)
+        WHERE found AND (CAST(:standing AS integer) IS NULL OR standing = :standing)
+    ), listed AS (SELECT * FROM wanted WHERE place > :after ORDER BY place LIMIT :limit)
     SELECT (
         SELECT json_agg(totals) FROM (
             SELECT standing, count(*) AS vehicles, sum(packs) AS packs, sum(cells) AS cells FROM vehicles GROUP BY 1
@@ -45,7 +49,7 @@ _QUERY = f"""
             FROM listed JOIN judged USING (fleet_id, unit)
             LEFT JOIN alerts ON (alerts.pack_id, alerts.id) = (judged.id, alert_id)
         ) shown
-    )
+    ), ARRAY(SELECT first_pack FROM wanted WHERE :listing = '' ORDER BY place)
 """
 
 
@@ -55,10 +59,33 @@ def read(
     fleet_id: str | None,
     status: Status | None,
     search: str,
-    after: str,
+    cursor: str,
     limit: int,
-) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
-    """Totals for each standing, whatever the status and search; and the packs of a page of vehicles, in order."""
+) -> tuple[list[dict[str, Any]], list[dict[str, Any]], str | None]:
+    """Totals for each standing, whatever the status and search; the packs of a page of vehicles; the next cursor."""
+    listing, _, after = cursor.partition(".")
+    if cursor and not run(connection, "SELECT FROM listings WHERE id = :id", id=listing).rowcount:
+        raise InputError("the cursor is not one that this list gave in the last hour; start from the first page")
     wanted = {"fleet": fleet_id, "standing": STATUSES.index(status) if status else None, "search": search}
-    totals, packs = run(connection, _QUERY, scope=scope, after=after, limit=limit, **wanted).one()
-    return totals or [], packs or []
+    paging = {"listing": listing, "after": after, "limit": limit + 1}
+    totals, packs, order = run(connection, _QUERY, scope=scope, **paging, **wanted).one()
+    places = sorted({pack["place"] for pack in packs or []})
+    shown = [pack for pack in packs or [] if len(places) <= limit or pack["place"] < places[limit]]
+    if len(places) <= limit:
+        return totals or [], shown, None
+    return totals, shown, f"{listing}.{places[limit - 1]}" if listing else f"{_keep(connection, order)}.{limit:08}"
+
+
+def _keep(connection: Connection, order: list[str]) -> str:
+    """A vehicle's place changes with its alerts, so paging by it would skip one that moved up."""
+    listing = hashlib.sha256(" ".join(order).encode()).hexdigest()[:16]
+    query = """
+        WITH expired AS (
+            DELETE FROM listings WHERE id IN (
+                SELECT id FROM listings WHERE used_at < now() - interval '1 hour' AND id <> :id FOR UPDATE SKIP LOCKED
+            )
+        )
+        INSERT INTO listings (id, vehicles) VALUES (:id, :vehicles) ON CONFLICT (id) DO UPDATE SET used_at = now()
+    """
+    run(connection, query, id=listing, vehicles=order)
+    return listing

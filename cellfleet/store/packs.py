@@ -129,11 +129,17 @@ def update(connection: Connection, pack: Pack) -> None:
 
 
 def delete(connection: Connection, pack: Pack) -> None:
+    """Call `hold` first. The bulk goes before frames are shut out, since a receiver that waits holds up every pack."""
+    for table in ("pending", "history", "hourly_history", "events", "checkpoints", "attempts", "frames"):
+        run(connection, f"DELETE FROM {table} WHERE pack_id = :id", id=pack.id)
     shut_out_frames(connection, pack.id)
+    # No worker has been at the pack since, so each frame that came meanwhile is still queued.
+    query = """
+        DELETE FROM frames WHERE pack_id = :id AND last_ms = ANY(ARRAY(SELECT last_ms FROM pending WHERE pack_id = :id))
+    """
+    run(connection, query, id=pack.id)
     run(connection, "DELETE FROM deliveries WHERE alert_id IN (SELECT id FROM alerts WHERE pack_id = :id)", id=pack.id)
     run(connection, "DELETE FROM packs WHERE id = :id", id=pack.id)
-    for table in ("frames", "history", "hourly_history", "attempts"):
-        run(connection, f"DELETE FROM {table} WHERE pack_id = :id", id=pack.id)
     query = "DELETE FROM set_aside WHERE pack_id = :id AND fleet_id = :fleet"
     run(connection, query, id=pack.id, fleet=pack.fleet_id)
 

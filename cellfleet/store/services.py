@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 from sqlalchemy import Connection
 
 from cellfleet.store.database import IN_SCOPE, Record, Scope, json_text, run
+from cellfleet.store.queue import DUE
 
 Kind: TypeAlias = Literal["receiver", "worker", "broker"]
 
@@ -51,8 +52,9 @@ def backlog(connection: Connection, scope: Scope) -> Record:
     query = f"""
         SELECT * FROM (
             SELECT count(*) AS frames_pending,
-                coalesce(date_part('epoch', clock_timestamp() - min(queued_at)), 0) AS oldest_pending_s
-            FROM pending JOIN packs ON packs.id = pack_id WHERE {IN_SCOPE}
+                coalesce(date_part('epoch', clock_timestamp() - min(queued_at) FILTER (WHERE NOT background)), 0)
+                    AS oldest_pending_s
+            FROM pending JOIN packs ON packs.id = pack_id WHERE {IN_SCOPE} AND {DUE}
         ) waiting, (
             SELECT count(*) AS packs, count(error) AS packs_failing
             FROM progress JOIN packs ON packs.id = pack_id WHERE {IN_SCOPE}

@@ -6,6 +6,7 @@ from sqlalchemy import Connection
 
 from cellfleet.store.alerts import OPEN
 from cellfleet.store.database import Record, run
+from cellfleet.store.queue import DUE
 
 _CREATED_MS = "CAST(1000 * date_part('epoch', packs.created_at) AS bigint)"
 _SILENT = f"SELECT FROM alerts WHERE pack_id = packs.id AND kind = 'silent' AND {OPEN}"
@@ -21,7 +22,7 @@ def gone_silent(connection: Connection, now_ms: int, after_ms: int, backlog_s: f
         LATERAL (SELECT coalesce(latest_ms, {_CREATED_MS}) AS since_ms) AS heard
         WHERE since_ms BETWEEN {_CREATED_MS} - :after_ms AND CAST(:now_ms AS bigint) - :after_ms
         AND served_at <= now() - make_interval(secs => :backlog_s)
-        AND NOT EXISTS ({_SILENT}) AND NOT EXISTS (SELECT FROM pending WHERE pack_id = packs.id)
+        AND NOT EXISTS ({_SILENT}) AND NOT EXISTS (SELECT FROM pending WHERE pack_id = packs.id AND {DUE})
         FOR KEY SHARE OF packs
     """
     return list(run(connection, query, now_ms=now_ms, after_ms=after_ms, backlog_s=backlog_s))
@@ -35,6 +36,29 @@ def no_longer_silent(connection: Connection) -> list[Record]:
         AND latest_ms > coalesce(CAST(evidence ->> 'last_sample_ms' AS bigint), -1)
     """
     return list(run(connection, query))
+
+
+def unusable(connection: Connection, fewest_in_a_row: int) -> list[Record]:
+    """`id`, `refused`, `reason`, `unread` and `alerted` of the packs whose data cannot be used, or could not before.
+
+    `refused` counts the frames that were set aside since one was last estimated.
+    """
+    query = f"""
+        WITH refusals AS (
+            SELECT packs.id, count(*) AS frames, (array_agg(reason ORDER BY set_aside.id DESC))[1] AS reason
+            FROM set_aside JOIN packs ON (packs.id, packs.fleet_id) = (set_aside.pack_id, set_aside.fleet_id)
+            JOIN progress ON progress.pack_id = packs.id WHERE received_at > served_at GROUP BY packs.id
+        ), judged AS (
+            SELECT pack_id AS id, reason, samples > 0 AND latest_ms IS NULL AS unread,
+                CASE WHEN latest_ms IS NULL OR frames >= :fewest THEN frames END AS refused,
+                pack_id IN (SELECT pack_id FROM alerts WHERE kind = 'unusable_data' AND {OPEN}) AS alerted
+            FROM progress LEFT JOIN refusals ON refusals.id = pack_id
+        )
+        SELECT judged.* FROM judged JOIN packs USING (id) WHERE (refused > 0 OR unread OR alerted)
+        AND NOT EXISTS (SELECT FROM pending WHERE pack_id = packs.id AND {DUE} AND unread)
+        FOR KEY SHARE OF packs
+    """
+    return list(run(connection, query, fewest=fewest_in_a_row))
 
 
 def unchecked_batteries(connection: Connection, limit: int) -> list[Record]:

@@ -29,13 +29,15 @@ def furnish(backend):
     current_a = np.repeat([0.0, -300.0], 500)
     backend.send(starter, Capture(samples.time_s[0], 2000, current_a, 12.6 + 0.008 * current_a))
     refused = backend.http.post(f"/v1/packs/{pack['id']}/telemetry", content=MARK).json()
+    log = f"time_s,current_a,cell_1_v,cell_2_v,cell_3_v\n{samples.time_s[0] - 60},0,3.8,3.8,3.8\n"
+    upload = backend.http.post(f"/v1/packs/{pack['id']}/logs", content=log, params={"name": MARK}).json()["upload"]
     backend.settle(pack)
     cell_id = backend.get("/v1/reuse-candidates")["items"][0]["cell_id"]
     create("POST", "/v1/reuse-decisions", {"cell_ids": [cell_id], "decision": "hold", "note": MARK})
     # No job runs beside the in-process backend, so nothing is ever sent to this address.
     webhook = backend.http.post("/v1/webhooks", json={"url": f"http://127.0.0.1:9/{MARK}", "fleets": [FLEET]}).json()
     return {
-        "/v1/packs/": {"id": pack["id"]},
+        "/v1/packs/": {"id": pack["id"], "upload": upload},
         "/v1/fleets/": {"id": FLEET, "case_width_mm": 173},
         "/v1/models/": {"id": f"{MARK}-model"},
         "/v1/cells/": {"cell_id": cell_id},

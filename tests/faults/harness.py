@@ -11,6 +11,7 @@ import threading
 import time
 from collections import Counter
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from urllib.parse import urlsplit
 
 import httpx
@@ -39,6 +40,7 @@ PACKS = (
 _PUBLISH_EVERY_S, _SIMULATED_STEP_S = 0.1, 240
 _OVERLAP_SHARE = 0.4  # of faults that come before the backend has recovered from the last
 _LONGEST_RECOVERY_S = 300
+_BY_THE_CLOCK = ("silent", "unusable_data")  # alerts that jobs raise by the server's clock, and not from the samples
 
 
 @dataclass
@@ -80,6 +82,11 @@ class Deployment(Backend):
         with contextlib.suppress(httpx.TransportError):
             answer = self.http.get(path)
             return answer.json() if answer.is_success else None
+
+    def tell(self, method, path, **arguments):
+        """Whether the API took the request."""
+        with contextlib.suppress(httpx.TransportError):
+            return self.http.request(method, path, **arguments).is_success
 
     def kill(self, name, chance):
         """Postgres dies whole, as in a power cut, or only its first process does."""
@@ -162,6 +169,7 @@ def run_faults(folder, engine, count, seed, report=lambda text: None):
     chance, faults, recoveries_s = random.Random(seed), [], []
     while len(faults) < count:
         faults += chance.sample(KILLS + LINKS, len(KILLS + LINKS))
+    taken_back = []
     with contextlib.ExitStack() as stack:
         deployment = Deployment(folder, engine, stack)
         vehicles = [Vehicle(deployment, pack, stack) for pack in PACKS]
@@ -171,15 +179,34 @@ def run_faults(folder, engine, count, seed, report=lambda text: None):
             _recover(deployment, vehicles)
             for number, fault in enumerate(faults[:count], 1):
                 deployment.pause(chance.uniform(0.1, 1))
+                _start_background_work(deployment, chance.choice(vehicles), chance, taken_back)
                 report(f"{number}: {'kill -9' if fault in KILLS else 'cut'} {fault}")
                 (deployment.kill if fault in KILLS else deployment.cut)(fault, chance)
                 if chance.random() > _OVERLAP_SHARE or number == count:
                     recoveries_s.append(_recover(deployment, vehicles))
         deployment.until(lambda: all(each.unit.flush(0) for each in vehicles), "the last receipts")
+        for path, span in taken_back:  # those that a fault cut short
+            deployment.until(lambda path=path, span=span: deployment.tell("DELETE", path, params=span), "taking back")
         estimates = sum(_check(deployment, vehicle, stack) for vehicle in vehicles)
         samples = sum(len(vehicle.sent.samples) for vehicle in vehicles)
         frames = sum(vehicle.unit.status().stored for vehicle in vehicles)
     return Outcome(Counter(faults[:count]), samples, frames, estimates, recoveries_s)
+
+
+def _start_background_work(deployment, vehicle, chance, taken_back):
+    """Something for the next fault to hit that leaves the estimates as they were: a recompute, or a mistake undone."""
+    path, kind = f"/v1/packs/{vehicle.pack.id}", chance.choice(("recompute", "setting", "mistake"))
+    if kind == "recompute":
+        deployment.tell("POST", f"{path}/recompute")
+    elif kind == "setting":  # which no estimate depends on
+        deployment.tell("PATCH", path, json={"case_width_mm": chance.randint(1, 2000)})
+    else:
+        late = {"time": [DAY_S - 3600], "current_a": [1], "voltage_v": [[3.3] * vehicle.pack.spec.cells]}
+        deployment.tell("POST", f"{path}/telemetry", json=late)
+        deployment.pause(chance.uniform(0, 0.5))
+        span = {"to": datetime.fromtimestamp(DAY_S - 1, UTC).isoformat()}
+        if not deployment.tell("DELETE", f"{path}/telemetry", params=span):
+            taken_back.append((f"{path}/telemetry", span))
 
 
 def _recover(deployment, vehicles):
@@ -239,8 +266,7 @@ def _derived(deployment, pack):
             derived[f"cell {cell}'s history {name}"] = history["items"]
     alerts = _all_pages(deployment, "/v1/alerts", pack=pack.id)
     episodes = [[alert[name] for name in ("started_at", "kind", "cell", "severity", "ended_at")] for alert in alerts]
-    # A silence is judged by the server's clock, and not from the samples.
-    return derived | {"the alerts": sorted(str(each) for each in episodes if "silent" not in each[1])}
+    return derived | {"the alerts": sorted(str(each) for each in episodes if each[1] not in _BY_THE_CLOCK)}
 
 
 def _all_pages(deployment, path, **parameters):

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import anyio
-from fastapi import FastAPI, Response
+from fastapi import Depends, FastAPI, Response
 from fastapi.middleware.gzip import GZipMiddleware
 from fastapi.responses import FileResponse, HTMLResponse
 from sqlalchemy import Engine
 
 from cellfleet.app.api import problems, routes
 from cellfleet.app.api.guards import Guards
+from cellfleet.app.api.parameters import refuse_near_misses
 from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.app.settings import Settings
 from cellfleet.ingest.rate import RateLimit
@@ -69,6 +70,7 @@ def create_app(engine: Engine, settings: Settings) -> FastAPI:
         version=version("cellfleet"),
         description=_DESCRIPTION,
         openapi_tags=[{"name": name} for name in _FIRST_TAGS],
+        dependencies=[Depends(refuse_near_misses)],
         docs_url=None,
         redoc_url=None,
     )

@@ -38,6 +38,8 @@ class CellState(BaseModel):
     cell: int
     time: datetime
     estimated_by: Literal["backend", "vehicle"]
+    estimator_version: int | None = Field(None, description="Of the backend's estimator. Release 0.1.0 had 1.")
+    modelled_by: str | None = Field(None, description="The cell model: a built-in one, or `id@digest`.")
     soc: float | None = Field(description="Of today's capacity.")
     soc_sd: float | None
     soh_c: float | None = Field(description="Capacity over the capacity when new.")

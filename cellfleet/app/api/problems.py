@@ -17,6 +17,7 @@ from cellfleet.estimators.core.errors import InputError, describe
 from cellfleet.ingest.estimating.runs import RebuildingError
 from cellfleet.ingest.heartbeat import database_fault
 from cellfleet.ingest.receiving.topics import ID_PATTERN
+from cellfleet.store.arrays import UnknownFormatError
 
 MEDIA_TYPE = "application/problem+json"
 _MOST_FAULTS_NAMED = 5
@@ -68,6 +69,8 @@ def _answer(request: Request, error: Exception) -> Response:
             return problem(404, str(error))
         case ConflictError():
             return problem(409, str(error))
+        case UnknownFormatError():
+            return problem(500, str(error))
         case RebuildingError():
             return problem(503, str(error), {"Retry-After": "2"})
         case exc.DataError():
@@ -85,6 +88,7 @@ def install(app: FastAPI) -> None:
     expected = (HTTPException, RequestValidationError, ValidationError, InputError, RebuildingError)
     for kind in (
         *expected,
+        UnknownFormatError,
         NotFoundError,
         ConflictError,
         exc.DataError,

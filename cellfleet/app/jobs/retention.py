@@ -2,14 +2,13 @@
 
 import logging
 import time
-from contextlib import suppress
 
 from sqlalchemy import Engine
 
 from cellfleet.app.settings import Settings
-from cellfleet.ingest.estimating import runs
-from cellfleet.store import checkpoints, packs, retention
-from cellfleet.store.database import to_ms
+from cellfleet.ingest.estimating import edge
+from cellfleet.store import packs, partitions, retention
+from cellfleet.store.database import is_outage, to_ms
 
 PERIOD_S = 600
 
@@ -19,11 +18,9 @@ _log = logging.getLogger(__name__)
 def run(engine: Engine, settings: Settings) -> None:
     if settings.raw_retention_days:
         before_ms = _days_ago_ms(settings.raw_retention_days)
-        _save_silent_packs(engine, before_ms)
         with engine.begin() as connection:
             retention.drop_set_aside(connection, before_ms)
-            if weeks := retention.drop_raw(connection, before_ms):
-                _log.info("dropped %d week(s) of raw telemetry", weeks)
+        _drop_raw(engine, before_ms)
     if settings.estimate_retention_days:
         with engine.begin() as connection:
             if weeks := retention.drop_estimates(connection, _days_ago_ms(settings.estimate_retention_days)):
@@ -34,12 +31,23 @@ def _days_ago_ms(days: float) -> int:
     return to_ms(time.time() - days * 86_400)
 
 
-def _save_silent_packs(engine: Engine, before_ms: int) -> None:
-    """What a pack's last frames taught must be in a checkpoint before those frames go."""
+def _drop_raw(engine: Engine, before_ms: int) -> None:
+    """What a pack's frames taught must be in its record before they go. A pack that is not ready keeps its own."""
+    with engine.begin() as connection:
+        edge_ms = retention.refuse_before(connection, before_ms)
     with engine.connect() as connection:
-        pack_ids = retention.unsaved(connection, before_ms)
+        weeks = partitions.weeks_before(connection, "frames", edge_ms)
+        pack_ids = retention.unrecorded(connection, edge_ms) if weeks else []
     for pack_id in pack_ids:
-        # The frames of a pack that is being rebuilt stay until a later run.
-        with suppress(runs.RebuildingError), engine.begin() as connection:
-            if pack := packs.get(connection, None, pack_id):
-                checkpoints.add(connection, [runs.present(connection, packs.hold(connection, pack)).save()])
+        try:
+            with engine.begin() as connection:
+                if pack := packs.get(connection, None, pack_id):
+                    edge.move(connection, packs.hold(connection, pack), edge_ms)
+        except Exception as error:
+            if is_outage(error):
+                raise
+            _log.exception("a pack keeps its old frames, since its record could not be made", extra={"pack": pack_id})
+    for week in weeks:
+        with engine.begin() as connection:
+            if retention.drop_raw(connection, week):
+                _log.info("dropped a week of raw telemetry")

@@ -1,11 +1,13 @@
 """Estimates as users see them: rounded, and "unknown" where the evidence is too thin."""
 
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.core.samples import Floats
+from cellfleet.store.makers import Maker
 
 _DIGITS = 5
 _REASONS = {float(evidence): evidence.reason for evidence in Evidence}
@@ -50,5 +52,10 @@ def items(heads: dict[str, list[Any]], values: dict[str, Floats], beliefs: bool)
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def estimated_by(on_board: bool) -> Literal["backend", "vehicle"]:
-    return "vehicle" if on_board else "backend"
+def made_by(makers: Sequence[Maker]) -> dict[str, list[Any]]:
+    """The heads that say what made each estimate."""
+    return {
+        "estimated_by": ["vehicle" if maker.on_board else "backend" for maker in makers],
+        "estimator_version": [maker.estimator for maker in makers],
+        "modelled_by": [maker.model for maker in makers],
+    }

@@ -97,8 +97,10 @@ def estimate_tables(engine: Engine, pack: Pack, span: Span, cell: int | None, be
 def _estimate_table(rows: history.History, first_cell: int, beliefs: bool) -> pl.DataFrame:
     values = rows.values if beliefs else cell_states.known(rows.values)
     table = estimate_table(Estimates(rows.time_s, values), history.FIELDS)
-    makers = np.where(np.repeat(rows.on_board, values["soc"].shape[1]), "vehicle", "backend")
-    return table.with_columns(pl.col("cell") + first_cell - 1, pl.Series("estimated_by", makers, pl.String))
+    kinds = {"estimated_by": pl.String, "estimator_version": pl.Int64, "modelled_by": pl.String}
+    makers = pl.DataFrame(cell_states.made_by(rows.makers), kinds)
+    each_cell = makers[np.repeat(np.arange(len(makers)), values["soc"].shape[1])]
+    return table.with_columns(pl.col("cell") + first_cell - 1, *each_cell)
 
 
 def as_csv(tables: Iterator[pl.DataFrame]) -> Iterator[bytes]:

@@ -18,6 +18,8 @@ CURRENT_DECIMALS = 5
 VOLTAGE_DECIMALS = 5
 TEMPERATURE_DECIMALS = 2
 
+_ROUNDING = 0.0051  # of a log that keeps two decimals of a volt or an ampere
+
 # What a pack that does not report every cell gives instead. Only the first is needed.
 TOTALS = PACK_VOLTAGE, LOWEST_CELL, HIGHEST_CELL = "pack_voltage_v", "cell_min_v", "cell_max_v"
 
@@ -137,6 +139,16 @@ def merge(parts: Sequence[Samples], highest_cell_v: float = HIGHEST_BATTERY_V) -
         best(ordered.temperature_c, TEMPERATURE_CODES, _HIGHEST_C),
         whole={name: best(values, VOLTAGE_CODES, highest.get(name, np.inf)) for name, values in ordered.whole.items()},
     )
+
+
+def disagreeing_s(one: Samples, other: Samples) -> Floats:
+    """The times at which both have a reading of a current or a voltage, and these differ by more than rounding."""
+    time_s, ours, theirs = np.intersect1d(one.time_s, other.time_s, return_indices=True)
+    pairs = [(one.whole[name][:, None], other.whole[name][:, None]) for name in one.whole.keys() & other.whole.keys()]
+    pairs += [(one.current_a, other.current_a), *([(one.voltage_v, other.voltage_v)] * (one.cells == other.cells))]
+    differs = [(np.abs(first[ours] - second[theirs]) > _ROUNDING).any(axis=1) for first, second in pairs]
+    found: Floats = time_s[np.any(differs, axis=0)]
+    return found
 
 
 def _concatenate(parts: Sequence[Samples]) -> Samples:

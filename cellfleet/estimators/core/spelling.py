@@ -15,7 +15,8 @@ def meant(name: str, known: Iterable[str]) -> str | None:
 
 
 def _likeness(name: str, right: str) -> float:
-    """A word that is cut short, or lacks its unit, is as good as a slip of one letter: `temp_c`, `current`."""
+    """A word that is cut short, lacks its unit or has `_id` added is as near as a slip of one letter: `temp_c`."""
     (stem, _, unit), (right_stem, _, right_unit) = name.partition("_"), right.partition("_")
-    is_short = len(stem) >= _SHORTEST_STEM and right_stem.startswith(stem.removesuffix("s")) and len(right_unit) == 1
-    return max(SequenceMatcher(None, name, right).ratio(), _ALIKE * (is_short and unit in ("", right_unit)))
+    is_short = len(stem) >= _SHORTEST_STEM and right_stem.startswith(stem.removesuffix("s"))
+    is_same_word = (is_short and len(right_unit) == 1 and unit in ("", right_unit)) or name == f"{right}_id"
+    return max(SequenceMatcher(None, name, right).ratio(), _ALIKE * is_same_word)

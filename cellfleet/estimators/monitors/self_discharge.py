@@ -60,6 +60,11 @@ class LeakWatch:
             _watch_rests(state["leak_clock"], state["leads"], *self._curve, self._rating_ah, *rows)
 
 
+def recorded(state: State) -> dict[str, Floats]:
+    """Views of what a cell's record keeps. Other sums need other names."""
+    return {"leak_sums": state["leads"], "leak_read_s": state["leak_clock"][_READ_S, ...]}
+
+
 @lru_cache(maxsize=256)
 def _curve(ocv: OcvCurve) -> tuple[Floats, float]:
     """SOC over voltage, and the slope below which readings are passed over. That leaves LFP only its ends."""

@@ -4,6 +4,8 @@ Only logged time counts, so every total is a lower bound.
 """
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +32,8 @@ _LOGGED, _CHARGED_AH, _DISCHARGED_AH, _CHARGED_WH, _DISCHARGED_WH, _COLD_CHARGED
 _HOT, _COLD, _HOT_CHARGING, _COLD_CHARGING, _OVER_VOLTAGE, _UNDER_VOLTAGE = range(6, 12)
 _TEMPERATURE_LOGGED, _DEGREE_HOURS, _EXTREME = range(12, 15)
 _HIGHEST_C, _LOWEST_C, _LAST_C, _LAST_V, _UNREAD_H, _WAS_EXTREME = range(6)
-_LAST_S, _REVIEW_DUE_S = range(2)
+_READINGS = ("temperature_max_c", "temperature_min_c", "last_c", "last_v", "unread_h", "was_extreme")
+_LAST_S, _REVIEW_DUE_S, _VOLTAGE_READ = range(3)
 _OLDER, _NEWER = range(2)
 _MARK_S, _MARK_SOH, _MARK_SD = range(3)
 
@@ -62,7 +65,7 @@ class UsageMonitor:
         readings[[_LAST_C, _LAST_V]] = np.nan
         readings[_HIGHEST_C], readings[_LOWEST_C] = -np.inf, np.inf
         return self._leaks.start() | {
-            "clock": np.full(2, -np.inf),
+            "clock": np.array([-np.inf, -np.inf, 0.0]),
             "totals": np.zeros((len(TOTALS), self._cells)),
             "readings": readings,
             "marks": np.full((2, 3, self._cells), np.nan),
@@ -74,6 +77,7 @@ class UsageMonitor:
         _count_extremes(state, screened.verdicts)
         self._leaks.observe(state, screened)
         clock[_LAST_S] = screened.time_s[-1]
+        clock[_VOLTAGE_READ] = clock[_VOLTAGE_READ] or np.isfinite(screened.voltage_v).any()
         while len(history) and history.time_s[-1] >= clock[_REVIEW_DUE_S]:
             row = int(np.searchsorted(history.time_s, clock[_REVIEW_DUE_S]))
             _mark_health(state["marks"], history, row)
@@ -99,6 +103,36 @@ def usage(state: State) -> dict[str, Floats]:
         "self_discharge_per_month_sd": sd,
         "lagging_share": self_discharge.lagging_share(state["leads"]),
     }
+
+
+def last_sample_s(state: State) -> float:
+    """Minus infinity before the first."""
+    return float(state["clock"][_LAST_S])
+
+
+def has_read_a_voltage(state: State) -> bool:
+    return bool(state["clock"][_VOLTAGE_READ])
+
+
+def _recorded(state: State) -> dict[str, Floats]:
+    """Views of all that outlives an estimator. Stored records go by these names, so none may change its meaning."""
+    named = dict(zip((*TOTALS, *_READINGS), (*state["totals"], *state["readings"]), strict=True))
+    clocks = {"last_s": state["clock"][_LAST_S, ...], "voltage_read": state["clock"][_VOLTAGE_READ, ...]}
+    return named | clocks | self_discharge.recorded(state)
+
+
+def to_record(state: State) -> dict[str, Any]:
+    return {name: np.where(np.isfinite(values), values, np.nan).tolist() for name, values in _recorded(state).items()}
+
+
+def from_record(state: State, record: Mapping[str, Any], sign_changed: bool) -> None:
+    """Fill a freshly started state. What the record lacks stays as it is."""
+    for name, values in _recorded(state).items():
+        kept = np.array(record.get(name), np.float64)
+        np.copyto(values, kept, where=~np.isnan(kept))
+    if sign_changed:
+        charged, discharged = [_CHARGED_AH, _CHARGED_WH], [_DISCHARGED_AH, _DISCHARGED_WH]
+        state["totals"][charged + discharged] = state["totals"][discharged + charged]
 
 
 def fade_per_year(state: State, soh_c: Floats, soh_c_sd: Floats) -> tuple[Floats, Floats]:

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 from sqlalchemy import Connection
 
+from cellfleet.estimators.core.contract import Event
 from cellfleet.estimators.monitors.alarms.episodes import Episode, episodes_of, pair
-from cellfleet.estimators.monitors.alarms.kinds import ALARM_EVENT, MONITORED_KINDS, RESET_EVENT
+from cellfleet.estimators.monitors.alarms.kinds import ALARM_EVENT, MONITORED_KINDS, RESET_EVENT, Kind
 from cellfleet.ingest.estimating.turns import Turn
-from cellfleet.store import alerts, events, webhooks
+from cellfleet.store import alerts, events, rewinds, webhooks
 from cellfleet.store.alerts import Known
 from cellfleet.store.database import END_MS
 from cellfleet.store.frames import Span
@@ -18,6 +19,15 @@ from cellfleet.store.webhooks import Change
 _EVENTS = (ALARM_EVENT, RESET_EVENT)
 # Far more than a troubled pack gives in its life. Alerts older than these are left as they are.
 _MOST_EVENTS = 4000
+# These follow from a few readings, without any estimate.
+_SAFETY_KINDS: tuple[Kind, ...] = (
+    "thermal_runaway",
+    "over_voltage",
+    "under_voltage",
+    "over_temperature",
+    "cold_charging",
+    "hot_spot",
+)
 
 
 def update_alerts(connection: Connection, turns: Sequence[Turn]) -> None:
@@ -34,20 +44,44 @@ def update_alerts(connection: Connection, turns: Sequence[Turn]) -> None:
     for pack_id, known in alerts.known(connection, due, MONITORED_KINDS).items():
         turn = due[pack_id]
         if known or turn.rewrites or any(event.kind == ALARM_EVENT for event in turn.found):
-            _reconcile(connection, pack_id, known, seen_s=turn.claim.reached_ms / 1000)
+            _reconcile(connection, pack_id, known, turn.claim.reached_ms / 1000, turn.run.position_ms / 1000)
 
 
-def _reconcile(connection: Connection, pack_id: str, known: Sequence[Known], seen_s: float) -> None:
+def raise_early(connection: Connection, pack_id: str, found: Sequence[Event]) -> None:
+    """Open, escalate and close safety alerts from the newest events alone, while earlier ones are being remade."""
+    alarms = [event for event in found if event.kind == ALARM_EVENT and event.data.get("kind") in _SAFETY_KINDS]
+    if not alarms:
+        return
+    known = alerts.known(connection, [pack_id], _SAFETY_KINDS)[pack_id]
+    standing = [alert for alert in known if alert.episode.ended_s is None and not alert.withdrawn]
+    followed = episodes_of([*(_opening(alert.episode) for alert in standing), *alarms])
+    by_start = {(alert.episode.kind, alert.episode.channel, alert.episode.started_s): alert for alert in standing}
+    for episode in followed:
+        if alert := by_start.get((episode.kind, episode.channel, episode.started_s)):
+            _revise(connection, pack_id, alert, episode)
+        else:
+            raise_alert(connection, pack_id, episode)
+
+
+def _opening(episode: Episode) -> Event:
+    alarm = {"kind": episode.kind, "channel": episode.channel, "finding": episode.finding, "since_s": episode.started_s}
+    return Event(ALARM_EVENT, episode.started_s, alarm)
+
+
+def _reconcile(connection: Connection, pack_id: str, known: Sequence[Known], seen_s: float, until_s: float) -> None:
     """Make the known alerts say what the events do. Those that are not found again are withdrawn."""
     stored = events.read(connection, Span(pack_id, -1, END_MS), _EVENTS, _MOST_EVENTS, newest_first=True)[::-1]
     found = episodes_of(sorted(stored, key=lambda event: (event.time_s, event.kind != RESET_EVENT)))
     settled_s = stored[0].time_s if len(stored) == _MOST_EVENTS else -math.inf
     standing = [alert for alert in known if not alert.withdrawn]
+    for reset_s in (event.time_s for event in stored if event.kind == RESET_EVENT):
+        found = _joined_over(reset_s, found, [alert.episode for alert in standing], seen_s)
     pairs = pair(found, [alert.episode for alert in standing], seen_s)
     for index, place in pairs.items():
         _revise(connection, pack_id, standing[place], found[index])
     for place in sorted(set(range(len(standing))).difference(pairs.values())):
-        if standing[place].episode.started_s > settled_s:
+        started_s = standing[place].episode.started_s
+        if started_s > settled_s and not (started_s > until_s and rewinds.has_frames_put_off(connection, pack_id)):
             _withdraw(connection, pack_id, standing[place])
 
     others = [episode for index, episode in enumerate(found) if index not in pairs]
@@ -60,6 +94,22 @@ def _reconcile(connection: Connection, pack_id: str, known: Sequence[Known], see
             alerts.add(connection, pack_id, episode, split_from=whole.id)
         else:
             raise_alert(connection, pack_id, episode)
+
+
+def _joined_over(reset_s: float, found: list[Episode], known: Sequence[Episode], seen_s: float) -> list[Episode]:
+    """A run that starts from records has to find its open alarms anew. They are still the episodes that they were."""
+    for whole in known:
+        until_s = seen_s if whole.ended_s is None else whole.ended_s
+        if not whole.started_s < reset_s < until_s:
+            continue
+        alike = [episode for episode in found if (episode.kind, episode.channel) == (whole.kind, whole.channel)]
+        cut = [episode for episode in alike if episode.ended_s == reset_s and episode.started_s < reset_s]
+        parts = cut + [episode for episode in alike if reset_s <= episode.started_s <= until_s]
+        if cut and len(parts) > 1:
+            worst = max(reversed(parts), key=lambda episode: episode.rank)
+            joined = replace(cut[0], ended_s=parts[-1].ended_s, finding=worst.finding)
+            found = [joined if episode is cut[0] else episode for episode in found if episode not in parts[1:]]
+    return found
 
 
 def _is_part(episode: Episode, whole: Episode, seen_s: float) -> bool:

@@ -7,12 +7,13 @@ from sqlalchemy import Connection
 
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Floats
+from cellfleet.estimators.monitors import usage
 from cellfleet.estimators.reuse import evidence
-from cellfleet.ingest.estimating import runs, stored
+from cellfleet.ingest.estimating import edge, runs, stored
 from cellfleet.ingest.estimating.runs import Run
 from cellfleet.ingest.estimating.turns import Turn
 from cellfleet.ingest.rate import RateLimit
-from cellfleet.store import cell_evidence, history, latest
+from cellfleet.store import cell_evidence, history, latest, queue
 from cellfleet.store.cell_evidence import Snapshot
 from cellfleet.store.database import to_ms
 from cellfleet.store.frames import Span
@@ -52,14 +53,16 @@ def _is_due(turn: Turn) -> bool:
 def _snapshot(run: Run, time_s: float, beliefs: dict[str, Floats]) -> Snapshot:
     spec = run.tracker.spec
     rating_ah = run.tracker.model.rating_ah(spec)
-    table = evidence.gather(beliefs, run.state["usage"] if run.samples else None, rating_ah)
+    was_watched = usage.last_sample_s(run.state["usage"]) > 0
+    table = evidence.gather(beliefs, run.state["usage"] if was_watched else None, rating_ah)
     reflected = [(change.time_s, change.cell) for change in spec.replacements if change.time_s <= time_s]
     return Snapshot(run.pack_id, to_ms(time_s), rating_ah, reflected, table)
 
 
 def before(connection: Connection, pack: Pack, time_ms: int) -> Snapshot:
     """The evidence from all that is stored of a pack before a time."""
-    run = runs.resume(connection, pack, time_ms)
+    status = queue.statuses(connection, [pack.id])[pack.id]
+    run = runs.resume(connection, pack, min(time_ms, status.outdated_from_ms) if status.frames_pending else time_ms)
     span = Span(pack.id, run.position_ms, time_ms - 1)
     for count, (part, stretch) in enumerate(stored.stretches(connection, pack, span)):
         if count == _MOST_BITES:
@@ -73,5 +76,7 @@ def before(connection: Connection, pack: Pack, time_ms: int) -> Snapshot:
         if len(kept.time_s):
             return _snapshot(run, kept.time_s[-1], {name: values[-1] for name, values in kept.values.items()})
     if not run.samples:
+        if figures := edge.last_figures(connection, pack):
+            return _snapshot(run, figures.time_s, figures.values)
         return Snapshot(pack.id, time_ms, None, [], evidence.blank(pack.spec.cells))
     return _snapshot(run, sampled_s, run.tracker.believe(run.state))

@@ -1,9 +1,11 @@
-"""A pack's tracker at some point of its clock: resumed from a checkpoint, and fed stored frames."""
+"""A pack's tracker at some point of its clock: resumed from a checkpoint or its records, and fed stored frames."""
 
 import math
 import time
 import zlib
+from collections import OrderedDict
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 from sqlalchemy import Connection
@@ -11,10 +13,11 @@ from sqlalchemy import Connection
 from cellfleet.estimators.chemistries import CellModel, builtin_model, parse_model
 from cellfleet.estimators.core.checkpoint import load_state, save_state
 from cellfleet.estimators.core.contract import Estimates
+from cellfleet.estimators.monitors import usage
 from cellfleet.estimators.monitors.standard import monitors_for
 from cellfleet.estimators.tracker import Tracker, TrackerState
 from cellfleet.ingest.estimating import stored
-from cellfleet.store import cell_models, checkpoints, queue
+from cellfleet.store import cell_models, checkpoints, pack_records, packs, queue, rewinds
 from cellfleet.store.checkpoints import Checkpoint
 from cellfleet.store.frames import Span
 from cellfleet.store.packs import Pack
@@ -25,6 +28,10 @@ _CHECKPOINT_ROWS = 300
 CHECKPOINT_PAUSE_S, _MOST_UNSAVED_ROWS = 60, 5000
 _MOST_MODELS_KEPT = 256
 _MOST_REPLAYED = 10_000
+_CELLS_IN_MEMORY = 500_000
+
+Mark = TypeVar("Mark")
+
 _models_by_digest: dict[str, CellModel] = {}
 
 
@@ -65,6 +72,32 @@ class Run:
         return Checkpoint(self.pack_id, self.position_ms, self.samples, save_state(self.state))
 
 
+class Memory(Generic[Mark]):
+    """The runs that a worker keeps between turns, each with a mark that tells whether it is still good."""
+
+    def __init__(self) -> None:
+        self._runs: OrderedDict[str, tuple[Mark, Run]] = OrderedDict()
+        self._cells = 0
+
+    def keep(self, mark: Mark, run: Run) -> None:
+        self._runs[run.pack_id] = mark, run
+        self._cells += _weight(run)
+        while self._cells > _CELLS_IN_MEMORY:
+            self.take(next(iter(self._runs)))
+
+    def take(self, pack_id: str) -> tuple[Mark, Run] | tuple[None, None]:
+        kept = self._runs.pop(pack_id, None)
+        if kept is None:
+            return None, None
+        self._cells -= _weight(kept[1])
+        return kept
+
+
+def _weight(run: Run) -> int:
+    """In cells. A pack's own objects take about as much memory as 20 more."""
+    return run.tracker.spec.cells + 20
+
+
 def model_of(connection: Connection, pack: Pack) -> CellModel:
     if pack.model_digest is None:
         return builtin_model(pack.chemistry)
@@ -77,19 +110,42 @@ def model_of(connection: Connection, pack: Pack) -> CellModel:
     return model
 
 
-def resume(connection: Connection, pack: Pack, before_ms: int) -> Run:
-    """The run as it stood at the newest checkpoint before a time, or at its start."""
+def blank(connection: Connection, pack: Pack) -> Run:
+    """A run that knows nothing."""
     model = model_of(connection, pack)
     tracker = Tracker(model, pack.spec, monitors_for(model, pack.spec))
-    run = Run(pack.id, tracker, tracker.start() | {"on_board": {"last_s": np.array([-np.inf])}})
-    saved = checkpoints.newest_before(connection, pack.id, before_ms)
-    if saved is None:
-        return run
-    if load_state(saved.state, run.state):
-        run.position_ms, run.samples = saved.time_ms, saved.samples
-    else:
-        run.stale_checkpoints = True
+    return Run(pack.id, tracker, tracker.start() | {"on_board": {"last_s": np.array([-np.inf])}})
+
+
+def load(run: Run, saved: Checkpoint | None) -> bool:
+    """Bring a blank run to a checkpoint, if there is one that this version can read."""
+    if saved is None or not load_state(saved.state, run.state):
+        return False
+    run.position_ms, run.samples = saved.time_ms, saved.samples
+    return True
+
+
+def resume(connection: Connection, pack: Pack, before_ms: int) -> Run:
+    """The run as it stood at the newest checkpoint before a time, or else where the retained frames begin."""
+    run, saved = blank(connection, pack), checkpoints.newest_before(connection, pack.id, before_ms)
+    if not load(run, saved):
+        run.stale_checkpoints = saved is not None
+        _start_from_records(connection, pack, run)
     return run
+
+
+def _start_from_records(connection: Connection, pack: Pack, run: Run) -> None:
+    """Give a blank run all that is kept of the frames that retention has taken.
+
+    The alarms start afresh; `alerting` carries those that were open over the edge.
+    """
+    record = pack_records.get(connection, pack.id)
+    if record is None:
+        return
+    run.position_ms = record.until_ms - 1
+    usage.from_record(run.state["usage"], record.usage, record.current_sign != pack.spec.current_sign)
+    run.state["last"]["time_s"][0] = usage.last_sample_s(run.state["usage"])  # so no replacement is applied twice
+    run.state["on_board"]["last_s"][0] = record.on_board_s or -np.inf
 
 
 def present(connection: Connection, pack: Pack) -> Run:
@@ -99,8 +155,8 @@ def present(connection: Connection, pack: Pack) -> Run:
     run = resume(connection, pack, position_ms + 1)
     if run.stale_checkpoints and not status.frames_pending:
         with connection.engine.begin() as own:  # the caller's transaction is about to be rolled back
-            queue.add(own, [(pack.id, position_ms, position_ms)])
-    if run.stale_checkpoints or (status.frames_pending and run.position_ms < 0 and status.samples > _MOST_REPLAYED):
+            rewinds.start_afresh(own, packs.hold(own, pack).id)
+    if run.stale_checkpoints or (status.frames_pending and status.samples - run.samples > _MOST_REPLAYED):
         raise RebuildingError(f"the state of pack {pack.id} is being rebuilt; ask again shortly")
     for span, stretch in stored.stretches(connection, pack, Span(pack.id, run.position_ms, position_ms)):
         run.feed(span, stretch)

@@ -13,6 +13,7 @@ from cellfleet.estimators.core.samples import (
     Flags,
     Floats,
     Samples,
+    disagreeing_s,
     merge,
 )
 from cellfleet.ingest.formats.frames import KINDS, decode_frame
@@ -34,6 +35,7 @@ class Stretch:
     samples: Samples
     captures: list[Capture]
     on_board: list[Estimates]
+    conflicts_s: list[float]  # the times for which frames gave different readings
 
 
 def bite(extents: Sequence[Extent], most_readings: int = BITE_READINGS) -> list[Extent]:
@@ -45,6 +47,11 @@ def bite(extents: Sequence[Extent], most_readings: int = BITE_READINGS) -> list[
         taken.append(extent)
         readings += extent.readings
     return taken
+
+
+def is_one_bite(extents: Sequence[Extent], most_blocks: int) -> bool:
+    """Of the first `most_blocks` blocks of a span: whether that is all of it, and no long work."""
+    return len(extents) < most_blocks and sum(extent.readings for extent in extents) <= BITE_READINGS
 
 
 def highest_cell_v(pack: Pack) -> float:
@@ -74,7 +81,13 @@ def decode(span: Span, payloads: Sequence[bytes], pack: Pack) -> Stretch:
     if pack.spec.totals_only:
         parts = [part.as_totals() for part in parts]
     samples = merge(parts, highest_cell_v(pack)) if parts else no_samples(pack)
-    return Stretch(samples, [captures[key] for key in sorted(captures)], on_board)
+    overlapping = parts if len(samples) < sum(map(len, parts)) else []
+    conflicts_s = [time_s for part in overlapping for time_s in disagreeing_s(part, _around(samples, part)).tolist()]
+    return Stretch(samples, [captures[key] for key in sorted(captures)], on_board, conflicts_s)
+
+
+def _around(samples: Samples, part: Samples) -> Samples:
+    return samples[samples.time_s.searchsorted(part.time_s)]
 
 
 def stretches(

@@ -3,29 +3,40 @@
 import contextlib
 import logging
 import threading
-from collections import Counter, OrderedDict
+import time
+from collections import Counter
 from itertools import takewhile
-from uuid import UUID
 
 from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import SQLAlchemyError
 
-from cellfleet.ingest.estimating import alerting, runs, stored
+from cellfleet.ingest.estimating import alerting, edge
 from cellfleet.ingest.estimating.evidence import EvidenceKeeper
-from cellfleet.ingest.estimating.runs import Run
+from cellfleet.ingest.estimating.lookout import Lookout
+from cellfleet.ingest.estimating.planning import Planner
 from cellfleet.ingest.estimating.turns import Turn
 from cellfleet.ingest.estimating.warm_up import warm_up
 from cellfleet.ingest.heartbeat import Heartbeat, database_fault
-from cellfleet.store import checkpoints, events, frames, history, latest, packs, queue
-from cellfleet.store.database import is_outage
-from cellfleet.store.packs import Pack
+from cellfleet.store import (
+    cell_evidence,
+    checkpoints,
+    conflicts,
+    events,
+    frames,
+    history,
+    latest,
+    pack_records,
+    packs,
+    queue,
+)
+from cellfleet.store.database import is_outage, to_ms
 from cellfleet.store.queue import Advance, Claim
 
 _FIRST_BATCH_PACKS, _BATCH_PACKS = 4, 128
-_BATCH_READINGS = 1_000_000
+_BACKGROUND_PACKS = 8
+_BACKGROUND_SHARE = 0.25  # of a worker's time, while live frames are waiting
 # Waiting this long after a small batch lets the next one share its queries among more packs.
 _PAUSE_S = 0.15
-_CELLS_IN_MEMORY = 500_000
 # A worker may be killed for any reason, but hardly three times running during one pack's turn.
 _UNFINISHED_TO_BLAME = 3
 
@@ -41,9 +52,8 @@ class Worker:
         self._engine = engine
         self._figures = Counter(turns=0, rewinds=0, resumes=0, failures=0, cell_samples=0)
         self._heartbeat = Heartbeat(engine, "worker", self._figures)
-        # Each run is good only while the pack's turn in the database is the one that made it.
-        self._runs: OrderedDict[str, tuple[UUID, Run]] = OrderedDict()
-        self._cells_in_memory = 0
+        self._planner, self._lookout = Planner(self._figures), Lookout()
+        self._background_due_s = 0.0
         self._batch_packs = _FIRST_BATCH_PACKS
         self._evidence = EvidenceKeeper()
 
@@ -70,15 +80,25 @@ class Worker:
             pass
 
     def work(self) -> bool | None:
-        """Take one batch. True if more is surely waiting, and None if nothing was."""
-        taken = list[Claim]()
+        """Take a batch of live frames, and one of background work. True if more is waiting, None if nothing was."""
+        live = self._take_batch(background=False)
+        if live and time.monotonic() < self._background_due_s:
+            return True
+        began_s = time.monotonic()
+        if self._take_batch(background=True) is None:
+            return live
+        self._background_due_s = began_s + (time.monotonic() - began_s) / _BACKGROUND_SHARE
+        return True
+
+    def _take_batch(self, background: bool) -> bool | None:
+        taken, most = list[Claim](), _BACKGROUND_PACKS if background else self._batch_packs
         try:
             with self._engine.begin() as connection:
-                claims = queue.claim(connection, self._heartbeat.name, self._batch_packs)
+                claims = queue.claim(connection, self._heartbeat.name, most, background)
                 if not claims:
                     return None
-                taken = list(takewhile(_is_trusted, claims)) or claims[:1]
-                turns = self._attempt(connection, taken)
+                taken = list(takewhile(lambda claim: claim.is_trusted, claims)) or claims[:1]
+                turns, served = self._attempt(connection, taken, background)
         except Exception as error:
             if not taken:
                 raise
@@ -86,12 +106,13 @@ class Worker:
             return True
         for turn in turns:
             self._remember(turn)
-        is_full = len(turns) < len(claims) or len(claims) == self._batch_packs
-        # Packs that were claimed but did not fit were kept from other workers for nothing.
-        self._batch_packs = len(turns) + 1 if len(turns) < len(claims) else min(2 * self._batch_packs, _BATCH_PACKS)
-        return is_full or any(turn.is_behind for turn in turns)
+        if not background:
+            # Packs that were claimed but did not fit were kept from other workers for nothing.
+            self._batch_packs = served + 1 if served < len(claims) else min(2 * most, _BATCH_PACKS)
+        return served < len(claims) or len(claims) == most or any(turn.is_behind for turn in turns)
 
-    def _attempt(self, connection: Connection, claims: list[Claim]) -> list[Turn]:
+    def _attempt(self, connection: Connection, claims: list[Claim], background: bool) -> tuple[list[Turn], int]:
+        """The turns that were taken, and the count of packs that were served in any way."""
         first, pack_ids = claims[0], [claim.pack_id for claim in claims]
         if first.unfinished >= (1 if first.failures else _UNFINISHED_TO_BLAME):
             raise WorkerDiedError("the worker's process dies whenever it estimates this pack")
@@ -99,14 +120,17 @@ class Worker:
         with self._engine.begin() as apart:
             queue.begin_attempts(apart, pack_ids)
         enrolled = packs.by_id(connection, pack_ids)
-        turns = self._plan(connection, [self._begin(connection, enrolled[claim.pack_id], claim) for claim in claims])
+        turns, looked_at = self._planner.plan(connection, enrolled, claims, background)
+        looks = self._lookout.look(connection, self._heartbeat.name, enrolled, looked_at)
         payloads = frames.payloads(connection, [turn.span for turn in turns])
         for turn in turns:
             turn.estimate(payloads.pop(turn.pack.id))
+            if turn.rewrites and turn.has_nothing_to_show:
+                _fall_back(connection, turn)
         _write(connection, self._heartbeat.name, turns)
         self._evidence.keep(connection, turns)
         queue.end_attempts(connection, pack_ids)
-        return turns
+        return turns, len(turns) + looks
 
     def _recover(self, claims: list[Claim], error: Exception) -> None:
         """An outage is no pack's fault. Any other error is, once the pack has met it alone."""
@@ -124,69 +148,38 @@ class Worker:
         with self._engine.begin() as connection:
             queue.fail(connection, claims[0], f"{type(cause).__name__}: {cause}")
 
-    def _begin(self, connection: Connection, pack: Pack, claim: Claim) -> Turn:
-        outdated_from_ms = claim.pending[0].first_ms
-        turn_id, run = self._forget(pack.id)
-        if run is None or turn_id != claim.turn or run.position_ms >= outdated_from_ms:
-            run = runs.resume(connection, pack, min(outdated_from_ms, claim.position_ms + 1))
-            self._figures["resumes"] += 1
-        return Turn(pack, claim, run)
-
-    def _plan(self, connection: Connection, turns: list[Turn]) -> list[Turn]:
-        """Give each pack a bounded bite, until the batch is full. The others keep their place in line."""
-        extents = frames.extents(connection, [turn.wanted for turn in turns], stored.BITE_BLOCKS)
-        taken, readings = [], 0
-        for turn in turns:
-            if readings < _BATCH_READINGS:
-                turn.extents = stored.bite(extents[turn.pack.id])
-                readings += sum(extent.readings for extent in turn.extents)
-                taken.append(turn)
-            elif turn.run.position_ms == turn.claim.position_ms:
-                self._keep(turn.claim.turn, turn.run)
-        return taken
-
     def _remember(self, turn: Turn) -> None:
         self._figures["turns"] += 1
         self._figures["rewinds"] += turn.outdated_from_ms <= turn.claim.position_ms
         self._figures["cell_samples"] += sum(extent.readings for extent in turn.extents)
-        turn.run.stale_checkpoints = False
-        self._keep(turn.id, turn.run)
-
-    def _keep(self, turn_id: UUID, run: Run) -> None:
-        self._runs[run.pack_id] = turn_id, run
-        self._cells_in_memory += _weight(run)
-        while self._cells_in_memory > _CELLS_IN_MEMORY:
-            self._forget(next(iter(self._runs)))
-
-    def _forget(self, pack_id: str) -> tuple[UUID, Run] | tuple[None, None]:
-        kept = self._runs.pop(pack_id, None)
-        if kept is None:
-            return None, None
-        self._cells_in_memory -= _weight(kept[1])
-        return kept
+        self._planner.remember(turn)
+        if not turn.is_behind:
+            self._lookout.forget(turn.pack.id)
 
 
-def _is_trusted(claim: Claim) -> bool:
-    """A pack whose last turn went wrong takes the next alone, where it can harm no other."""
-    return not (claim.unfinished or claim.failures)
-
-
-def _weight(run: Run) -> int:
-    """In cells. A pack's own objects take about as much memory as 20 more."""
-    return run.tracker.spec.cells + 20
+def _fall_back(connection: Connection, turn: Turn) -> None:
+    """Where the retained frames give no figures, show the last from before them, or none."""
+    if turn.run.state["on_board"]["last_s"][0] >= pack_records.edge_ms(connection, turn.pack.id) / 1000:
+        return  # the vehicle's own estimate stands
+    if figures := edge.last_figures(connection, turn.pack):
+        turn.newest = latest.encode(turn.pack.id, to_ms(figures.time_s), figures.maker, figures.values)
+    elif turn.claim.latest_ms is not None:
+        latest.delete(connection, turn.pack.id)
+        cell_evidence.delete(connection, turn.pack.id)
 
 
 def _write(connection: Connection, worker: str, turns: list[Turn]) -> None:
+    if not turns:
+        return
     for turn in turns:
-        if turn.run.stale_checkpoints:
-            checkpoints.delete_from(connection, turn.pack.id, 0)
         if turn.rewrites:
-            checkpoints.delete_from(connection, turn.pack.id, turn.outdated_from_ms)
+            checkpoints.delete(connection, turn.written)
             history.delete(connection, turn.written)
             events.delete(connection, turn.written)
     history.add(connection, "history", [point for turn in turns for point in turn.points])
     history.add(connection, "hourly_history", [point for turn in turns for point in turn.hourly_points])
     events.add(connection, [row for turn in turns for row in turn.event_rows])
+    conflicts.add(connection, [(turn.pack.id, time_ms) for turn in turns for time_ms in turn.conflicts_ms])
     alerting.update_alerts(connection, turns)
     checkpoints.add(connection, [saved for turn in turns for saved in turn.checkpoints])
     latest.put(connection, [turn.newest for turn in turns if turn.newest])

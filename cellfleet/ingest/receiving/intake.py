@@ -21,7 +21,7 @@ from cellfleet.ingest.formats.frames import KINDS, Frame, decode_frame, encode_f
 from cellfleet.ingest.receiving import fitting, topics
 from cellfleet.store import frames, packs, retention, set_aside
 from cellfleet.store.database import to_ms
-from cellfleet.store.frames import Block
+from cellfleet.store.frames import Block, Origin
 from cellfleet.store.packs import Pack
 from cellfleet.store.partitions import HOUR_MS
 from cellfleet.store.set_aside import Cause
@@ -63,21 +63,26 @@ class _Checked:
     refused: bytes | None = None  # the part to set aside, where it is not the whole payload
 
 
-def take(connection: Connection, messages: Sequence[Message]) -> list[Outcome]:
+def take(connection: Connection, messages: Sequence[Message], origin: Origin | None = None) -> list[Outcome]:
     """Store what can be stored and set the rest aside. Acknowledge only after the caller's commit."""
     kept_from_s = retention.raw_kept_from_ms(connection) / 1000
     enrolled = packs.for_frames(connection, {message.pack_id for message in messages})
     checked = [_check_message(connection, message, enrolled, kept_from_s) for message in messages]
-    frames.add(connection, [block for result in checked for block in result.blocks])
+    frames.add(connection, [each for result in checked for each in result.blocks], origin)
     return [
         _record(connection, message, enrolled.get(message.pack_id), result)
         for message, result in zip(messages, checked, strict=True)
     ]
 
 
-def take_frame(connection: Connection, pack: Pack, frame: Frame) -> Outcome:
+def take_frame(connection: Connection, pack: Pack, frame: Frame, origin: Origin | None = None) -> Outcome:
     """The same for a frame that is already decoded, such as a piece of an uploaded log."""
-    return take(connection, [Message(pack.fleet_id, pack.id, encode_frame(frame))])[0]
+    return take(connection, [Message(pack.fleet_id, pack.id, encode_frame(frame))], origin)[0]
+
+
+def takes(connection: Connection, times_s: Floats) -> Flags:
+    """Which times would be stored, and not set aside."""
+    return _possible(times_s, retention.raw_kept_from_ms(connection) / 1000)
 
 
 def _record(connection: Connection, message: Message, pack: Pack | None, checked: _Checked) -> Outcome:
@@ -103,7 +108,7 @@ def _check_message(connection: Connection, message: Message, enrolled: dict[str,
         where = f" in fleet {message.fleet_id}" if message.fleet_id else ""
         return _refuse("unknown_pack", f"no pack {message.pack_id} is enrolled{where}")
     try:
-        sent = _decode(message, pack, remarks)
+        sent = _decode(connection, message, pack, remarks)
         if sent is None:
             return _Checked([], Outcome())
         frame = fitting.as_meant(pack, sent) if isinstance(sent, Samples) else sent
@@ -124,10 +129,12 @@ def _check_message(connection: Connection, message: Message, enrolled: dict[str,
         return _refuse("malformed", f"the frame could not be read ({type(error).__name__})")
 
 
-def _decode(message: Message, pack: Pack, remarks: list[str]) -> Frame | None:
+def _decode(connection: Connection, message: Message, pack: Pack, remarks: list[str]) -> Frame | None:
     if message.dialect == "cellfleet":
         return decode_frame(message.payload, remarks)
-    samples = gbt32960.decode_report(message.payload, pack.spec.cells)
+    samples = gbt32960.decode_report(
+        message.payload, pack.spec.cells, pack.id, lambda vin: packs.get(connection, None, vin) is not None
+    )
     return samples if len(samples) else None  # a report may hold only a position
 
 
@@ -144,10 +151,10 @@ def _check_frame(pack: Pack, frame: Frame, payload: bytes, kept_from_s: float) -
         outcome, refused = Outcome(int(possible.sum()), "clock", reason), encode_frame(frame[~possible])
         frame = frame[possible]
     elif isinstance(frame, Samples) and _is_a_block(frame, payload):
-        return _Checked([_block(pack, frame, payload)], outcome)
+        return _Checked([block(pack, frame, payload)], outcome)
     if np.ptp(times_s[possible]) > LONGEST_FRAME_DAYS * 86_400:
         return _refuse("clock", f"a frame may span at most {LONGEST_FRAME_DAYS:,} days")
-    return _Checked([_block(pack, piece, encode_frame(piece)) for piece in _pieces(pack, frame)], outcome, refused)
+    return _Checked([block(pack, piece, encode_frame(piece)) for piece in _pieces(pack, frame)], outcome, refused)
 
 
 def _possible(times_s: Floats, kept_from_s: float) -> Flags:
@@ -203,7 +210,7 @@ def _pieces(pack: Pack, frame: Frame) -> Iterator[Frame]:
             yield replace(frame.rows(inside[: len(frame)]), events=events)
 
 
-def _block(pack: Pack, piece: Frame, payload: bytes) -> Block:
+def block(pack: Pack, piece: Frame, payload: bytes) -> Block:
     times_s = _times_s(piece)
     readings = len(piece.voltage_v) if isinstance(piece, Capture) else len(times_s) * pack.spec.followed.cells
     first_ms, last_ms = to_ms(times_s.min()), to_ms(times_s.max())

@@ -163,7 +163,7 @@ def test_a_backlog_saves_few_checkpoints(backend):
 def test_a_pack_that_is_forgotten_after_each_turn_still_catches_up(backend, monkeypatch):
     pack = backend.enrol()
     monkeypatch.setattr(stored, "BITE_BLOCKS", 3)
-    monkeypatch.setattr(worker, "_CELLS_IN_MEMORY", 0)
+    monkeypatch.setattr(runs, "_CELLS_IN_MEMORY", 0)
     backend.send(pack, *cut(days_of_use(1)[:10], 1))
     for _ in range(4):
         backend.worker.work()
@@ -281,7 +281,7 @@ def test_a_pack_that_floods_takes_its_turn_like_any_other(backend, monkeypatch):
     monkeypatch.setattr(stored, "BITE_BLOCKS", 5)
     backend.worker.work()
     assert backend.get(f"/v1/packs/{quiet['id']}")["frames_pending"] == 0
-    assert backend.get(f"/v1/packs/{flooding['id']}")["frames_pending"] > 30
+    assert backend.get(f"/v1/packs/{flooding['id']}")["recomputed"] < 0.2
 
 
 def test_correcting_the_sign_recomputes_the_history(backend):

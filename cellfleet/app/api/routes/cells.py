@@ -80,7 +80,7 @@ def _latest_items(db: Db, pack: Pack, beliefs: bool) -> list[dict[str, object]]:
     heads: dict[str, list[object]] = {
         "cell": [0] if pack.spec.totals_only else list(range(1, cells + 1)),
         "time": [moment(newest.time_s)] * cells,
-        "estimated_by": [cell_states.estimated_by(newest.on_board)] * cells,
+        **cell_states.made_by([newest.maker] * cells),
     }
     removed = _replaced_since(pack, newest.time_s)
     values = {
@@ -125,17 +125,17 @@ def history_items(db: Db, pack: Pack, cell: int, span: Span, points: int, belief
         span, points = span._replace(until_ms=to_ms(newest.time_s) - 1), points - 1
     place = check_cell(pack, cell)
     kept = history.thinned(db, span, pack.spec.followed.cells, points, place)
-    time_s, on_board = kept.time_s.tolist(), kept.on_board.tolist()
+    time_s, makers = kept.time_s.tolist(), list(kept.makers)
     values = {name: column[:, 0] for name, column in kept.values.items()}
     if newest:
         time_s.append(newest.time_s)
-        on_board.append(newest.on_board)
+        makers.append(newest.maker)
         for name, column in values.items():
             values[name] = np.append(column, newest.values[name][place - 1] if name in newest.values else np.nan)
     heads: dict[str, list[object]] = {
         "time": list(map(moment, time_s)),
         "cell": [cell] * len(time_s),
-        "estimated_by": list(map(cell_states.estimated_by, on_board)),
+        **cell_states.made_by(makers),
     }
     return cell_states.items(heads, values, beliefs)
 

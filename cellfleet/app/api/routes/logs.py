@@ -7,7 +7,6 @@ import tempfile
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias, TypeVar
 
@@ -21,7 +20,7 @@ from cellfleet.app.api.common import IdInPath, find_pack
 from cellfleet.app.services.callers import Caller
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.logs import LogOptions, LogSummary, open_log
-from cellfleet.ingest.receiving.uploads import Imported, import_log
+from cellfleet.ingest.receiving.uploads import Imported, UploadOptions, import_log
 from cellfleet.store.packs import Pack
 
 MAX_UPLOAD_BYTES = 4_000_000_000
@@ -52,7 +51,9 @@ router = APIRouter(prefix="/v1", tags=["logs"], lifespan=_lifespan)
 @router.post(
     "/packs/{id}/logs", response_model=Imported, openapi_extra=_BODY, responses={200: {"content": {_LINES: {}}}}
 )
-async def upload_log(caller: Operator, pack_id: IdInPath, options: Options, request: Request) -> Response | Imported:
+async def upload_log(
+    caller: Operator, pack_id: IdInPath, options: Annotated[UploadOptions, Query()], request: Request
+) -> Response | Imported:
     """The body is the file itself, in any format that `cellfleet inspect` reads. Sending it twice is harmless.
 
     With `Accept: application/x-ndjson` the answer is a line `{"progress": 0.4}` twice a second, and then
@@ -60,9 +61,11 @@ async def upload_log(caller: Operator, pack_id: IdInPath, options: Options, requ
     """
     pack = await run_in_threadpool(_find, request, caller, pack_id)
     state = {"progress": 0.0}
-    work = partial(
-        import_log, request.app.state.engine, pack, options=options, progress=lambda done: state.update(progress=done)
-    )
+
+    def work(path: Path) -> Imported:
+        engine = request.app.state.engine
+        return import_log(engine, pack, path, options, caller.name, lambda done: state.update(progress=done))
+
     job = await _receive_and_start(request, work)
     if _LINES not in request.headers.get("accept", ""):
         return await job

@@ -89,9 +89,12 @@ def fleet_overview(
     status: Status | None = None,
     fleet: Annotated[Id | None, Query()] = None,
 ) -> Overview:
-    """Vehicles with their packs, worst first: by status, and then by their lowest SOH_C."""
-    totals, rows = overview.read(db, caller.scope, fleet, status, search, paging.cursor, paging.fetch)
-    page = paging.page([list(own) for _, own in groupby(rows, itemgetter("place"))], lambda own: own[0]["place"])
+    """Vehicles with their packs, worst first: by status, and then by their lowest SOH_C.
+
+    Later pages keep the order that the first one found, so each vehicle comes once.
+    """
+    totals, rows, cursor = overview.read(db, caller.scope, fleet, status, search, paging.cursor, paging.limit)
+    vehicles = [list(own) for _, own in groupby(rows, itemgetter("place"))]
     pack_ids = [row["id"] for row in rows]
     newest = latest.by_id(db, pack_ids)
     grades = _count_grades(inventory.stock(db, caller.scope, pack_ids), policy_named(db, "default"))
@@ -103,9 +106,9 @@ def fleet_overview(
                 status=STATUSES[own[0]["standing"]],
                 packs=[_pack(row | {"grades": grades.get(row["id"])}, newest.get(row["id"])) for row in own],
             )
-            for own in page.items
+            for own in vehicles
         ],
-        next=page.next,
+        next=cursor,
         totals=Totals(
             **{name: sum(row[name] for row in totals) for name in ("vehicles", "packs", "cells")},
             by_status=dict.fromkeys(STATUSES, 0) | {STATUSES[row["standing"]]: row["vehicles"] for row in totals},
@@ -139,6 +142,6 @@ def _figures(newest: Latest) -> dict[str, Any]:
     figures |= {name: values[name][[weakest]] for name in ("soh_c", "soh_c_sd", "soh_c_evidence")}
     heads: dict[str, list[Any]] = {
         "latest_at": [moment(newest.time_s)],
-        "estimated_by": [cell_states.estimated_by(newest.on_board)],
+        **cell_states.made_by([newest.maker]),
     }
     return cell_states.items(heads, figures, beliefs=True)[0]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Self
 
-from fastapi import APIRouter, Depends, Request
+from fastapi import APIRouter, Depends
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, model_validator
 
 from cellfleet.app.api.auth import Operator
@@ -24,14 +24,16 @@ from cellfleet.store import placements, reuse
 from cellfleet.store.database import to_ms
 from cellfleet.store.packs import Pack
 
+router = APIRouter(prefix="/v1/packs/{id}", tags=["reuse"])
 
-def _needs_cells(pack: PathPack, request: Request) -> None:
-    if pack.spec.totals_only and request.method != "GET":
+
+def _pack_of_cells(pack: PathPack) -> Pack:
+    if pack.spec.totals_only:
         raise ConflictError(f"pack {pack.id} reports only totals, so it has no cells of its own to name or replace")
+    return pack
 
 
-router = APIRouter(prefix="/v1/packs/{id}", tags=["reuse"], dependencies=[Depends(_needs_cells, scope="function")])
-
+_PackOfCells = Annotated[Pack, Depends(_pack_of_cells, scope="function")]
 _Positions = Annotated[list[Annotated[int, Field(ge=1, le=MAX_CELLS)]], Field(min_length=1, max_length=MAX_CELLS)]
 
 
@@ -87,13 +89,13 @@ def list_modules(pack: PathPack, inventory: KeptInventory, db: Db, policy: Polic
 
 
 @router.put("/modules")
-def put_modules(_: Operator, pack: PathPack, layout: Layout, inventory: KeptInventory, db: Db) -> Modules:
+def put_modules(_: Operator, pack: _PackOfCells, layout: Layout, inventory: KeptInventory, db: Db) -> Modules:
     reuse.put_modules(db, pack.id, by_position(layout.modules, pack.spec.cells))
     return list_modules(pack, inventory, db)
 
 
 @router.put("/serials", status_code=204)
-def put_serials(_: Operator, pack: PathPack, new: Serials, db: Db) -> None:
+def put_serials(_: Operator, pack: _PackOfCells, new: Serials, db: Db) -> None:
     """Name the cells that are in the pack now. To say that a cell was exchanged, record a replacement."""
     _check_count("serials", new.serials, pack.spec.cells)
     placements.hold_all(db)
@@ -102,7 +104,7 @@ def put_serials(_: Operator, pack: PathPack, new: Serials, db: Db) -> None:
 
 
 @router.post("/replacements", status_code=201)
-def record_replacement(caller: Operator, pack: PathPack, new: NewReplacement, db: Db) -> Page[Replaced]:
+def record_replacement(caller: Operator, pack: _PackOfCells, new: NewReplacement, db: Db) -> Page[Replaced]:
     """From `time` on these positions hold other cells, whose estimates start afresh. The old cells' history is kept.
 
     A cell that is moved in keeps its id, serial number, decision and harmful history. If it was still recorded in
@@ -139,7 +141,7 @@ def _check_count(name: str, values: Sequence[object], cells: int) -> None:
 
 
 @router.delete("/replacements/{cell}", status_code=204)
-def undo_replacement(_: Operator, pack: PathPack, cell: int, db: Db) -> None:
+def undo_replacement(_: Operator, pack: _PackOfCells, cell: int, db: Db) -> None:
     """Take back the newest replacement at a position, if it was recorded by mistake."""
     check_cell(pack, cell)
     identity.undo(db, pack, cell)

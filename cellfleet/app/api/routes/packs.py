@@ -4,8 +4,8 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Annotated
 
-from fastapi import APIRouter, Body, HTTPException, Query
-from pydantic import ConfigDict, Field
+from fastapi import APIRouter, Body, HTTPException, Query, Response
+from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api import credentials
 from cellfleet.app.api.auth import Admin, Operator, Viewer
@@ -18,7 +18,7 @@ from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import MAX_CELLS, Checked, Chemistry, PackSettings, PackSpec
 from cellfleet.estimators.reuse.modules import usual_modules
 from cellfleet.ingest.estimating import runs
-from cellfleet.store import cell_models, fleets, packs, placements, queue, reuse
+from cellfleet.store import cell_models, conflicts, fleets, packs, placements, queue, reuse, rewinds
 from cellfleet.store.database import BEGINNING_MS
 from cellfleet.store.packs import Pack
 
@@ -59,6 +59,11 @@ class PackChange(_Described):
     totals_only: bool | None = Field(None, description="Only while the pack has no telemetry.")
 
 
+class Conflict(BaseModel):
+    first_at: datetime
+    last_at: datetime
+
+
 class ShownPack(NewPack):
     model_config = ConfigDict(json_schema_extra=None)
 
@@ -66,6 +71,12 @@ class ShownPack(NewPack):
     created_at: datetime
     samples_stored: int = Field(description="Distinct times, counted as the workers take them.")
     frames_pending: int = Field(description="Stored, and not yet in the estimates.")
+    recomputed: float | None = Field(
+        description="While estimates are made in the background: the share of the retained time that is done."
+    )
+    conflict: Conflict | None = Field(
+        description="Where frames or uploads give different readings for one time. Take the wrong ones back."
+    )
     error: str | None = Field(description="Why the pending frames cannot be estimated. They are tried again.")
     latest_at: datetime | None = Field(description="Of the newest estimate, on the vehicle's clock.")
     soc: float | None = Field(description="The cells' mean.")
@@ -79,6 +90,10 @@ class EnrolledPack(ShownPack):
 
 def shown(db: Db, listed: list[Pack]) -> list[ShownPack]:
     statuses = queue.statuses(db, [pack.id for pack in listed])
+    disputed = {
+        pack_id: Conflict(first_at=moment(first_ms / 1000), last_at=moment(last_ms / 1000))
+        for pack_id, (first_ms, last_ms) in conflicts.extents(db, statuses).items()
+    }
     return [
         ShownPack.model_construct(
             **{name: getattr(pack.spec, name) for name in (*PackSettings.model_fields, "cells", "totals_only")},
@@ -87,6 +102,8 @@ def shown(db: Db, listed: list[Pack]) -> list[ShownPack]:
             fleet=pack.fleet_id,
             model=pack.model_id or pack.chemistry,
             samples_stored=status.samples,
+            recomputed=status.recomputed and round(status.recomputed, 3),
+            conflict=disputed.get(pack.id),
             latest_at=moment(status.latest_ms / 1000) if status.latest_ms else None,
         )
         for pack in listed
@@ -195,14 +212,14 @@ def change_pack(caller: Operator, pack: PathPack, change: PackChange, db: Db) ->
         pack.chemistry,
         pack.model_digest,
     ):
-        queue.recompute(db, pack.id, BEGINNING_MS)
+        rewinds.start_afresh(db, pack.id)
     return shown(db, [changed])[0]
 
 
 @router.post("/packs/{id}/recompute", status_code=202)
 def recompute_pack(_: Operator, pack: PathPack, db: Db) -> ShownPack:
     """Estimate all retained telemetry again, for instance after an upgrade that improved the estimators."""
-    queue.recompute(db, packs.hold(db, pack).id, BEGINNING_MS)
+    rewinds.recompute(db, packs.hold(db, pack).id, BEGINNING_MS)
     return shown(db, [pack])[0]
 
 
@@ -221,7 +238,7 @@ def rotate_credential(_: Operator, pack: PathPack, db: Db) -> Credential:
     return credential
 
 
-@router.delete("/packs/{id}/credential", status_code=204)
-def revoke_credential(_: Operator, pack: PathPack, db: Db) -> None:
-    packs.set_password_hashes(db, pack.id, None)
-    credentials.commit_and_apply(db)
+@router.delete("/packs/{id}/credential", status_code=204, responses={200: {"model": credentials.NotApplied}})
+def revoke_credential(_: Operator, pack: PathPack, db: Db) -> Response:
+    """The answer is 200, with a warning, if the broker is your own or has not confirmed the change."""
+    return credentials.revoke(db, pack)

@@ -14,7 +14,7 @@ from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import Replacement
 from cellfleet.estimators.reuse.evidence import to_figures
 from cellfleet.ingest.estimating import evidence
-from cellfleet.store import cell_evidence, packs, placements, queue
+from cellfleet.store import cell_evidence, packs, placements, rewinds
 from cellfleet.store.database import Scope, to_ms
 from cellfleet.store.packs import Pack
 from cellfleet.store.placements import Placement
@@ -155,7 +155,7 @@ def undo(connection: Connection, pack: Pack, cell: int) -> None:
 
 def _set_replacements(connection: Connection, pack: Pack, replacements: tuple[Replacement, ...], from_ms: int) -> None:
     packs.update(connection, replace(pack, spec=pack.spec.model_copy(update={"replacements": replacements})))
-    queue.recompute(connection, pack.id, from_ms)
+    rewinds.recompute(connection, pack.id, from_ms)
     cell_evidence.touch(connection, pack.id)
 
 

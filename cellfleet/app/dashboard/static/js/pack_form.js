@@ -19,5 +19,6 @@ export async function offerModels() {
 
 export const credential = (mqtt) => [
   notice("warning", "Copy the password now. It is not shown again."),
+  mqtt.warning && notice("warning", mqtt.warning),
   secret(JSON.stringify(mqtt, null, 2)),
 ];

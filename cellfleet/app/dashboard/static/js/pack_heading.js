@@ -4,7 +4,7 @@ import { openAlerts } from "./alerts.js";
 import { get, page } from "./api.js";
 import { $, html, render } from "./dom.js";
 import * as format from "./format.js";
-import { notice, packStatus, when } from "./widgets.js";
+import { notice, packPath, packStatus, when } from "./widgets.js";
 
 // A few frames are always on their way through a live pack.
 const BACKLOG_FRAMES = 5;
@@ -15,18 +15,31 @@ export const PACK = `/v1/packs/${packId}`;
 export function describe(pack) {
   const rating = pack.capacity_ah == null ? "no rated capacity" : `${pack.capacity_ah} Ah`;
   const cells = pack.chemistry === "lead-acid" && pack.cells === 1 ? [] : [format.count(pack.cells, "cell")];
+  if (pack.totals_only) cells.push("totals only");
   const model = pack.model === pack.chemistry ? "built-in model" : `model ${pack.model}`;
   return [format.chemistry(pack.chemistry), ...cells, rating, model].join(" · ");
 }
 
-export function packNotices(pack) {
+function workNotice(pack) {
   if (pack.error)
     return notice("critical", `New frames are kept, but cannot be estimated: ${format.sentence(pack.error)}`);
+  if (pack.recomputed != null)
+    return notice("info", `The history is being estimated: ${format.percent(pack.recomputed)} done. These figures may change.`);
   return (
     pack.frames_pending > BACKLOG_FRAMES &&
     notice("info", `${format.count(pack.frames_pending, "frame")} waiting to be estimated. These figures will change.`)
   );
 }
+
+const conflictNotice = ({ id, conflict }) =>
+  conflict &&
+  notice(
+    "warning",
+    html`Between ${format.moment(conflict.first_at)} and ${format.moment(conflict.last_at)}, the pack was given different
+    readings for the same times, and the higher ones are used. <a href="${packPath(id)}/data">Take the wrong ones back</a>`,
+  );
+
+export const packNotices = (pack) => [workNotice(pack), conflictNotice(pack)];
 
 export async function loadHeading() {
   const [pack, alerts] = await Promise.all([get(PACK), openAlerts(packId)]);

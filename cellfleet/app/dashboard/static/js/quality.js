@@ -25,7 +25,11 @@ const finding = ({ message, fix }) =>
 export function watchQuality(show) {
   live(
     async () => {
-      const report = await get(`${PACK}/quality`);
+      // While the pack's state is rebuilt there is no report, and the heading says why.
+      const report = await get(`${PACK}/quality`).catch((error) => {
+        if (error.status !== 503) throw error;
+      });
+      if (!report) return;
       render("#findings", report.findings.map(finding));
       show?.(report);
     },

@@ -2,7 +2,7 @@ import { get, may, send, url } from "../api.js";
 import { $, html, render } from "../dom.js";
 import * as format from "../format.js";
 import { action, confirmFirst, live, liveList, refresh, toast } from "../shell.js";
-import { badge, empty, packPath, table, tile, when } from "../widgets.js";
+import { badge, empty, notice, packPath, table, tile, when } from "../widgets.js";
 
 const BEHIND_S = 60;
 const CAUSES = {
@@ -103,6 +103,7 @@ live(async () => {
   const health = await get("/v1/ingest");
   render("#status", verdict(health));
   render("#tiles", tiles(health));
+  render("#warnings", (health.warnings ?? []).map((text) => notice("warning", text)));
   $("#failing-card").hidden = !health.failing.length;
   render("#failing", table(FAILING, health.failing));
   if ($("#services"))

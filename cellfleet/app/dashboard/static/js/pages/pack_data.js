@@ -1,3 +1,4 @@
+import { showAlertsCard } from "../alerts.js";
 import { Problem, may, url } from "../api.js";
 import { $, html, render } from "../dom.js";
 import * as format from "../format.js";
@@ -5,6 +6,7 @@ import { onSubmit } from "../forms.js";
 import { PACK, loadHeading, packId } from "../pack_heading.js";
 import { watchQuality } from "../quality.js";
 import { live, refresh } from "../shell.js";
+import { watchUploads } from "../taking_back.js";
 import { upload } from "../upload.js";
 import { badge, empty, facts, notice, packPath, table } from "../widgets.js";
 
@@ -16,6 +18,10 @@ const VERDICTS = {
   impossible: "Impossible",
   sense_wire: "Sense wire",
   extreme: "Extreme",
+  frozen: "Frozen",
+  stuck: "Stuck",
+  wrapped: "Wrapped around",
+  dead_band: "In a dead band",
 };
 
 function showQuality(report) {
@@ -25,8 +31,10 @@ function showQuality(report) {
     report.samples > 0 &&
       (findings ? badge("warning", format.count(findings, "finding")) : badge("good", "Nothing found")),
   );
-  if (!report.samples) return render("#quality", empty("No samples yet"));
   const setAside = Object.values(report.set_aside).reduce((total, frames) => total + frames, 0);
+  const why = setAside > 0 && html`<a href="/ingest">See why ${format.count(setAside, "frame")} could not be stored</a>`;
+  if (!report.samples) return render("#quality", empty("No samples yet", why));
+  const verdicts = Object.keys(VERDICTS).filter((verdict) => verdict in report.current);
   const signals = ["current", "voltage", "temperature"].map((signal) => [
     format.capital(signal),
     (verdict) => format.number(report[signal][verdict]),
@@ -45,7 +53,7 @@ function showQuality(report) {
       ["Probes with no reading", report.dead_probes.join(", ") || "None"],
       ["Frames set aside", setAside ? html`<a href="/ingest">${format.number(setAside)}</a>` : "None"],
     ]),
-    table([["Readings", (verdict) => VERDICTS[verdict], "head"], ...signals], Object.keys(VERDICTS), { look: "" }),
+    table([["Readings", (verdict) => VERDICTS[verdict], "head"], ...signals], verdicts, { look: "" }),
   ]);
 }
 
@@ -95,10 +103,11 @@ function inFormsWords(message) {
   });
 }
 
-async function sendLog({ file, dry_run: dryRun, ...options }) {
+async function sendLog({ file, dry_run: dryRun, replace, ...options }) {
   render("#uploaded", "");
   showProgress("Sending", 0);
   try {
+    if (!dryRun) Object.assign(options, { replace, name: file.name.slice(0, 200) });
     const [path, show] = dryRun ? ["/v1/log-inspections", inspected] : [`${PACK}/logs`, uploaded];
     render("#uploaded", show(await upload(path, file, options, showProgress)));
   } catch (error) {
@@ -127,5 +136,6 @@ onSubmit($("#export"), ({ what: choice, cell: number, from, to }) => {
 });
 
 if (may("operator")) onSubmit($("#upload"), sendLog);
-live(loadHeading);
+live(async () => showAlertsCard(packId, (await loadHeading()).alerts.filter(({ kind }) => kind === "unusable_data")));
+watchUploads();
 watchQuality(showQuality);

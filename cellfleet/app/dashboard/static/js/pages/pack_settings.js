@@ -4,6 +4,7 @@ import { fill, onSubmit } from "../forms.js";
 import { credential, offerModels } from "../pack_form.js";
 import { PACK, loadHeading, packId } from "../pack_heading.js";
 import { action, confirmFirst, leaveFor, live, once, refresh, toast } from "../shell.js";
+import { notice } from "../widgets.js";
 
 const form = $("#settings");
 
@@ -30,9 +31,9 @@ action("rotate", () =>
 
 action("revoke", () =>
   confirmFirst("Revoke the credential?", "The vehicle cannot publish until it is given a new password.", async () => {
-    await send("DELETE", `${PACK}/credential`);
-    render("#credential", "");
-    return "Revoked.";
+    const answer = await send("DELETE", `${PACK}/credential`);
+    render("#credential", answer?.warning ? notice("warning", answer.warning) : "");
+    return answer?.warning ? "Not yet in effect." : "Revoked.";
   }),
 );
 
