@@ -105,6 +105,8 @@ def test_a_topic_that_nats_cannot_take_shows_on_the_pack(nats_with_tls):
         unit.client.publish(pack["mqtt"]["topic"] + " ", payload_of(EXAMPLE))
         (entry,) = wait_for(lambda: nats_with_tls.get("/v1/set-aside", pack=pack["id"])["items"], 30)
     assert "a space" in entry["reason"]
+    (alert,) = wait_for(lambda: nats_with_tls.get("/v1/alerts", pack=pack["id"])["items"], 60)
+    assert pack["mqtt"]["topic"] in alert["message"]
 
 
 def test_receipts_can_be_subscribed_to_at_qos_1(secure):
@@ -120,6 +122,7 @@ def test_a_changed_credential_takes_effect_at_once(secure, how):
     path = f"/v1/packs/{pack['id']}" + ("" if how == "delete" else "/credential")
     with vehicle(secure, pack["mqtt"]) as connected:
         answer = secure.http.request("POST" if how == "rotate" else "DELETE", path)
+        assert answer.status_code == 204 or answer.json()["warning"] is None
         with pytest.raises(ConnectionRefusedError), vehicle(secure, pack["mqtt"]):
             pass
         wait_for(lambda: not connected.client.is_connected(), 10, "the old connection to be cut")

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import merge
 from cellfleet.ingest.formats.gbt32960 import decode_report
+from cellfleet.ingest.receiving import intake
 from tests.servers import DAY_S, Vehicle, wait_for
 
 
@@ -94,6 +95,16 @@ def test_a_report_with_another_vehicles_vin_is_refused(pack_id):
 @pytest.mark.parametrize("pack_id", ["V" * 17, "v" * 17, "van-17"])
 def test_a_report_is_taken_with_its_own_vin_or_one_that_says_nothing(pack_id):
     assert len(decode_report(report(voltages([3700])), 1, pack_id)) == 1
+
+
+def test_a_report_of_another_enrolled_vehicle_is_set_aside(backend):
+    backend.enrol(cells=1, id="V" * 17)
+    names = ["V" * 17, backend.enrol(cells=1)["id"]]
+    with backend.engine.begin() as connection:
+        own, other = intake.take(
+            connection, [intake.Message(None, name, report(voltages([3700])), "gbt32960") for name in names]
+        )
+    assert (own.samples, other.samples) == (1, 0) and "Vin" in other.reason
 
 
 @st.composite
