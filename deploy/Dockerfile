@@ -4,9 +4,9 @@ RUN pip install --no-cache-dir uv==0.13.15
 ENV UV_PROJECT_ENVIRONMENT=/opt/cellfleet UV_COMPILE_BYTECODE=1 UV_LINK_MODE=copy UV_PYTHON_DOWNLOADS=never
 WORKDIR /source
 COPY pyproject.toml uv.lock README.md ./
-RUN uv sync --frozen --no-dev --no-install-project
+RUN uv sync --frozen --no-dev --extra neware --no-install-project
 COPY cellfleet cellfleet
-RUN uv sync --frozen --no-dev --no-editable
+RUN uv sync --frozen --no-dev --extra neware --no-editable
 
 FROM python:3.12-slim
 RUN useradd --uid 10001 --no-create-home --home-dir /var/lib/cellfleet cellfleet \
