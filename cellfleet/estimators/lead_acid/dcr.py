@@ -14,7 +14,7 @@ from cellfleet.estimators.lead_acid.physics import (
     REFERENCE_C,
     TABLE_AGE_S,
     TABLE_RATE,
-    Record,
+    Kind,
     kind_of,
     pulse_terms_v,
     step_ohm_ah,
@@ -78,7 +78,7 @@ def dcr_table(model: LeadAcidModel) -> list[DcrEntry]:
 
 def modelled_ohm(model: LeadAcidModel, points: Sequence[DcrPoint]) -> Floats:
     """What the model gives under the conditions of each point."""
-    kind: Record = kind_of(model)[0]
+    kind: Kind = kind_of(model)[0]
     ohm_ah = [
         step_ohm_ah(
             kind,

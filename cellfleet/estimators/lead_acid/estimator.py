@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 
 from cellfleet.estimators.core.contract import Estimates, Event, RestReading, State
+from cellfleet.estimators.core.records import Records
 from cellfleet.estimators.core.samples import Capture, Flags, Floats, Samples
 from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.core.validity import Screen
 from cellfleet.estimators.lead_acid import belief
 from cellfleet.estimators.lead_acid.battery_type.pulse import capture_parameters
-from cellfleet.estimators.lead_acid.belief import BATTERY, PACK
+from cellfleet.estimators.lead_acid.belief import BATTERY, PACK, Pack
 from cellfleet.estimators.lead_acid.cranks import (
     CRANK,
     CRANK_RATE,
     FINDER,
     INRUSH_S,
+    Crank,
     find_cranks,
     measure_capture,
     new_finders,
@@ -26,7 +28,7 @@ from cellfleet.estimators.lead_acid.cranks import (
 )
 from cellfleet.estimators.lead_acid.filter import follow, use_captured_crank
 from cellfleet.estimators.lead_acid.model import LeadAcidModel
-from cellfleet.estimators.lead_acid.physics import REFERENCE_C, Record, Records, kind_of
+from cellfleet.estimators.lead_acid.physics import REFERENCE_C, kind_of
 from cellfleet.estimators.lead_acid.report import FIELDS, REPORT, report
 from cellfleet.estimators.lead_acid.starter import TYPICAL_STARTER_OHM_AH, predict_crank
 from cellfleet.estimators.lead_acid.voltage import use_rest
@@ -36,6 +38,10 @@ CAPACITY_SD, UNRATED_SD = 0.15, 0.6  # of the log of the capacity
 
 _FRESH_S = 60.0
 _NO_STEP = "the capture shows no step from a light load to a crank"
+# A sensor that must read a crank is off by some tenths of an ampere, unless the battery is very large or small.
+_OFFSET_SD_A, _OFFSET_SD_RATES = 0.4, (0.003, 0.015)
+_WEAR_SD = 0.2  # of the log of an unrated battery's capacity, apart from its size
+_DIP_SCATTER_V = 0.15  # between one engine's cranks, until its own are known
 
 
 class LeadAcidEstimator:
@@ -93,7 +99,7 @@ class LeadAcidEstimator:
             temperature_c=None if np.isnan(valid.temperature_c).all() else capture.temperature_c,
         )
 
-    def _absorb_crank(self, state: State, capture: Capture, crank: Record) -> dict[str, Any]:
+    def _absorb_crank(self, state: State, capture: Capture, crank: Crank) -> dict[str, Any]:
         battery = batteries_of(state)[capture.cell - 1]
         crank["temperature_c"] = np.nan if capture.temperature_c is None else capture.temperature_c
         if not capture.time_s - battery["time_s"] < _FRESH_S:
@@ -152,27 +158,27 @@ def _constants(model: LeadAcidModel, spec: PackSpec) -> tuple[LeadAcidModel, Rec
     pack["kind"], pack["blocks"], pack["rated"] = kind_of(model), blocks, rating_ah is not None
     pack["capacity_sd"] = CAPACITY_SD if rating_ah else UNRATED_SD
     pack["rating_ah"] = rating_ah = rating_ah or model.capacity_ah
-    # A sensor that must read a crank is off by some tenths of an ampere, whatever the battery's size.
-    pack["offset_sd"] = np.clip(0.4 / rating_ah, 0.003, 0.015)
+    pack["offset_sd"] = np.clip(_OFFSET_SD_A / rating_ah, *_OFFSET_SD_RATES)
+    pack["idle_rate"] = belief.OUTLIER_SD * pack["offset_sd"]
     pack["min_v"], pack["max_v"] = np.divide(model.voltage_limits_v(spec), blocks)
     pack["discharge_limit_rate"] = (spec.discharge_limit_a or np.inf) / rating_ah
     pack["charge_limit_rate"] = (spec.charge_limit_a or np.inf) / rating_ah
     return model, pack
 
 
-def _unknown_battery(pack: Record, model: LeadAcidModel, soc: float, soc_sd: float) -> Records:
+def _unknown_battery(pack: Pack, model: LeadAcidModel, soc: float, soc_sd: float) -> Records:
     battery = np.zeros(1, BATTERY)
     battery["mean"][0, [belief.SOC, belief.CAPACITY]] = soc, math.log(model.measured_capacity)
     own_sd = {
         belief.SOC: soc_sd,
-        belief.CAPACITY: pack["capacity_sd"] if pack["rated"] else 0.2,
+        belief.CAPACITY: pack["capacity_sd"] if pack["rated"] else _WEAR_SD,
         belief.OFFSET: pack["offset_sd"],
         belief.CRANK_SCALE: model.dcr.error,
         belief.LOAD_SCALE: model.load.error,
         belief.FULL_V: model.ocv_error_v,
         belief.EMPTY_V: model.ocv_error_v,
-        belief.SURFACE_V: 0.1,
-        belief.UNSEEN_LAG: 0.02,
+        belief.SURFACE_V: belief.UNKNOWN_SURFACE_SD_V,
+        belief.UNSEEN_LAG: belief.UNKNOWN_LAG_SD,
         belief.DRIFT: 1.0,
     }
     covariance = np.diag([own_sd[state] ** 2 for state in range(belief.STATES)])
@@ -187,11 +193,11 @@ def _unknown_battery(pack: Record, model: LeadAcidModel, soc: float, soc_sd: flo
         battery[name] = -np.inf
     battery["temperature_c"] = battery["scales_at_c"] = REFERENCE_C
     starter = battery["starter"]
-    starter["ohm_ah"], starter["dip_gain"], starter["scatter_v2"] = TYPICAL_STARTER_OHM_AH, 1.0, 0.15**2
+    starter["ohm_ah"], starter["dip_gain"], starter["scatter_v2"] = TYPICAL_STARTER_OHM_AH, 1.0, _DIP_SCATTER_V**2
     return battery
 
 
-def _describe(crank: Record, source: str) -> dict[str, Any]:
+def _describe(crank: Crank, source: str) -> dict[str, Any]:
     """A crank as an event's data. Its currents are those drawn, so they are positive."""
     numbers = {
         "started_s": crank["started_s"],
@@ -201,7 +207,7 @@ def _describe(crank: Record, source: str) -> dict[str, Any]:
         "predicted_lowest_v": crank["predicted_v"],
         "peak_current_a": -crank["peak_a"],
         "mean_current_a": -crank["current_a"],
-        "dcr_ohm": resistance_ohm(crank),
+        "dcr_ohm": float(resistance_ohm(np.asarray(crank))),
         "new_dcr_ohm": crank["expected_ohm"],
         "soc": crank["soc"],
         "soc_sd": crank["soc_sd"],

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import cast
+from typing import Annotated, cast
 
 import numpy as np
 
 from cellfleet.estimators.core.compiled import kernel
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.fit_report import FitReport, FitTrace
+from cellfleet.estimators.core.records import Records, layout_of
 from cellfleet.estimators.core.samples import Floats, Samples
 from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.lead_acid import reference
@@ -21,8 +22,7 @@ from cellfleet.estimators.lead_acid.physics import (
     HOUR_S,
     LAGS,
     REFERENCE_C,
-    Record,
-    floats,
+    Kind,
     follow_lags,
     kind_of,
     load_v,
@@ -37,13 +37,20 @@ _LEAST_DISCHARGE = 0.05
 _WORST_RMSE_V = 0.3
 _VALVE_REGULATED_SPAN_V = 1.2
 
-# `lags` are those of a unit `lags_h`, which they scale with. `charged` is 1 on charge and fades afterwards.
-_ROW = np.dtype(
-    [
-        *floats("log", "time_s", "soc", "rate", "voltage_v", "temperature_c", "charged", "weight"),
-        ("lags", float, LAGS),
-    ]
-)
+
+class _Row:
+    log: float
+    time_s: float
+    soc: float
+    rate: float
+    voltage_v: float
+    temperature_c: float
+    charged: float  # 1 on charge, and fading afterwards
+    weight: float
+    lags: Annotated[Floats, LAGS]  # those of a unit `lags_h`, which they scale with
+
+
+_ROW = layout_of(_Row)
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,7 +84,7 @@ def fit(logs: list[Samples], capacity_ah: float) -> tuple[LeadAcidModel, FitRepo
     return model, FitReport(fit_traces, _undetermined(model, fitted_rows, anchored, bool(measured)))
 
 
-def _fit_traces(model: LeadAcidModel, rows: Record, logs: int, blocks: int) -> list[FitTrace]:
+def _fit_traces(model: LeadAcidModel, rows: Records, logs: int, blocks: int) -> list[FitTrace]:
     rows = rows[rows["charged"] < 0.1]
     return [
         FitTrace(own["time_s"], blocks * own["voltage_v"], blocks * _modelled_v(kind_of(model)[0], own), own["soc"])
@@ -123,7 +130,7 @@ def _find_soc(traces: list[tuple[int, Trace]], model: LeadAcidModel, by_rests: b
 
 
 @kernel
-def _fill_history(kind: Record, rows: Record, capacity: float, charged: float) -> None:
+def _fill_history(kind: Kind, rows: Records, capacity: float, charged: float) -> None:
     lags = np.zeros(LAGS)
     for index in range(len(rows)):
         row, before = rows[index], rows[max(index - 1, 0)]
@@ -141,7 +148,7 @@ def _fill_history(kind: Record, rows: Record, capacity: float, charged: float) -
         row.weight = min(spanned + abs(row.voltage_v - before.voltage_v) / 0.1, 1.0) * steady
 
 
-def _choose_rows(stretches: list[_Stretch], model: LeadAcidModel) -> Record:
+def _choose_rows(stretches: list[_Stretch], model: LeadAcidModel) -> Records:
     """The rows off charge, thinned evenly by weight."""
     kind = kind_of(model)
     kind["load"]["lags_h"] = 1.0
@@ -165,7 +172,7 @@ def _choose_rows(stretches: list[_Stretch], model: LeadAcidModel) -> Record:
 
 
 @kernel
-def _modelled_v(kind: Record, rows: Record) -> Floats:
+def _modelled_v(kind: Kind, rows: Records) -> Floats:
     voltage_v = np.empty(len(rows))
     for index in range(len(rows)):
         row, lag = rows[index], 0.0
@@ -193,7 +200,7 @@ def _trial(typical: LeadAcidModel, moves: Floats) -> LeadAcidModel:
     )
 
 
-def _fit_voltage(typical: LeadAcidModel, rows: Record, anchored: bool) -> LeadAcidModel:
+def _fit_voltage(typical: LeadAcidModel, rows: Records, anchored: bool) -> LeadAcidModel:
     trust = np.sqrt(rows["weight"]) / np.hypot(0.015, 0.6 * rows["charged"])
 
     def misfit(moves: Floats) -> Floats:
@@ -255,13 +262,13 @@ def _samples(trace: Trace, capacity_ah: float, blocks: int) -> Samples:
     return Samples(trace.time_s, *(column.reshape(-1, 1) for column in readings))
 
 
-def _shows_ocv(rows: Record) -> bool:
+def _shows_ocv(rows: Records) -> bool:
     """Whether a rest in mid-discharge tells the OCV from the losses under load."""
     resting = (np.abs(rows["rate"]) < QUIET_RATE) & (rows["charged"] < 0.1) & (rows["soc"] > 0.25)
     return bool(rows["weight"][resting].sum() > 0.5)
 
 
-def _undetermined(model: LeadAcidModel, rows: Record, anchored: bool, measured: bool) -> list[str]:
+def _undetermined(model: LeadAcidModel, rows: Records, anchored: bool, measured: bool) -> list[str]:
     low, high = np.clip((rows["soc"].min(), rows["soc"].max()), 0, 1)
     sentences = {
         "The battery was never full or empty, so the SOC scale rests on a typical OCV curve.": not anchored,

@@ -1,20 +1,17 @@
 """The voltage of a 12 V block, term by term. `docs/methods/lead-acid.md` derives the equations.
 
-A `rate` is current over rated capacity, positive in charge. `kind` is a record of `KIND`: the
-constants of one type of battery.
+A `rate` is current over rated capacity, positive in charge.
 """
 
 import math
-from typing import Any, TypeAlias
+from typing import Annotated
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cellfleet.estimators.core.compiled import helper, kernel
+from cellfleet.estimators.core.records import Records, layout_of
+from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.lead_acid.model import LAG_TIMES_S, MAX_OCV_POINTS, LeadAcidModel
-
-Record: TypeAlias = Any  # one element of a structured array, whose fields numba reads as attributes
-Records: TypeAlias = NDArray[np.void]
 
 HOUR_S = 3600.0
 REFERENCE_C = 25.0
@@ -42,29 +39,40 @@ ACCEPTANCE_V = 1.5
 ACCEPTANCE_ACTIVATION_K = 4500.0
 
 
-def floats(*names: str) -> list[tuple[Any, ...]]:
-    """Fields of a record. Records hold only float64, so that they can be stored as plain arrays."""
-    return [(name, np.float64) for name in names]
+class Losses:
+    """This and the next three hold the model file's values, which `model.py` describes."""
+
+    metal_ohm_ah: float
+    acid_ohm_ah: float
+    exchange_rate: float
+    acid_use: float
+    pore_closure: float
+    acid_order: float
+    cold_gain: float
+    error: float
 
 
-_LOSSES = floats(
-    "metal_ohm_ah",
-    "acid_ohm_ah",
-    "exchange_rate",
-    "acid_use",
-    "pore_closure",
-    "acid_order",
-    "cold_gain",
-    "error",
-)
-KIND = np.dtype(
-    [
-        ("ocv_v", np.float64, (MAX_OCV_POINTS,)),
-        *floats("ocv_steps", "ocv_v_per_k", "ocv_error_v", "capacity_hours"),
-        ("load", [*_LOSSES, ("lags_h", np.float64, (LAGS,))]),
-        ("dcr", [*_LOSSES, *floats("double_layer_f_per_ah", "diffusion", "ageing_exponent")]),
-    ]
-)
+class LoadLosses(Losses):
+    lags_h: Annotated[Floats, LAGS]
+
+
+class CrankLosses(Losses):
+    double_layer_f_per_ah: float
+    diffusion: float
+    ageing_exponent: float
+
+
+class Kind:
+    ocv_v: Annotated[Floats, MAX_OCV_POINTS]
+    ocv_steps: float
+    ocv_v_per_k: float
+    ocv_error_v: float
+    capacity_hours: float
+    load: LoadLosses
+    dcr: CrankLosses
+
+
+KIND = layout_of(Kind)
 
 
 def kind_of(model: LeadAcidModel) -> Records:
@@ -81,7 +89,7 @@ def kind_of(model: LeadAcidModel) -> Records:
 
 
 @helper
-def settled_v(kind: Record, soc: float, temperature_c: float) -> float:
+def settled_v(kind: Kind, soc: float, temperature_c: float) -> float:
     """The OCV, continued in a straight line past empty and full."""
     position = soc * kind.ocv_steps
     step = int(min(max(position, 0.0), kind.ocv_steps - 1))
@@ -90,7 +98,7 @@ def settled_v(kind: Record, soc: float, temperature_c: float) -> float:
 
 
 @helper
-def span_v(kind: Record) -> float:
+def span_v(kind: Kind) -> float:
     return float(kind.ocv_v[int(kind.ocv_steps)] - kind.ocv_v[0])
 
 
@@ -116,7 +124,7 @@ def conductivity(acid: float) -> float:
 
 @helper
 def ohmic_and_transfer_v(
-    losses: Record, soc: float, temperature_c: float, rate: float, area: float
+    losses: Losses, soc: float, temperature_c: float, rate: float, area: float
 ) -> tuple[float, float]:
     """The two prompt terms, with the sign of `rate`. `area` is the share of plate area that still works."""
     soc = min(soc, 1.0)
@@ -131,7 +139,7 @@ def ohmic_and_transfer_v(
 
 
 @helper
-def diffusion_v(kind: Record, acid_use: float, soc: float, pore_soc: float, temperature_c: float) -> float:
+def diffusion_v(kind: Kind, acid_use: float, soc: float, pore_soc: float, temperature_c: float) -> float:
     """The Nernst shift because the acid in the pores differs from that between the plates."""
     dilution = share_left(acid_use, pore_soc) / share_left(acid_use, soc)
     # The OCV's slope holds the activity of strong acid; the logarithm takes over as the pores run out.
@@ -140,7 +148,7 @@ def diffusion_v(kind: Record, acid_use: float, soc: float, pore_soc: float, temp
 
 
 @helper
-def load_v(kind: Record, soc: float, lag: float, temperature_c: float, rate: float) -> float:
+def load_v(kind: Kind, soc: float, lag: float, temperature_c: float, rate: float) -> float:
     """Terminal voltage less OCV under an ordinary load, when the pores are `lag` of SOC from the mean."""
     ohmic_v, transfer_v = ohmic_and_transfer_v(kind.load, soc + lag, temperature_c, rate, 1.0)
     loss_v = ohmic_v + transfer_v + diffusion_v(kind, kind.load.acid_use, soc, soc + lag, temperature_c)
@@ -148,7 +156,7 @@ def load_v(kind: Record, soc: float, lag: float, temperature_c: float, rate: flo
 
 
 @helper
-def follow_lags(kind: Record, lags: Record, rate: float, temperature_c: float, step_s: float) -> None:
+def follow_lags(kind: Kind, lags: Floats, rate: float, temperature_c: float, step_s: float) -> None:
     """Move the acid in the pores towards where a steady `rate` would hold it."""
     cold = slowing(0.5 * kind.load.cold_gain * DIFFUSION_ACTIVATION_K, temperature_c)
     for index in range(LAGS):
@@ -158,7 +166,7 @@ def follow_lags(kind: Record, lags: Record, rate: float, temperature_c: float, s
 
 @kernel
 def pulse_terms_v(
-    kind: Record, soc: float, temperature_c: float, rate: float, age_s: float, area: float
+    kind: Kind, soc: float, temperature_c: float, rate: float, age_s: float, area: float
 ) -> tuple[float, float, float]:
     """Ohmic, charge-transfer and diffusion voltage, `age_s` into a pulse from rest."""
     dcr = kind.dcr
@@ -174,14 +182,14 @@ def pulse_terms_v(
 
 
 @helper
-def pulse_v(kind: Record, soc: float, temperature_c: float, rate: float, age_s: float, area: float) -> float:
+def pulse_v(kind: Kind, soc: float, temperature_c: float, rate: float, age_s: float, area: float) -> float:
     ohmic_v, transfer_v, nernst_v = pulse_terms_v(kind, soc, temperature_c, rate, age_s, area)
     return ohmic_v + transfer_v + nernst_v
 
 
 @kernel
 def step_ohm_ah(
-    kind: Record, soc: float, temperature_c: float, before_rate: float, rate: float, age_s: float, area: float
+    kind: Kind, soc: float, temperature_c: float, before_rate: float, rate: float, age_s: float, area: float
 ) -> float:
     """The DCR, ΔV/ΔI, of a step that starts from a steady load."""
     ohmic_v, transfer_v = ohmic_and_transfer_v(kind.dcr, soc, temperature_c, before_rate, area)

@@ -2,10 +2,9 @@
 
 import math
 
-import numpy as np
-
 from cellfleet.estimators.core.compiled import helper, kernel
-from cellfleet.estimators.core.contract import CORE_FIELDS, Evidence
+from cellfleet.estimators.core.contract import Evidence
+from cellfleet.estimators.core.records import layout_of
 from cellfleet.estimators.lead_acid.belief import (
     CAPACITY,
     CRANK_SCALE,
@@ -14,6 +13,8 @@ from cellfleet.estimators.lead_acid.belief import (
     SOC,
     UNKNOWN_SOC_SD,
     UNREAD_TEMPERATURE_SD,
+    Battery,
+    Pack,
     clear_workspace,
     deviation,
     open_circuit_v,
@@ -21,15 +22,13 @@ from cellfleet.estimators.lead_acid.belief import (
     set_ocv_slopes,
     usable_soc,
 )
-from cellfleet.estimators.lead_acid.counting import MONTH_S, SURFACE_CHARGE
+from cellfleet.estimators.lead_acid.counting import MONTH_S, SOC_ERROR_SHARE, SURFACE_CHARGE
 from cellfleet.estimators.lead_acid.physics import (
     ACCEPTANCE_ACTIVATION_K,
     ACCEPTANCE_H,
     ACCEPTANCE_V,
     HOUR_S,
     REFERENCE_C,
-    Record,
-    floats,
     pulse_v,
     slowing,
 )
@@ -43,39 +42,81 @@ WIDEST_CAPACITY_SD = 0.15
 LEAST_LOAD_STEPS = 2
 WIDEST_LOAD_SD = 0.25
 _ENERGY_POINTS = 8
+DEPTH_MONTHS = 6  # plates can fail within this time
+PLATES_SD, DCR_LOSS_SHARE = 0.1, 0.6  # unseen loss of plates: any battery's, and of what its resistance suggests
+GAIN_SD = 0.02  # of the current sensor
+_HALVINGS = 12  # finds SOH to a fortieth of a point
+READ_TEMPERATURE_SD = 0.05  # of the log of a resistance: the probe is not in the acid
+AGEING_MODE_SD = 0.08  # of SOH_C, between batteries of the same resistance
+EMPTY_SD, EMPTY_SD_PER_V = 0.015, 0.5  # where a discharge ends varies, and so does the OCV there
+FULL_SD = 0.01  # chargers stop at different points
+VOLTMETER_SD_V = 0.01
 
-_LIMITS = [
-    f"{direction}_{quantity}_{seconds}s_{unit}"
-    for direction in ("discharge", "charge")
-    for quantity, unit in (("power", "w"), ("current", "a"))
-    for seconds in (2, 10, 30)
-]
-_EXTRAS = (
-    *("ocv_sd_v", "energy_sd_wh", "full_energy_wh", "new_energy_wh", "soh_dcr", "soh_dcr_sd"),
-    *("crank_voltage_v", "crank_voltage_sd_v", "cold_crank_voltage_v", "cold_crank_voltage_sd_v"),
-    *("crank_evidence", "current_offset_a"),
-)
-FIELDS = tuple(dict.fromkeys((*CORE_FIELDS, *_EXTRAS, *_LIMITS)))
-REPORT = np.dtype(floats(*FIELDS))
+
+class Report:
+    """`CORE_FIELDS` come first."""
+
+    soc: float
+    soc_sd: float
+    soh_c: float
+    soh_c_sd: float
+    soh_r: float
+    soh_r_sd: float
+    capacity_ah: float
+    capacity_sd_ah: float
+    resistance_ohm: float
+    resistance_sd_ohm: float
+    ocv_v: float
+    energy_wh: float
+    discharge_power_10s_w: float
+    charge_power_10s_w: float
+    soh_c_evidence: float
+    soh_r_evidence: float
+    ocv_sd_v: float
+    energy_sd_wh: float
+    full_energy_wh: float
+    new_energy_wh: float
+    soh_dcr: float
+    soh_dcr_sd: float
+    crank_voltage_v: float
+    crank_voltage_sd_v: float
+    cold_crank_voltage_v: float
+    cold_crank_voltage_sd_v: float
+    crank_evidence: float
+    current_offset_a: float
+    discharge_power_2s_w: float
+    discharge_power_30s_w: float
+    discharge_current_2s_a: float
+    discharge_current_10s_a: float
+    discharge_current_30s_a: float
+    charge_power_2s_w: float
+    charge_power_30s_w: float
+    charge_current_2s_a: float
+    charge_current_10s_a: float
+    charge_current_30s_a: float
+
+
+REPORT = layout_of(Report)
+FIELDS = tuple(REPORT.names or ())
 
 SUFFICIENT, SMALL_SOC_SWING = float(Evidence.SUFFICIENT), float(Evidence.SMALL_SOC_SWING)
 NO_RATING, NO_CRANKS = float(Evidence.NO_RATING), float(Evidence.NO_CRANKS)
 
 
 @helper
-def _depth_unknown(battery: Record) -> float:
+def _depth_unknown(battery: Battery) -> float:
     """0 just after a deep discharge, and 1 if there was none in the last half year."""
     months = (battery.time_s - battery.deep_s) / MONTH_S
-    return float(months / 6) if months < 6 else 1.0
+    return float(months / DEPTH_MONTHS) if months < DEPTH_MONTHS else 1.0
 
 
 @helper
-def _report_capacity(pack: Record, battery: Record, out: Record) -> None:
+def _report_capacity(pack: Pack, battery: Battery, out: Report) -> None:
     # Voltage against charge measures the acid. Plates can fail first, which only a deep discharge shows.
     out.soh_c = math.exp(battery.mean[CAPACITY]) if pack.rated else 1.0
     lost_by_dcr = max(1 - out.soh_dcr / out.soh_c, 0.0)
-    plates_sd = math.hypot(0.1, 0.6 * lost_by_dcr) * _depth_unknown(battery)
-    relative_sd = math.sqrt(battery.covariance[CAPACITY, CAPACITY] + plates_sd**2 + 0.02**2)
+    plates_sd = math.hypot(PLATES_SD, DCR_LOSS_SHARE * lost_by_dcr) * _depth_unknown(battery)
+    relative_sd = math.sqrt(battery.covariance[CAPACITY, CAPACITY] + plates_sd**2 + GAIN_SD**2)
     out.soh_c_sd = out.soh_c * (relative_sd if pack.rated else UNRATED_SOH_SD)
     out.capacity_ah = math.exp(battery.mean[CAPACITY]) * pack.rating_ah
     out.capacity_sd_ah = out.capacity_ah * relative_sd
@@ -86,11 +127,11 @@ def _report_capacity(pack: Record, battery: Record, out: Record) -> None:
 
 
 @helper
-def _health_by_dcr(pack: Record, soh_r: float) -> float:
+def _health_by_dcr(pack: Pack, soh_r: float) -> float:
     """Read the table backwards: the SOH_C at which the DCR is `soh_r` times a new battery's."""
     wanted_ohm_ah = soh_r * table_ohm_ah(pack, REFERENCE_SOC, 1.0)
     low, high = 0.0, 1.0
-    for _ in range(12):
+    for _ in range(_HALVINGS):
         health = 0.5 * (low + high)
         if table_ohm_ah(pack, REFERENCE_SOC, health**pack.kind.dcr.ageing_exponent) > wanted_ohm_ah:
             low = health
@@ -100,26 +141,26 @@ def _health_by_dcr(pack: Record, soh_r: float) -> float:
 
 
 @helper
-def _report_resistance(pack: Record, battery: Record, out: Record) -> None:
+def _report_resistance(pack: Pack, battery: Battery, out: Report) -> None:
     cranked = battery.starter.cranks > 0
     state, error = (CRANK_SCALE, pack.kind.dcr.error) if cranked else (LOAD_SCALE, pack.kind.load.error)
     stepped = battery.load_steps >= LEAST_LOAD_STEPS and deviation(battery, LOAD_SCALE) < WIDEST_LOAD_SD
     # Without a rating, the nearest thing to a new battery is one of the capacity that was found.
     out.soh_r = math.exp(battery.mean[state] + (0.0 if pack.rated else battery.mean[CAPACITY]))
-    conditions_sd = 0.05 if battery.temperature_known else UNREAD_TEMPERATURE_SD
+    conditions_sd = READ_TEMPERATURE_SD if battery.temperature_known else UNREAD_TEMPERATURE_SD
     relative_sd = math.sqrt(battery.covariance[state, state] + error**2 + conditions_sd**2)
     out.soh_r_sd = out.soh_r * (relative_sd if pack.rated else math.hypot(relative_sd, pack.capacity_sd))
     out.soh_r_evidence = (SUFFICIENT if pack.rated else NO_RATING) if cranked or stepped else NO_CRANKS
     scale = math.exp(battery.mean[CRANK_SCALE])
     out.resistance_ohm = scale * table_ohm_ah(pack, REFERENCE_SOC, 1.0) * pack.blocks / pack.rating_ah
-    out.resistance_sd_ohm = out.resistance_ohm * math.hypot(deviation(battery, CRANK_SCALE), 0.3 * error)
+    out.resistance_sd_ohm = out.resistance_ohm * math.hypot(deviation(battery, CRANK_SCALE), SOC_ERROR_SHARE * error)
     out.soh_dcr = _health_by_dcr(pack, out.soh_r)
     # Batteries that lose the same capacity in different ways gain different resistance.
-    out.soh_dcr_sd = math.hypot(out.soh_dcr - _health_by_dcr(pack, out.soh_r + out.soh_r_sd), 0.08)
+    out.soh_dcr_sd = math.hypot(out.soh_dcr - _health_by_dcr(pack, out.soh_r + out.soh_r_sd), AGEING_MODE_SD)
 
 
 @helper
-def _mean_ocv_v(pack: Record, battery: Record, soc: float) -> float:
+def _mean_ocv_v(pack: Pack, battery: Battery, soc: float) -> float:
     """Over a discharge from `soc` to empty."""
     total_v = 0.0
     for point in range(_ENERGY_POINTS):
@@ -128,7 +169,7 @@ def _mean_ocv_v(pack: Record, battery: Record, soc: float) -> float:
 
 
 @helper
-def _report_energy(pack: Record, battery: Record, out: Record) -> None:
+def _report_energy(pack: Pack, battery: Battery, out: Report) -> None:
     out.energy_wh = out.soc * battery.reach * out.capacity_ah * _mean_ocv_v(pack, battery, out.soc)
     out.full_energy_wh = out.capacity_ah * _mean_ocv_v(pack, battery, 1.0)
     out.new_energy_wh = out.full_energy_wh / out.soh_c
@@ -136,7 +177,7 @@ def _report_energy(pack: Record, battery: Record, out: Record) -> None:
 
 
 @helper
-def _limits(pack: Record, battery: Record, seconds: float) -> tuple[float, float, float, float]:
+def _limits(pack: Pack, battery: Battery, seconds: float) -> tuple[float, float, float, float]:
     """The current and power of discharge, then of charge, that can be held for this long."""
     soc, temperature_c = battery.mean[SOC], battery.temperature_c
     ocv_v, scale = open_circuit_v(pack, battery, soc, temperature_c), math.exp(battery.mean[CRANK_SCALE])
@@ -155,7 +196,7 @@ def _limits(pack: Record, battery: Record, seconds: float) -> tuple[float, float
 
 
 @helper
-def _report_limits(pack: Record, battery: Record, out: Record) -> None:
+def _report_limits(pack: Pack, battery: Battery, out: Report) -> None:
     limits = _limits(pack, battery, 2.0)
     out.discharge_current_2s_a, out.discharge_power_2s_w, out.charge_current_2s_a, out.charge_power_2s_w = limits
     limits = _limits(pack, battery, 10.0)
@@ -167,7 +208,7 @@ def _report_limits(pack: Record, battery: Record, out: Record) -> None:
 
 
 @helper
-def _report_cranks(pack: Record, battery: Record, out: Record) -> None:
+def _report_cranks(pack: Pack, battery: Battery, out: Report) -> None:
     voltage_v, sd_v = predict_crank(pack, battery, battery.temperature_c)
     out.crank_voltage_v, out.crank_voltage_sd_v = pack.blocks * voltage_v, pack.blocks * sd_v
     voltage_v, sd_v = predict_crank(pack, battery, COLD_C)
@@ -176,17 +217,17 @@ def _report_cranks(pack: Record, battery: Record, out: Record) -> None:
 
 
 @kernel
-def report(pack: Record, battery: Record, out: Record) -> None:
+def report(pack: Pack, battery: Battery, out: Report) -> None:
     """Fill a record of `REPORT`."""
     out.soc = usable_soc(battery)
     # Until the battery has been run down, where it is empty rests on the model's OCV alone.
-    empty_sd = 0.015 + 0.5 * pack.kind.ocv_error_v * _depth_unknown(battery)
+    empty_sd = EMPTY_SD + EMPTY_SD_PER_V * pack.kind.ocv_error_v * _depth_unknown(battery)
     out.soc_sd = math.sqrt(
-        min(battery.covariance[SOC, SOC], UNKNOWN_SOC_SD**2) + (empty_sd * (1 - out.soc)) ** 2 + 0.01**2
+        min(battery.covariance[SOC, SOC], UNKNOWN_SOC_SD**2) + (empty_sd * (1 - out.soc)) ** 2 + FULL_SD**2
     )
     out.ocv_v = pack.blocks * open_circuit_v(pack, battery, battery.mean[SOC], battery.temperature_c)
     set_ocv_slopes(pack, battery)
-    out.ocv_sd_v = pack.blocks * math.sqrt(project(battery) + 0.01**2)
+    out.ocv_sd_v = pack.blocks * math.sqrt(project(battery) + VOLTMETER_SD_V**2)
     clear_workspace(battery)
     out.current_offset_a = battery.mean[OFFSET] * pack.rating_ah
     _report_resistance(pack, battery, out)

@@ -8,6 +8,8 @@ from cellfleet.estimators.lead_acid.belief import (
     OFFSET,
     SOC,
     UNREAD_TEMPERATURE_SD,
+    Battery,
+    Pack,
     clear_workspace,
     deviation,
     keep_physical,
@@ -15,14 +17,13 @@ from cellfleet.estimators.lead_acid.belief import (
     open_circuit_v,
     usable_soc,
 )
-from cellfleet.estimators.lead_acid.counting import MONTH_S, SURFACE_CHARGE
-from cellfleet.estimators.lead_acid.cranks import INRUSH_S
+from cellfleet.estimators.lead_acid.counting import MONTH_S, RESISTANCE_MONTH_SD, SURFACE_CHARGE
+from cellfleet.estimators.lead_acid.cranks import INRUSH_S, Crank
 from cellfleet.estimators.lead_acid.physics import (
     HOUR_S,
     REFERENCE_C,
     TABLE_AGE_S,
     TABLE_RATE,
-    Record,
     pulse_v,
     step_ohm_ah,
 )
@@ -30,8 +31,16 @@ from cellfleet.estimators.lead_acid.physics import (
 TYPICAL_STARTER_OHM_AH = 0.95  # stalled, with its cables: an inrush of about nine times the capacity
 STARTER_PER_K = 0.002  # half of copper's, since the starter follows the battery's temperature only in part
 TYPICAL_INRUSH = 3.0  # over the current once the engine turns
-PLAUSIBLE_LOG_RATIO = 2.0
+PLAUSIBLE_LOG_RATIO = 2.0  # a drop seven times off is a sensor's fault
 MEMORY = 4  # cranks
+LEAST_OHM_AH, HALVINGS = 0.02, 20  # less than any battery's, to bracket a current that is then found to a millionth
+COLD_SD_PER_K, COLD_ERROR_PER_K = 0.003, 0.015  # the starter's own temperature, and the table's slope
+REPEAT_SD = 0.03  # between two cranks in the same conditions
+UNKNOWN_STARTER_SD = 0.35  # of the log of its resistance, between vehicles with batteries of one size
+DEEPEST_UNSEEN = 0.6  # of the lowest voltage seen: a deeper dip would have reset the logger
+LEAST_DIP_GAIN = 0.1  # keeps the resistance positive when surface charge hides the dip
+LOW_SOC, HIGH_SOC = 0.4, 0.9  # where starter batteries work
+READING_SD = 0.08  # of one reading within a crank: the ripple of the engine's compression
 
 
 @helper
@@ -41,13 +50,13 @@ def starter_warmth(temperature_c: float) -> float:
 
 @helper
 def balance_rate(
-    pack: Record, soc: float, temperature_c: float, age_s: float, scale: float, spare_v: float, ohm_ah: float
+    pack: Pack, soc: float, temperature_c: float, age_s: float, scale: float, spare_v: float, ohm_ah: float
 ) -> float:
     """The discharge rate at which the battery's losses and an outer resistance use up `spare_v`."""
     if spare_v <= 0:
         return 0.0
-    low, high = 0.0, spare_v / (ohm_ah + 0.02 * scale)
-    for _ in range(20):
+    low, high = 0.0, spare_v / (ohm_ah + LEAST_OHM_AH * scale)
+    for _ in range(HALVINGS):
         rate = 0.5 * (low + high)
         if rate * ohm_ah - scale * pulse_v(pack.kind, soc, temperature_c, -rate, age_s, 1.0) > spare_v:
             high = rate
@@ -57,7 +66,7 @@ def balance_rate(
 
 
 @helper
-def lowest_v(pack: Record, battery: Record, soc: float, temperature_c: float) -> float:
+def lowest_v(pack: Pack, battery: Battery, soc: float, temperature_c: float) -> float:
     """The voltage at the inrush, when the battery feeds the stalled starter."""
     ohm_ah = battery.starter.ohm_ah * starter_warmth(temperature_c)
     scale = battery.starter.dip_gain * math.exp(battery.mean[CRANK_SCALE])
@@ -66,26 +75,26 @@ def lowest_v(pack: Record, battery: Record, soc: float, temperature_c: float) ->
 
 
 @kernel
-def predict_crank(pack: Record, battery: Record, temperature_c: float) -> tuple[float, float]:
+def predict_crank(pack: Pack, battery: Battery, temperature_c: float) -> tuple[float, float]:
     """The next crank's lowest voltage per block, and its sd."""
     starter, soc = battery.starter, battery.mean[SOC]
     voltage_v = lowest_v(pack, battery, soc, temperature_c)
     soc_sd_v = voltage_v - lowest_v(pack, battery, soc - deviation(battery, SOC), temperature_c)
     # The doubt about the battery's resistance over the starter's, as a variance of its logarithm.
     if starter.cranks:
-        per_k = 0.003 + 0.015 * pack.kind.dcr.error
-        doubt = (per_k * (temperature_c - starter.temperature_c)) ** 2 + 0.03**2
-        doubt += 0.05**2 * abs(battery.time_s - starter.time_s) / MONTH_S
+        per_k = COLD_SD_PER_K + COLD_ERROR_PER_K * pack.kind.dcr.error
+        doubt = (per_k * (temperature_c - starter.temperature_c)) ** 2 + REPEAT_SD**2
+        doubt += RESISTANCE_MONTH_SD**2 * abs(battery.time_s - starter.time_s) / MONTH_S
         doubt += 0.0 if battery.temperature_known else UNREAD_TEMPERATURE_SD**2
-        doubt += 0.0 if starter.peak_seen else 0.35**2
+        doubt += 0.0 if starter.peak_seen else UNKNOWN_STARTER_SD**2
     else:
-        doubt = battery.covariance[CRANK_SCALE, CRANK_SCALE] + 0.35**2
+        doubt = battery.covariance[CRANK_SCALE, CRANK_SCALE] + UNKNOWN_STARTER_SD**2
     divider_v = voltage_v * (1 - voltage_v / open_circuit_v(pack, battery, soc, temperature_c))
     return voltage_v, math.sqrt(soc_sd_v**2 + divider_v**2 * doubt + starter.scatter_v2)
 
 
 @helper
-def learn_starter(pack: Record, battery: Record, crank: Record) -> None:
+def learn_starter(pack: Pack, battery: Battery, crank: Crank) -> None:
     """Follow the starter's resistance, and the depth of the dip against the DCR."""
     starter, soc, temperature_c = battery.starter, battery.mean[SOC], crank.temperature_c
     peak_seen = crank.step_s <= INRUSH_S
@@ -99,24 +108,24 @@ def learn_starter(pack: Record, battery: Record, crank: Record) -> None:
         rate = min(rate, TYPICAL_INRUSH * crank.current_a / pack.rating_ah)
     expected_v = scale * pulse_v(pack.kind, soc, temperature_c, rate, INRUSH_S, 1.0)
     if not peak_seen:
-        dip_v = min(dip_v, max(ocv_v + expected_v, 0.6 * dip_v))
+        dip_v = min(dip_v, max(ocv_v + expected_v, DEEPEST_UNSEEN * dip_v))
     elif starter.cranks:
         starter.scatter_v2 += ((dip_v - crank.predicted_v / pack.blocks) ** 2 - starter.scatter_v2) / (2 * MEMORY)
     starter.cranks += 1
     share = 1 / min(starter.cranks, MEMORY)
     starter.ohm_ah += share * (-dip_v / rate / starter_warmth(temperature_c) - starter.ohm_ah)
-    starter.dip_gain += share * (max((dip_v - ocv_v) / expected_v, 0.1) - starter.dip_gain)
+    starter.dip_gain += share * (max((dip_v - ocv_v) / expected_v, LEAST_DIP_GAIN) - starter.dip_gain)
     starter.temperature_c += share * (temperature_c - starter.temperature_c)
     starter.time_s = crank.started_s
 
 
 @helper
-def table_ohm_ah(pack: Record, soc: float, area: float) -> float:
+def table_ohm_ah(pack: Pack, soc: float, area: float) -> float:
     return -pulse_v(pack.kind, soc, REFERENCE_C, -TABLE_RATE, TABLE_AGE_S, area) / TABLE_RATE
 
 
 @helper
-def crank_ohm_ah(pack: Record, battery: Record, crank: Record, soc: float) -> float:
+def crank_ohm_ah(pack: Pack, battery: Battery, crank: Crank, soc: float) -> float:
     """The DCR that a new battery would show in this crank."""
     before = crank.before_a / pack.rating_ah - battery.mean[OFFSET]
     rate = before + (crank.current_a - crank.before_a) / pack.rating_ah
@@ -124,9 +133,9 @@ def crank_ohm_ah(pack: Record, battery: Record, crank: Record, soc: float) -> fl
 
 
 @helper
-def use_crank(pack: Record, battery: Record, crank: Record) -> None:
+def use_crank(pack: Pack, battery: Battery, crank: Crank) -> None:
     """Update SOC and ageing by the DCR, and note in `crank` what was expected and what is now believed."""
-    soc, nudge, crank.temperature_c = battery.mean[SOC], 0.05, battery.temperature_c
+    soc, crank.temperature_c = battery.mean[SOC], battery.temperature_c
     step_rate = (crank.before_a - crank.current_a) / pack.rating_ah
     # Surface charge goes within the crank, and would pass for resistance.
     surface_v = battery.surface_before_v * (1 - math.exp(-step_rate * crank.age_s / HOUR_S / SURFACE_CHARGE))
@@ -141,11 +150,11 @@ def use_crank(pack: Record, battery: Record, crank: Record) -> None:
     if crank.used:
         clear_workspace(battery)
         battery.slopes[CRANK_SCALE] = 1.0
-        # As for the OCV, one slope serves for all SOC, and the table's departure from it counts as noise.
-        battery.slopes[SOC] = math.log(table_ohm_ah(pack, 0.9, 1.0) / table_ohm_ah(pack, 0.4, 1.0)) / 0.5
-        local_slope = math.log(crank_ohm_ah(pack, battery, crank, soc + nudge) / new_ohm_ah) / nudge
-        noise = 0.03**2 + 0.08**2 / crank.readings + (surface_v / expected_v) ** 2
-        noise += (local_slope - battery.slopes[SOC]) ** 2 * battery.covariance[SOC, SOC]
+        # As for the OCV, one slope serves for all SOC.
+        battery.slopes[SOC] = math.log(table_ohm_ah(pack, HIGH_SOC, 1.0) / table_ohm_ah(pack, LOW_SOC, 1.0)) / (
+            HIGH_SOC - LOW_SOC
+        )
+        noise = REPEAT_SD**2 + READING_SD**2 / crank.readings + (surface_v / expected_v) ** 2
         observe(battery, math.log(drop_v / expected_v), noise)
         keep_physical(battery)
         learn_starter(pack, battery, crank)

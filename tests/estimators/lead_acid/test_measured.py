@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.accuracy.lead_acid import discharge_errors, read_battery
+from benchmarks.accuracy.lead_acid import discharge_errors, read_battery, rms
 from cellfleet.estimators.core.contract import Evidence
+from cellfleet.estimators.lead_acid import builtin
 from cellfleet.estimators.lead_acid.fit import fit
 from cellfleet.estimators.lead_acid.report import FIELDS
 from tests.estimators.lead_acid.scripts import cranks_of, last, run
@@ -26,6 +27,15 @@ def test_the_built_in_model_finds_the_capacity(data_dir, name, rating_ah, true_a
     assert last(estimates, "capacity_ah") == pytest.approx(true_ah, rel=0.06)
     assert abs(last(estimates, "capacity_ah") - true_ah) < 2 * last(estimates, "capacity_sd_ah")
     assert not cranks_of(estimates)
+
+
+@pytest.mark.parametrize(("name", "rating_ah", "points"), [("bboxx_17ah_a", 17, 3.9), ("ub121000_100ah", 100, 8.1)])
+def test_the_built_in_model_follows_discharges_as_well_as_the_docs_say(data_dir, name, rating_ah, points):
+    """Each of the finer terms of the voltage's error is needed for this."""
+    log, spans = read_battery(data_dir, name)
+    model = builtin("valve-regulated")
+    errors = [discharge_errors(log, span, 0.0, model, capacity_ah=rating_ah)[0] for span in spans[-3:]]
+    assert 100 * np.mean([rms(error) for error in errors]) < points
 
 
 def test_a_battery_that_never_rests_or_cranks_gets_no_health_figure(data_dir):
