@@ -166,6 +166,13 @@ def test_what_sound_cells_do_is_left_alone(current_a, voltage_v):
     assert is_untouched(samples)
 
 
+@pytest.mark.parametrize("offset_v", [-0.08, 0.08])
+def test_one_cell_that_rejoins_the_others_at_rest_does_not_accuse_the_current(offset_v):
+    samples = pack(np.zeros(600), 10, soc=0.6)
+    samples.voltage_v[:300, 1] += offset_v
+    assert is_untouched(samples)
+
+
 def test_one_failing_cell_accuses_neither_the_current_nor_its_neighbours():
     samples = pack(np.zeros(2000), 10)
     samples.voltage_v[5:] = samples.voltage_v[5]

@@ -2,14 +2,18 @@
 
 import math
 
+import numpy as np
+
 from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.core.cross_check.scales import FLAT_V_PER_SOC, GAP_S, HOUR_S, Scales
 from cellfleet.estimators.core.samples import Codes, Floats
 from cellfleet.estimators.core.verdicts import Verdict
 
 # The rows of the table that has a column for each cell.
-LAST_V, REPEATED_S, LEVEL_THEN_V, LAST_A, UNPAIRED_V = range(5)
+LAST_V, REPEATED_S, LEVEL_THEN_V, UNPAIRED_V = range(4)
 
+_UNITS_PER_V = 1e5  # sums of whole numbers vectorise, and those of floats do not
+_NO_CHANGE = 2**31 - 1
 FINEST_STEP_V = 0.001  # a finer logger's readings may be filtered, and rest on one value all the same
 # Under load. Modules are read in turn, so a sound reading can be some seconds or a row or two old.
 _LEAST_REPEATED_S, _LEAST_REPEATS = 120.0, 3
@@ -28,36 +32,25 @@ class Voltages:
 
 
 @helper
-def follow_level(seen: Voltages, cells: Floats, voltage_v: Floats, row: int) -> tuple[int, int]:
-    """Returns how many cells were read, and how many of them changed."""
-    read, changed, total_v, least_v = 0, 0, 0.0, seen.resolution_v
-    for cell in range(voltage_v.shape[1]):
-        change_v = voltage_v[row, cell] - cells[LAST_V, cell]
-        size_v = abs(change_v)
-        moved = size_v > 0
-        read, changed = read + (not math.isnan(voltage_v[row, cell])), changed + moved
-        total_v += change_v if moved else 0.0
-        if 0 < size_v < least_v:
-            least_v = size_v
-    seen.level_v += total_v / voltage_v.shape[1]
-    seen.resolution_v = max(least_v, FINEST_STEP_V)
+def follow_cells(seen: Voltages, cells: Floats, voltage_v: Floats, loaded_s: float) -> tuple[int, int, int]:
+    """Returns how many cells were read, how many changed, and how many have repeated long enough to be doubted."""
+    last_v, repeated_s, then_v = cells[LAST_V], cells[REPEATED_S], cells[LEVEL_THEN_V]
+    level_v, loaded_s = seen.level_v, min(loaded_s, _LEAST_REPEATED_S / _LEAST_REPEATS)
+    read, changed, doubted, total, least = 0, 0, 0, 0, _NO_CHANGE
+    for cell in range(len(voltage_v)):
+        value_v, before_v, before_s, before_level_v = voltage_v[cell], last_v[cell], repeated_s[cell], then_v[cell]
+        moved, same, present = abs(value_v - before_v) > 0, value_v == before_v, not math.isnan(value_v)
+        change = int(np.int32(np.rint((value_v - before_v if moved else 0.0) * _UNITS_PER_V)))
+        now_s = 0.0 if moved else before_s + (loaded_s if same else 0.0)
+        last_v[cell], repeated_s[cell] = value_v if present else before_v, now_s
+        then_v[cell] = level_v if moved | (before_s == 0) else before_level_v
+        read, changed, doubted = read + present, changed + moved, doubted + (now_s >= _LEAST_REPEATED_S)
+        total, least = total + change, min(least, abs(change) if moved else _NO_CHANGE)
     if changed:
+        seen.level_v += total / _UNITS_PER_V / len(voltage_v)
+        seen.resolution_v = max(min(seen.resolution_v, least / _UNITS_PER_V), FINEST_STEP_V)
         seen.still_soc = seen.repeated_soc = seen.all_frozen = seen.row_frozen = 0.0
-    return read, changed
-
-
-@helper
-def note_repeats(seen: Voltages, cells: Floats, voltage_v: Floats, row: int, loaded_s: float) -> bool:
-    """Returns whether any cell has been repeated for long enough to be doubted."""
-    level_v, doubted, loaded_s = seen.level_v, False, min(loaded_s, _LEAST_REPEATED_S / _LEAST_REPEATS)
-    for cell in range(voltage_v.shape[1]):
-        value_v, last_v = voltage_v[row, cell], cells[LAST_V, cell]
-        missing, same = math.isnan(value_v), value_v == last_v
-        repeated_s = cells[REPEATED_S, cell] + same * loaded_s if missing | same else 0.0
-        cells[LAST_V, cell], cells[REPEATED_S, cell] = last_v if missing else value_v, repeated_s
-        cells[LEVEL_THEN_V, cell] = cells[LEVEL_THEN_V, cell] if missing | same else level_v
-        doubted |= repeated_s >= _LEAST_REPEATED_S
-    return doubted
+    return read, changed, doubted
 
 
 @helper

@@ -7,14 +7,12 @@ import numpy as np
 from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.core.contract import State
 from cellfleet.estimators.core.cross_check.frozen import (
-    LAST_A,
     LAST_V,
     UNPAIRED_V,
     Voltages,
     count_still_charge,
     drop_frozen,
-    follow_level,
-    note_repeats,
+    follow_cells,
 )
 from cellfleet.estimators.core.cross_check.scales import Scales
 from cellfleet.estimators.core.cross_check.stuck import Steady, note_reading, watch_voltage
@@ -29,6 +27,7 @@ _UNRATED_HOURS = 5.0  # of the largest current seen. Too large a capacity only m
 
 class Memory:
     current_s: float  # the last row with a current of its own
+    current_a: float  # of that row, if all cells shared it
     voltage_s: float  # with any voltage
     unpaired_s: float  # with voltages that are still without a current
     largest_a: float
@@ -64,16 +63,15 @@ def _pair(
     has_voltage = not math.isnan(_first_valid(voltage_v, row))
     if of_current[row, 0] != Verdict.MISSING.value:
         memory.current_s = time_s
-        for cell in range(cells.shape[1]):
-            cells[LAST_A, cell] = current_a[row, min(cell, current_a.shape[1] - 1)]
+        memory.current_a = current_a[row, 0] if _is_shared(current_a, row) else math.nan
         if not has_voltage and time_s - memory.unpaired_s < PAIRED_WITHIN_S:
             for cell in range(cells.shape[1]):
                 voltage_v[row, cell] = cells[UNPAIRED_V, cell]
         memory.unpaired_s = -math.inf
     elif has_voltage and time_s - memory.current_s < PAIRED_WITHIN_S:
         # One column cannot hold currents that differ by cell, and the result must not depend on the columns.
-        if _is_shared(cells, LAST_A) and math.isnan(_first_valid(current_a, row)):
-            _set_current(current_a, of_current, row, cells[LAST_A, 0], Verdict.VALID.value)
+        if not math.isnan(memory.current_a) and math.isnan(_first_valid(current_a, row)):
+            _set_current(current_a, of_current, row, memory.current_a, Verdict.VALID.value)
     elif has_voltage:
         waiting = time_s - memory.unpaired_s < PAIRED_WITHIN_S
         for cell in range(cells.shape[1]):
@@ -126,11 +124,10 @@ def cross_check(
     for row in range(len(times_s)):
         time_s = times_s[row]
         _pair(memory, cells, time_s, current_a, of_current, voltage_v, row)
-        read, changed = follow_level(seen, cells, voltage_v, row)
         capacity_ah = scales.rating_ah or max(_UNRATED_HOURS * memory.largest_a, scales.typical_ah)
         step_s, moving = time_s - memory.voltage_s, 0.0
         loaded = abs(current_a[row, 0]) > scales.offset_rate * capacity_ah
-        doubted = note_repeats(seen, cells, voltage_v, row, step_s if loaded else 0.0)
+        read, changed, doubted = follow_cells(seen, cells, voltage_v[row], step_s if loaded else 0.0)
         # A wrapped current may be beyond belief as it was sent.
         too_large = of_current[row, 0] == Verdict.IMPOSSIBLE.value and _is_shared(sent_a, row)
         reading_a = scales.sign * sent_a[row, 0] if too_large else current_a[row, 0]

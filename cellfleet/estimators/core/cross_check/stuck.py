@@ -28,6 +28,7 @@ class Steady:
     high_v: float  # this and the next forget a swing in an hour, which takes a current of about C/20
     low_v: float
     slow_high_v: float
+    spread_v: float  # when those were set
     against_rows: float
     against_s: float
 
@@ -88,7 +89,9 @@ def watch_voltage(steady: Steady, scales: Scales, cells: Floats, resolution_v: f
     _count_turns(steady, lowest_v, highest_v, swing_v)
     if steady.turns > _LEAST_TURNS:
         steady.verdict = Verdict.STUCK.value
-    elif steady.watched_s < _SETTLING_S:
+    # A current moves all cells alike. One that is balanced or replaced moves alone.
+    elif steady.watched_s < _SETTLING_S or abs(highest_v - lowest_v - steady.spread_v) > swing_v / 2:
+        steady.spread_v = highest_v - lowest_v
         steady.high_v, steady.low_v, steady.slow_high_v = highest_v, lowest_v, highest_v
     elif steady.reading_a == 0:
         verdict = _drift(steady, scales, lowest_v, highest_v, swing_v, step_s)
