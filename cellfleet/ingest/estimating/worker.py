@@ -33,7 +33,7 @@ from cellfleet.store.database import is_outage, to_ms
 from cellfleet.store.queue import Advance, Claim
 
 _FIRST_BATCH_PACKS, _BATCH_PACKS = 4, 128
-_BACKGROUND_PACKS = 8
+_BACKGROUND_PACKS = 2  # a live frame may have to wait for one such batch
 _BACKGROUND_SHARE = 0.25  # of a worker's time, while live frames are waiting
 # Waiting this long after a small batch lets the next one share its queries among more packs.
 _PAUSE_S = 0.15

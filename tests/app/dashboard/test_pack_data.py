@@ -19,6 +19,7 @@ def test_a_log_of_totals_is_shown_disputed_by_another_and_taken_back(page, serve
         page.get_by_label("Log file").set_input_files({"name": name, "mimeType": "text/csv", "buffer": log(current_a)})
         button(page, "Upload").click()
         expect(page.locator("#uploads tbody tr").first).to_contain_text(name)
+        expect(button(page, "Upload")).not_to_have_attribute("aria-busy", "true")
     expect(page.locator("#notices")).to_contain_text("different readings")
     button(page, "Take back").first.click()
     page.locator("#confirm button:not([type])").click()
