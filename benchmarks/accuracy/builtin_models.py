@@ -2,7 +2,7 @@
 
 python -m benchmarks.accuracy.builtin_models DATA
 
-Every fit starts from the rough cell below, never from the models that it replaces.
+Every fit starts from the rough cell below, never from the models that it replaces. Run `builtin_ageing` afterwards.
 """
 
 import argparse
@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 import pybamm
 
-from benchmarks.accuracy.measured import first_days, lab_cells, read_samples
+from benchmarks.accuracy.measured import first_days, lab_cells, read_columns, read_samples
 from cellfleet.estimators import lithium
 from cellfleet.estimators.core.samples import Floats, Samples
-from cellfleet.estimators.core.spec import PackSpec
+from cellfleet.estimators.core.spec import LithiumChemistry, PackSpec
 from cellfleet.estimators.core.validity import screen
-from cellfleet.estimators.lithium import LithiumChemistry, LithiumModel
+from cellfleet.estimators.lithium import LithiumModel
 from cellfleet.estimators.lithium.fit import fit
 from cellfleet.estimators.lithium.fit.assemble import ocv_curve, surfaces
 from cellfleet.estimators.lithium.fit.voltage import CURVE_SOC, GRID_C, GRID_SOC
@@ -37,7 +37,14 @@ ROUGH_SURFACES = (
     *((0.015, 3000, 1), (0.012, 3000, 0), (0.015, 3000, 0), (0.008, 0, 2), (0, 0, 0), (0.012, 0, 4), (0.15, 0, 2)),
 )
 LIMITS_V = {"nmc": (2.8, 4.2), "nca": (2.5, 4.2), "lco": (2.75, 4.2), "lmo": (2.8, 4.2), "lfp": (2.5, 3.6)}
-LITHIUM_LOSS_SHARE = {"lco": 0.68, "lfp": 0.1}
+LIMITS_V |= {"lto": (1.5, 2.8), "sodium-ion": (1.5, 4.0)}
+# Logistic steps of (volts, place, width), fitted to the mean of six measured graphites and to PyBaMM's hard carbon.
+# The graphite's upper step is kept as narrow as in any one of them. Titanate is flat.
+GRAPHITE = ((0.21, 0.033, 0.009), (0.102, 0.149, 0.038), (0.04, 0.52, 0.025))
+ANODES = dict.fromkeys(LIMITS_V, GRAPHITE) | {"lto": (), "sodium-ion": ((0.34, 0.04, 0.031), (1.06, 0.118, 0.101))}
+TITANATE_V = 1.55
+# A straight fall over the upper two thirds, a shoulder at 2.5 V, and then the end.
+SODIUM_SOC, SODIUM_OCV_V = (0, 0.04, 0.1, 0.2, 0.33, 1), (1.8, 2.15, 2.38, 2.56, 2.75, 3.97)
 # Where the curve is flat, the same difference between makes is more of the capacity.
 CAPACITY_SD = {"lco": 0.06}
 
@@ -53,6 +60,10 @@ SOURCES = {
     f"Pecht, 2011); OCV also from PyBaMM's Ai2020. Temperature dependence of {NICKEL}",
     "lmo": f"A 2013 Nissan Leaf cell (Wiggins, Allu and Wang, doi:10.5281/zenodo.2580327). "
     f"Temperature dependence of {NICKEL}",
+    "lto": "No whole cell was measured. OCV: two NMC half cells (NREL's ampworks; PyBaMM's Chen2020) against a flat "
+    f"titanate anode. {NICKEL}",
+    "sodium-ion": "No cell was measured. OCV: drawn after the description of Hakadi's 18650 cell by the GitHub user "
+    f"MaxMax-embedded. {NICKEL}",
 }
 
 
@@ -67,7 +78,6 @@ def generic(chemistry: LithiumChemistry, curve: lithium.model.OcvCurve, tables: 
         ocv=curve,
         surfaces=surfaces(tables),
         hysteresis_span=0.1,
-        lithium_loss_share=LITHIUM_LOSS_SHARE.get(chemistry, 0.45),
         resistance_sd=0.5 if chemistry == "lfp" else 0.35,
         capacity_sd=CAPACITY_SD.get(chemistry, 0.03),
     )
@@ -108,7 +118,9 @@ def curve_v(model: LithiumModel) -> Floats:
 
 
 def _beyond_ends(soc: Floats, voltage_v: Floats) -> Floats:
-    return np.interp(CURVE_SOC, np.r_[-0.1, soc, 1.02], np.r_[1.5, voltage_v, voltage_v[-1] + 0.03])
+    return np.interp(
+        CURVE_SOC, np.r_[-0.1, soc, 1.02], np.r_[min(1.5, voltage_v[0] / 2), voltage_v, voltage_v[-1] + 0.03]
+    )
 
 
 def pybamm_curve_v(name: str) -> Floats:
@@ -139,23 +151,31 @@ def nmc111_curve_v() -> Floats:
 
 
 def blend(chemistry: LithiumChemistry, curves_v: list[Floats], tables: Floats) -> LithiumModel:
-    """The makes' mean curve, their main difference as its variety, and the remainder as its error."""
+    """The makes' mean curve, with their differences as its error."""
     mean_v = np.mean(curves_v, axis=0)
     ends = np.clip(CURVE_SOC / 0.1, 0, 1) * np.clip((1 - CURVE_SOC) / 0.03, 0, 1)
-    differences_v = (curves_v - mean_v) * ends
-    scores = np.linalg.svd(differences_v * np.sqrt(np.gradient(CURVE_SOC)) * (CURVE_SOC > 0.25))[0][:, 0]
-    variety_v = scores @ differences_v / np.sqrt(len(curves_v)) * np.sign(scores[0])
-    remainder_v2 = np.mean((differences_v - np.outer(scores, scores @ differences_v)) ** 2, axis=0)
+    remainder_v2 = np.mean(((curves_v - mean_v) * ends) ** 2, axis=0)
     slope_v = np.diff(np.interp(np.add.outer([-0.02, 0.02], GRID_SOC), CURVE_SOC, mean_v), axis=0)[0] / 0.04
-    floor_v = 0.005 if chemistry == "lfp" else 0.008 if len(curves_v) > 1 else 0.012
+    floor_v = {"lfp": 0.005, "lto": 0.02, "sodium-ion": 0.06}.get(chemistry, 0.008 if len(curves_v) > 1 else 0.012)
     tables = tables.copy()
     error_v = 1.35 * np.sqrt(np.interp(GRID_SOC, CURVE_SOC, remainder_v2) + floor_v**2 + (0.01 * slope_v) ** 2)
     tables[OCV_SD] = np.hypot(error_v, 0.005 * np.maximum(25 - GRID_C[:, None], 0) / 25)
     tables[OVERPOTENTIAL_SD] = 0.12 + 0.3 * np.exp(-GRID_SOC / 0.1) + 0.05 * np.maximum(25 - GRID_C[:, None], 0) / 25
-    curve = ocv_curve(mean_v)
-    if len(curves_v) > 1:
-        curve = curve.model_copy(update={"variety_v": tuple(variety_v.round(4).tolist())})
-    return generic(chemistry, curve, tables)
+    return generic(chemistry, ocv_curve(mean_v), tables)
+
+
+def titanate_curves_v(data: Path) -> list[Floats]:
+    """Each cathode from 4.15 V down, since such cells are charged to 2.6 V at rest. The anode adds the last fall."""
+    curves_v = []
+    for name in ("ampworks_nmc", "pybamm_nmc_lgm50_ocp_chen2020"):
+        half = read_columns(data / f"curves/{name}.csv")
+        order = np.argsort(half["voltage_v"])
+        x, voltage_v = half["x"][order], half["voltage_v"][order]
+        empty, full = np.interp((3.6, 4.15), voltage_v, x)
+        soc = np.linspace(0, 1, 201)
+        cathode_v = np.interp(soc, (x - empty) / (full - empty), voltage_v)
+        curves_v.append(_beyond_ends(soc, cathode_v - TITANATE_V - 0.3 * np.exp(-soc / 0.02)))
+    return curves_v
 
 
 def build(data: Path) -> list[LithiumModel]:
@@ -185,16 +205,26 @@ def build(data: Path) -> list[LithiumModel]:
         blend("lfp", [curve_v(lab["lfp"])], iron),
         blend("lco", [*map(curve_v, cobalt), pybamm_curve_v("Ai2020")], smooth_tables(*cobalt)),
         blend("lmo", [curve_v(leaf)], smooth_tables(leaf)),
+        blend(
+            "lto",
+            titanate_curves_v(data),
+            plain * np.where(np.arange(len(plain)) < HYSTERESIS_V, 0.4, 1)[:, None, None],
+        ),
+        blend("sodium-ion", [_beyond_ends(np.array(SODIUM_SOC), np.array(SODIUM_OCV_V))], nickel),
     ]
+
+
+def write_model(model: LithiumModel) -> None:
+    path = Path(lithium.__file__).parent / "builtin" / f"{model.chemistry}.json"
+    path.write_text(model.model_dump_json(exclude_none=True) + "\n", encoding="utf-8")
+    print(path)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     for model in build(parser.parse_args().data):
-        path = Path(lithium.__file__).parent / "builtin" / f"{model.chemistry}.json"
-        path.write_text(model.model_dump_json(exclude_none=True) + "\n", encoding="utf-8")
-        print(path)
+        write_model(model)
 
 
 if __name__ == "__main__":

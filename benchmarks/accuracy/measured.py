@@ -2,13 +2,17 @@
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from cellfleet.estimators.core.samples import Floats, Samples, merge
-from cellfleet.estimators.lithium import LithiumChemistry
+from cellfleet.estimators.core.spec import CapacityTest, LithiumChemistry, PackSpec
+from cellfleet.estimators.health.summariser import summarise
+from cellfleet.estimators.health.visits import Life
+from cellfleet.estimators.lithium import builtin
 
 
 def read_columns(path: Path) -> dict[str, Floats]:
@@ -69,3 +73,49 @@ def first_days(folder: Path) -> tuple[Samples, float]:
     checkups = folder / "checkups.csv"
     until_s = read_columns(checkups)["end_s"][0] if checkups.exists() else truth["time_s"][2]
     return log[log.time_s <= until_s], float(truth["capacity_ah"][0])
+
+
+@dataclass(frozen=True)
+class AgedCell:
+    folder: Path
+    chemistry: LithiumChemistry
+    new_ah: float
+
+    @cached_property
+    def log(self) -> Samples:
+        return read_samples(self.folder / "telemetry.csv.gz")
+
+    @cached_property
+    def tests(self) -> dict[str, Floats]:
+        return read_columns(self.folder / "capacity.csv")
+
+    def life(self, scale: float = 1.0) -> Life:
+        """Its swings and tests down to 60 % health, with the tested capacities multiplied by `scale`."""
+        time_s, capacity_ah = self.tests["time_s"], self.tests["capacity_ah"]
+        sound = np.flatnonzero(capacity_ah > 0.6 * self.new_ah)
+        if not len(sound):
+            return Life([])
+        log = self.log[self.log.time_s <= time_s[sound[-1]] + 4 * 3600]
+        tests = [CapacityTest(time_s=time_s[k], cell=1, capacity_ah=scale * capacity_ah[k]) for k in sound]
+        return Life(list(summarise([log], builtin(self.chemistry), PackSpec(cells=1, capacity_ah=self.new_ah))), tests)
+
+
+@dataclass(frozen=True)
+class CellType:
+    chemistry: LithiumChemistry
+    new_ah: float  # what a new cell gives in this set's own test
+    rated_ah: float
+    cells: list[AgedCell]
+
+
+def cell_types(data: Path) -> dict[str, CellType]:
+    """The types whose cells have capacity tests at many ages."""
+    return {
+        name: CellType(
+            kind["chemistry"],
+            kind["new_ah"],
+            kind["rated_ah"],
+            [AgedCell(data / cell, kind["chemistry"], kind["new_ah"]) for cell in kind["cells"]],
+        )
+        for name, kind in json.loads((data / "used/manifest.json").read_text()).items()
+    }

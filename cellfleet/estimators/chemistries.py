@@ -1,6 +1,6 @@
 """Cell models of every chemistry: the built-in ones, and reading a model file's text."""
 
-from typing import Annotated, TypeAlias, get_args
+from typing import Annotated, NamedTuple, TypeAlias
 
 from pydantic import Field, TypeAdapter, ValidationError
 
@@ -8,10 +8,28 @@ from cellfleet.estimators import lead_acid, lithium
 from cellfleet.estimators.core.contract import Estimator
 from cellfleet.estimators.core.errors import InputError, describe
 from cellfleet.estimators.core.spec import Chemistry, PackSpec
+from cellfleet.estimators.health.estimator import LithiumEstimator
 
 CellModel: TypeAlias = Annotated[lithium.LithiumModel | lead_acid.LeadAcidModel, Field(discriminator="chemistry")]
 
-BUILTIN_NAMES: tuple[Chemistry, ...] = get_args(Chemistry)
+
+class Kind(NamedTuple):
+    label: str
+    share: float  # roughly, of the packs that are met; `auto` starts from it
+
+
+# A new lithium-like chemistry needs a row here, its name in `core/spec.py`, and a file in `lithium/builtin/`.
+CHEMISTRIES: dict[Chemistry, Kind] = {
+    "nmc": Kind("nickel manganese cobalt", 0.4),
+    "nca": Kind("nickel cobalt aluminium", 0.1),
+    "lfp": Kind("iron phosphate", 0.25),
+    "lco": Kind("cobalt oxide", 0.03),
+    "lmo": Kind("manganese oxide", 0.05),
+    "lto": Kind("lithium titanate", 0.01),
+    "sodium-ion": Kind("sodium-ion", 0.01),
+    "lead-acid": Kind("lead-acid", 0.15),
+}
+BUILTIN_NAMES = tuple(CHEMISTRIES)
 MAX_MODEL_BYTES = 1_000_000
 
 _ADAPTER: TypeAdapter[CellModel] = TypeAdapter(CellModel)
@@ -33,4 +51,4 @@ def parse_model(text: str | bytes) -> CellModel:
 def make_estimator(model: CellModel, spec: PackSpec) -> Estimator:
     if isinstance(model, lead_acid.LeadAcidModel):
         return lead_acid.LeadAcidEstimator(model, spec)
-    return lithium.LithiumEstimator(model, spec)
+    return LithiumEstimator(model, spec)

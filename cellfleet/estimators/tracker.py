@@ -7,10 +7,13 @@ import numpy as np
 
 from cellfleet.estimators.chemistries import CellModel, make_estimator
 from cellfleet.estimators.core.compiled import kernel
-from cellfleet.estimators.core.contract import Estimates, Monitor, State, join_estimates
+from cellfleet.estimators.core.contract import Estimates, Event, Monitor, State, join_estimates
 from cellfleet.estimators.core.samples import Capture, Flags, Floats, Samples
-from cellfleet.estimators.core.spec import PackSpec, Replacement
+from cellfleet.estimators.core.spec import CapacityTest, PackSpec, Replacement
 from cellfleet.estimators.core.validity import Screen, plain
+from cellfleet.estimators.health.estimator import LithiumEstimator
+from cellfleet.estimators.health.figures import HealthReport
+from cellfleet.estimators.health.swings import SWING_EVENT, Swing
 from cellfleet.estimators.rest import RestTracker
 
 # Stored with estimates. Raise it when the same samples and model would give other figures.
@@ -21,6 +24,7 @@ READINGS = ("current_a", "voltage_v", "temperature_c")
 
 # By part: "last" (the newest screened sample), "screen", "rest", "cells" (the estimator's), and one for each monitor.
 TrackerState: TypeAlias = dict[str, State]
+_Interruption: TypeAlias = Capture | Replacement | CapacityTest
 
 
 class Tracker:
@@ -29,6 +33,7 @@ class Tracker:
     def __init__(self, model: CellModel, spec: PackSpec, monitors: Mapping[str, Monitor] | None = None) -> None:
         self._in_series, spec = spec.cells, spec.followed
         self.model, self.spec = model, spec
+        self._changes: tuple[Replacement | CapacityTest, ...] = (*spec.tests, *spec.replacements)
         self.estimator = make_estimator(model, spec)
         self.monitors, self._screen = monitors or {}, Screen(model, spec)
         capacity_ah = model.rating_ah(spec) or model.capacity_ah
@@ -61,6 +66,8 @@ class Tracker:
             done = row
             if isinstance(interruption, Capture):
                 events += self.estimator.absorb_capture(state["cells"], interruption)
+            elif isinstance(interruption, CapacityTest):
+                self._test(state, interruption)
             else:
                 self._replace(state, interruption.cell)
         joined = join_estimates([*parts, self._run(state, samples[done:] if done else samples, every_s)])
@@ -72,21 +79,44 @@ class Tracker:
         """Every field's present value for each cell."""
         return self.estimator.believe(state["cells"]) | {name: state["last"][name].copy() for name in READINGS}
 
+    def health(self, state: TrackerState) -> HealthReport | None:
+        """What the capacity rests on, and what would settle it. None for lead-acid."""
+        return self.estimator.report(state["cells"]) if isinstance(self.estimator, LithiumEstimator) else None
+
+    def recall(self, state: TrackerState, events: Sequence[Event], until_s: float) -> None:
+        """Give a fresh state the health that samples up to `until_s` showed, from their recorded swings."""
+        if not isinstance(self.estimator, LithiumEstimator):
+            return
+        swings = [Swing.from_event(event, self.spec.current_sign) for event in events if event.kind == SWING_EVENT]
+        changes = sorted((change for change in self._changes if change.time_s <= until_s), key=lambda c: c.time_s)
+        for change in changes:
+            self.estimator.recall(state["cells"], [swing for swing in swings if swing.end_s < change.time_s])
+            swings = [swing for swing in swings if swing.end_s >= change.time_s]
+            if isinstance(change, CapacityTest):
+                self._test(state, change)
+            else:
+                self.estimator.replace_cells(state["cells"], np.arange(1, self.spec.cells + 1) == change.cell)
+        self.estimator.recall(state["cells"], swings)
+
+    def _test(self, state: TrackerState, test: CapacityTest) -> None:
+        if isinstance(self.estimator, LithiumEstimator):
+            self.estimator.absorb_test(state["cells"], test)
+
     def _interruptions(
         self, state: TrackerState, samples: Samples, captures: Sequence[Capture]
-    ) -> list[tuple[int, Capture | Replacement]]:
-        """Each capture and cell change in time order, with the count of rows before it."""
-        if not (captures or self.spec.replacements):
+    ) -> list[tuple[int, _Interruption]]:
+        """Each capture, cell change and capacity test in time order, with the count of rows before it."""
+        if not (captures or self._changes):
             return []
         time_s, last_sample_s = samples.time_s, state["last"]["time_s"][0]
-        found: list[tuple[int, Capture | Replacement]] = [
+        found: list[tuple[int, _Interruption]] = [
             (int(np.searchsorted(time_s, capture.time_s, "right")), capture) for capture in captures
         ]
-        for change in self.spec.replacements:
+        for change in self._changes:
             if len(samples) and last_sample_s < change.time_s <= time_s[-1]:
                 found.append((int(np.searchsorted(time_s, change.time_s)), change))
         # A change takes effect with the first sample after it, so captures between two samples go first.
-        found.sort(key=lambda item: (item[0], isinstance(item[1], Replacement), item[1].time_s))
+        found.sort(key=lambda item: (item[0], not isinstance(item[1], Capture), item[1].time_s))
         return found
 
     def _replace(self, state: TrackerState, cell: int) -> None:

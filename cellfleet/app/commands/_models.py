@@ -10,7 +10,8 @@ from cellfleet.estimators.chemistries import BUILTIN_NAMES, MAX_MODEL_BYTES, Cel
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import PackSettings
 
-ModelFlag = Annotated[str, typer.Option("--model", help=f"{', '.join(BUILTIN_NAMES)}, or a file from `cellfleet fit`.")]
+MODEL_HELP = f"{', '.join(BUILTIN_NAMES)}, or a file from `cellfleet learn` or `cellfleet fit`."
+ModelFlag = Annotated[str, typer.Option("--model", help=MODEL_HELP)]
 
 with_pack_settings = with_flags(PackSettings, "The pack", PackSettings.model_validate)
 

@@ -14,11 +14,12 @@ _LEAST_EXPONENT = -40
 _SCALES = 10.0 ** (4 - np.floor(np.arange(_LEAST_EXPONENT - 1, 14) * np.log10(2)))
 
 
-def estimate_table(estimates: Estimates, fields: Iterable[str]) -> pl.DataFrame:
+def estimate_table(estimates: Estimates, fields: Iterable[str], first_cell: int = 1) -> pl.DataFrame:
+    """The mean cell of a pack that reports only totals is cell 0."""
     rows, cells = estimates.values["soc"].shape
     columns = {
         "time_s": pl.Series(np.repeat(estimates.time_s, cells)),
-        "cell": pl.Series(np.tile(np.arange(1, cells + 1, dtype=np.int16), rows)),
+        "cell": pl.Series(np.tile(np.arange(first_cell, first_cell + cells, dtype=np.int16), rows)),
     }
     for name in fields:
         values = pl.Series(_shortened(estimates.values[name].ravel()), nan_to_null=True)

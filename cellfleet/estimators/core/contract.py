@@ -49,6 +49,7 @@ class Evidence(IntEnum):
     NO_CRANKS = 5
     JUST_FITTED = 6
     BEYOND_RATING = 7
+    UNEXPLAINED = 8
 
     @property
     def reason(self) -> str | None:
@@ -56,11 +57,12 @@ class Evidence(IntEnum):
 
 
 _REASONS = {
-    Evidence.SMALL_SOC_SWING: "the charge has not yet moved far enough between well-known points",
+    Evidence.SMALL_SOC_SWING: "no charge or drive has yet been long enough, or gone low enough, to show the capacity",
     Evidence.NO_RATING: "the pack has no rated capacity to compare with",
     Evidence.NO_LOAD_STEPS: "the current has not yet changed enough to show the resistance",
     Evidence.NOT_IN_STEP: "voltage and current are not sampled together, and steady stretches are too few",
     Evidence.BEYOND_RATING: "the capacity is far above the rating, so the rating, the model or the current is wrong",
+    Evidence.UNEXPLAINED: "the voltages and currents do not fit this kind of battery",
     Evidence.JUST_FITTED: "the cell was fitted after the pack's last sample",
     Evidence.NO_CRANKS: "no crank or load step has been seen yet",
 }

@@ -9,7 +9,7 @@ from cellfleet.estimators.rest import RestPriors
 
 
 class ModelBase(Checked):
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = Field(1, description="2 if it has `ageing`.")
     chemistry: Chemistry
     capacity_ah: float = Field(ge=0.001, le=100_000, description="Of the new cell that the model describes.")
     voltage_min_v: float = Field(gt=0, le=100)

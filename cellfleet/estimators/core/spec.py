@@ -4,7 +4,9 @@ from typing import Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field
 
-Chemistry: TypeAlias = Literal["nmc", "nca", "lfp", "lco", "lmo", "lead-acid"]
+# Sodium-ion cells follow the same equations as lithium-ion ones.
+LithiumChemistry: TypeAlias = Literal["nmc", "nca", "lfp", "lco", "lmo", "lto", "sodium-ion"]
+Chemistry: TypeAlias = Literal[LithiumChemistry, "lead-acid"]
 
 MAX_CELLS = 1000
 MAX_PROBES = 1000

@@ -1,6 +1,6 @@
-"""Lithium-ion cells: their model, and the estimator of charge, health and power."""
+"""Lithium-ion cells: their model, and the fast filter for charge, resistance and power."""
 
-from cellfleet.estimators.lithium.estimator import LithiumEstimator
-from cellfleet.estimators.lithium.model import LithiumChemistry, LithiumModel, builtin
+from cellfleet.estimators.lithium.estimator import LithiumFilter
+from cellfleet.estimators.lithium.model import LithiumModel, builtin
 
-__all__ = ["LithiumChemistry", "LithiumEstimator", "LithiumModel", "builtin"]
+__all__ = ["LithiumFilter", "LithiumModel", "builtin"]

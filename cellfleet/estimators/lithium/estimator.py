@@ -1,52 +1,70 @@
-"""The estimator of a lithium-ion pack: the belief that it starts from, and the calls to its kernels."""
+"""The fast filter of a lithium-ion pack: the belief that it starts from, and the calls to its kernels."""
 
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cellfleet.estimators.core.contract import Estimates, Event, RestReading, State
-from cellfleet.estimators.core.samples import Capture, Flags, Floats, Samples
+from cellfleet.estimators.core.contract import Estimates, RestReading, State
+from cellfleet.estimators.core.samples import Flags, Floats, Samples
 from cellfleet.estimators.core.spec import PackSpec
-from cellfleet.estimators.lithium import steps, tuning
+from cellfleet.estimators.core.views import view
+from cellfleet.estimators.lithium import adoption, steps, tuning
 from cellfleet.estimators.lithium.fields import FIELDS
 from cellfleet.estimators.lithium.gaps import UNKNOWN_SOC_VARIANCE
 from cellfleet.estimators.lithium.layout import (
     BLOCK,
     BRANCH,
-    CLOCK,
     COLD,
     DELAYED,
     FAST_SCALE,
     INSTANT,
     LANES,
     LINE_FLOATS,
-    LITHIUM_LOSS,
     LOAD_ERROR,
     OCV_ERROR,
     OFFSET,
+    PACK,
     RLS_TERMS,
     SETTINGS,
     SLOW_SCALE,
     SOC,
     SOC_GAIN,
     STATES,
-    VARIETY,
     lined_up,
 )
-from cellfleet.estimators.lithium.model import LithiumModel
+from cellfleet.estimators.lithium.model import REFERENCE_C, REFERENCE_SOC, LithiumModel
 from cellfleet.estimators.lithium.report import report_pack
-from cellfleet.estimators.lithium.resistance import REFERENCE_C, REFERENCE_SOC
 from cellfleet.estimators.lithium.tables import GRID_SOCS, GRID_TEMPERATURES, build_tables
 
+_SHOWN = BLOCK["shown"].names or ()
 
-class LithiumEstimator:
+
+class CellHealth(NamedTuple):
+    """What the health estimator says of each cell: first the fields of `layout.Shown`, then the cell's own model."""
+
+    capacity_ah: Floats
+    capacity_sd_ah: Floats
+    soh_c: Floats
+    soh_c_sd: Floats
+    soh_c_evidence: Floats
+    relative_capacity: Floats
+    relative_capacity_sd: Floats
+    full_soc: Floats
+    top_soc: Floats
+    curve_ah: Floats  # the charge between the ends of its curve
+    stretches: Floats  # (2, cells): of the cathode and the anode
+    electrodes_v: Floats  # (2, CURVE_POINTS)
+
+
+class LithiumFilter:
     """An extended Kalman filter and a resistance tracker for every cell. See docs/methods/lithium.md."""
 
     def __init__(self, model: LithiumModel, spec: PackSpec) -> None:
         self._model, self._cells = model, spec.cells
         rating_ah = model.rating_ah(spec)
         self._rated = rating_ah is not None
-        nominal_ah = rating_ah or model.capacity_ah
+        self._nominal_ah = nominal_ah = rating_ah or model.capacity_ah
         settings = (
             nominal_ah,
             self._rated,
@@ -55,21 +73,22 @@ class LithiumEstimator:
             spec.charge_limit_a / nominal_ah if spec.charge_limit_a else model.charge_limit_c,
             model.voltage_max_v,
             model.hysteresis_span,
-            model.lithium_loss_share,
             model.resistance_sd,
             model.capacity_sd,
         )
         self._constants = np.array([settings], SETTINGS), build_tables(model.ocv, model.surfaces)
 
-    def start(self) -> State:
+    def start(self, electrodes_v: Floats) -> State:
+        """Until health says otherwise, the cells have these electrodes, as when new."""
         blocks = lined_up(-(-self._cells // LANES) * BLOCK.itemsize // 8).view(BLOCK)
         blocks[:] = _new_block(self._model.resistance_sd, self._rated)
         blocks["cells"] = np.minimum(self._cells - LANES * np.arange(len(blocks)), LANES)
         blocks["surface"] = self._constants[1]["surfaces"][0, GRID_TEMPERATURES // 2, GRID_SOCS // 2, :, None]
-        clock = np.zeros(1, CLOCK)
-        clock["time_s"] = clock["rest_started_s"] = -np.inf
-        clock["usual_step_s"] = 10.0
-        return {"blocks": blocks.view(float), "clock": clock.view(float)}
+        pack = np.zeros(1, PACK)
+        pack["time_s"] = pack["rest_started_s"] = -np.inf
+        pack["usual_step_s"] = 10.0
+        pack["cathode_v"], pack["anode_v"] = electrodes_v
+        return {"blocks": blocks.view(float), "pack": pack.view(float)}
 
     def advance(self, state: State, samples: Samples, report: Flags) -> Estimates:
         time_s = samples.time_s[report]
@@ -80,14 +99,23 @@ class LithiumEstimator:
         return Estimates(time_s, dict(zip(FIELDS, out, strict=True)) if len(time_s) else dict.fromkeys(FIELDS, out[0]))
 
     def absorb_rest(self, state: State, reading: RestReading) -> None:
-        blocks, clock = _records(state)
-        if clock["rest_started_s"][0] != reading.started_s:
-            clock["rest_started_s"], blocks["rest_weight"] = reading.started_s, 0.0
-        steps.absorb_ocv(blocks, self._constants, np.array(reading.ocv_v), np.array(reading.ocv_sd_v))
+        blocks, pack = _records(state)
+        if pack["rest_started_s"][0] != reading.started_s:
+            pack["rest_started_s"], blocks["rest_weight"] = reading.started_s, 0.0
+        steps.absorb_ocv(blocks, pack, np.array(reading.ocv_v), np.array(reading.ocv_sd_v))
 
-    def absorb_capture(self, state: State, capture: Capture) -> list[Event]:
-        """Waveforms are for lead-acid batteries. They say nothing that this model uses."""
-        return []
+    def show(self, state: State, health: CellHealth) -> None:
+        """Report these figures from now on."""
+        blocks = _records(state)[0]
+        lanes = np.zeros((len(_SHOWN), len(blocks) * LANES))
+        lanes[:, : self._cells] = health[: len(_SHOWN)]
+        for name, values in zip(_SHOWN, lanes, strict=True):
+            blocks["shown"][name] = values.reshape(-1, LANES)
+
+    def adopt(self, state: State, health: CellHealth) -> None:
+        """Count and weigh voltages with this capacity and curve from now on."""
+        given = self._nominal_ah / health.curve_ah, health.capacity_sd_ah / health.capacity_ah
+        adoption.adopt(*_records(state), np.array([*given, *health.stretches, health.top_soc]), health.electrodes_v)
 
     def believe(self, state: State) -> dict[str, Floats]:
         out = np.empty((len(FIELDS), 1, self._cells))
@@ -96,15 +124,16 @@ class LithiumEstimator:
 
     def replace_cells(self, state: State, cells: Flags) -> None:
         # After a block's first line, every field is a run of lanes.
-        now, new = (s["blocks"].reshape(-1, BLOCK.itemsize // 8)[:, LINE_FLOATS:] for s in (state, self.start()))
+        now, new = (
+            s["blocks"].reshape(-1, BLOCK.itemsize // 8)[:, LINE_FLOATS:] for s in (state, self.start(np.zeros((2, 1))))
+        )
         for cell in np.flatnonzero(cells):
             block, lane = divmod(cell, LANES)
             now[block, lane::LANES] = new[block, lane::LANES]
 
 
-def _records(state: State) -> tuple[np.ndarray, np.ndarray]:
-    """The state's own memory, with named fields. This is ten times as quick as `view`."""
-    return np.frombuffer(state["blocks"], BLOCK), np.frombuffer(state["clock"], CLOCK)
+def _records(state: State) -> tuple[Any, Any]:
+    return view(state["blocks"], BLOCK), view(state["pack"], PACK)
 
 
 @lru_cache(maxsize=256)
@@ -114,6 +143,7 @@ def _new_block(resistance_sd: float, rated: bool) -> np.ndarray:
     block["mean"][0, SOC] = REFERENCE_SOC
     block["mean"][0, [SOC_GAIN, FAST_SCALE, SLOW_SCALE]] = 1.0
     block["rls"]["mean"][0, [INSTANT, DELAYED]] = 1.0
+    block["cathode_stretch"] = block["anode_stretch"] = block["top_soc"] = 1.0
     block["slope_v"] = 0.7
     block["temperature_c"] = REFERENCE_C
     block["lost"] = UNKNOWN_SOC_VARIANCE
@@ -126,8 +156,6 @@ def _new_block(resistance_sd: float, rated: bool) -> np.ndarray:
         (OFFSET, tuning.OFFSET_SD_C**2),
         (SLOW_SCALE, tuning.SLOW_SCALE_SD**2 + resistance_sd**2),
         (BRANCH, 0.5),
-        (LITHIUM_LOSS, tuning.FIRST_LOSS_SD**2),
-        (VARIETY, 1.0),
         (OCV_ERROR, 1.0),
         (LOAD_ERROR, 1.0),
     ):

@@ -1,32 +1,48 @@
 """The fields that the estimator reports, and how the kernels name them."""
 
-import numpy as np
+from typing import Annotated
 
-from cellfleet.estimators.lithium.layout import LANES
+from cellfleet.estimators.core.records import layout_of
+from cellfleet.estimators.core.views import Numbers
+from cellfleet.estimators.lithium.layout import LANES, Lanes, Shown
 
 HORIZONS_S = (2, 10, 30)
 WAYS = ("discharge", "charge")
 
-_SINGLE = (
-    *("soc", "soc_sd", "ocv_v", "ocv_sd_v", "current_offset_a"),
-    *("capacity_ah", "capacity_sd_ah", "soh_c", "soh_c_sd", "soh_c_evidence"),
-    *("resistance_ohm", "resistance_sd_ohm", "soh_r", "soh_r_sd", "soh_r_evidence"),
-    *("series_resistance_ohm", "polarisation_resistance_ohm"),
-    *("energy_wh", "energy_sd_wh", "full_energy_wh", "new_energy_wh", "dischargeable_ah", "chargeable_ah"),
-)
+
+class Report(Shown):
+    """One block's fields, in the order of `FIELDS`."""
+
+    soc: Lanes
+    soc_sd: Lanes
+    ocv_v: Lanes
+    ocv_sd_v: Lanes
+    current_offset_a: Lanes
+    resistance_ohm: Lanes
+    resistance_sd_ohm: Lanes
+    soh_r: Lanes
+    soh_r_sd: Lanes
+    soh_r_evidence: Lanes
+    series_resistance_ohm: Lanes
+    polarisation_resistance_ohm: Lanes
+    energy_wh: Lanes
+    energy_sd_wh: Lanes
+    full_energy_wh: Lanes
+    new_energy_wh: Lanes
+    dischargeable_ah: Lanes
+    chargeable_ah: Lanes
+    usable_soc: Lanes
+    usable_capacity_ah: Lanes
+    usable_energy_wh: Lanes
+    current_a: Annotated[Numbers, len(HORIZONS_S), len(WAYS), LANES]
+    power_w: Annotated[Numbers, len(HORIZONS_S), len(WAYS), LANES]
+    power_sd_w: Annotated[Numbers, len(WAYS), LANES]
+
+
+REPORT = layout_of(Report)
 FIELDS = (
-    *_SINGLE,
+    *(REPORT.names or ())[:-3],
     *(f"{way}_current_{seconds}s_a" for seconds in HORIZONS_S for way in WAYS),
     *(f"{way}_power_{seconds}s_w" for seconds in HORIZONS_S for way in WAYS),
     *(f"{way}_power_10s_sd_w" for way in WAYS),
-)
-
-# One block's fields, in the order of `FIELDS`.
-REPORT = np.dtype(
-    [
-        *((name, float, LANES) for name in _SINGLE),
-        ("current_a", float, (len(HORIZONS_S), len(WAYS), LANES)),
-        ("power_w", float, (len(HORIZONS_S), len(WAYS), LANES)),
-        ("power_sd_w", float, (len(WAYS), LANES)),
-    ]
 )

@@ -4,21 +4,22 @@ import math
 
 from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.lithium import tuning
-from cellfleet.estimators.lithium.circuit import clear_readings, fading, own_ocv_v, resting_offset_v, usable_soc
+from cellfleet.estimators.lithium.circuit import clear_readings, fading, own_ocv_v, resting_offset_v
 from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.kalman import pair, project
 from cellfleet.estimators.lithium.layout import (
     BRANCH,
     EARLIER_RATE,
     FAST_SCALE,
-    LITHIUM_LOSS,
     LOAD_ERROR,
     OCV_ERROR,
     SLOW_SCALE,
     SOC,
     SOC_GAIN,
     STATES,
-    VARIETY,
+    Block,
+    Pack,
+    Work,
 )
 from cellfleet.estimators.lithium.tables import (
     HYSTERESIS_V,
@@ -30,30 +31,22 @@ from cellfleet.estimators.lithium.tables import (
     PAIR_20S,
     PAIR_120S,
     PAIR_800S,
-    Record,
     clip,
-    read_curve,
 )
 
-_MOST_VARIETY, _LEAST_LOSS, _MOST_LOSS = 2.0, -0.06, 0.5
-_BOUNDS = ((VARIETY, -_MOST_VARIETY, _MOST_VARIETY), (LITHIUM_LOSS, _LEAST_LOSS, _MOST_LOSS), (SOC, -0.15, 1.005))
+_BEYOND_EMPTY_SOC = 0.15
 _LEAST_SCALE, _MOST_SCALE = 0.02, 500.0
 _LEAST_RISE_V = 1e-5
 
 
 @inlined
-def linearise_ocv(block: Record, work: Record, c: int, tables: Record, soc: float) -> None:
+def linearise_ocv(block: Block, work: Work, c: int, pack: Pack, soc: float) -> None:
     """The OCV at an SOC, and its slope over the range in which the SOC may lie."""
     reach = tuning.SLOPE_REACH + tuning.SLOPE_REACH_SD * math.sqrt(block.covariance[pair(SOC, SOC), c])
-    ocv_v = own_ocv_v(block, c, tables, soc)
-    below_v = max(ocv_v - own_ocv_v(block, c, tables, soc - reach), _LEAST_RISE_V)
-    above_v = max(own_ocv_v(block, c, tables, soc + reach) - ocv_v, _LEAST_RISE_V)
-    work.ocv_v[c], work.variety_v[c] = ocv_v, read_curve(tables.variety_v, soc)
-    usable = usable_soc(block, c, soc)
-    knee_v = read_curve(tables.knee_v, usable + reach) - read_curve(tables.knee_v, usable - reach)
-    # The knee is part of the slope, so it cannot be the steeper of the two.
-    knee_slope_v = max(knee_v / (2 * reach), -min(below_v, above_v) / reach)
-    work.loss_slope_v[c] = knee_slope_v * (1 - usable) / (1 - block.mean[LITHIUM_LOSS, c])
+    ocv_v = own_ocv_v(block, c, pack, soc)
+    below_v = max(ocv_v - own_ocv_v(block, c, pack, soc - reach), _LEAST_RISE_V)
+    above_v = max(own_ocv_v(block, c, pack, soc + reach) - ocv_v, _LEAST_RISE_V)
+    work.ocv_v[c] = ocv_v
     # Unlimited, a wide doubt that reaches the fall to empty would shut out the voltages that could end it.
     work.bend_v[c] = min(abs(above_v - below_v) / 2, tuning.LARGEST_BEND_V)
     # The harmonic mean leans to the flatter side, so a knee nearby lends no false certainty.
@@ -61,35 +54,33 @@ def linearise_ocv(block: Record, work: Record, c: int, tables: Record, soc: floa
 
 
 @inlined
-def rest_jacobian(block: Record, work: Record, c: int) -> None:
+def rest_jacobian(block: Block, work: Work, c: int) -> None:
     """The derivatives of the settled voltage."""
     for state in range(STATES):
         work.jacobian[state, c] = 0.0
     work.jacobian[SOC, c] = block.slope_v[c]
-    work.jacobian[LITHIUM_LOSS, c] = work.loss_slope_v[c]
-    work.jacobian[VARIETY, c] = work.variety_v[c]
     work.jacobian[BRANCH, c] = block.surface[HYSTERESIS_V, c]
     work.jacobian[OCV_ERROR, c] = block.surface[OCV_SD, c]
 
 
 @inlined
-def earlier_rate_v(block: Record, clock: Record, c: int) -> float:
+def earlier_rate_v(block: Block, pack: Pack, c: int) -> float:
     """The voltage that a unit of C-rate before the samples still causes."""
-    surface, share, slope_v = block.surface, clock.earlier_share, block.slope_v[c]
+    surface, share, slope_v = block.surface, pack.earlier_share, block.slope_v[c]
     fast_v = surface[PAIR_3S, c] * share[0] + surface[PAIR_20S, c] * share[1]
     slow_v = (surface[PAIR_120S, c] + slope_v * surface[LAG_120S, c]) * share[2]
     slow_v += (surface[PAIR_800S, c] + slope_v * surface[LAG_800S, c]) * share[3]
-    return block.mean[FAST_SCALE, c] * fast_v + block.mean[SLOW_SCALE, c] * slow_v  # type: ignore[no-any-return]
+    return block.mean[FAST_SCALE, c] * fast_v + block.mean[SLOW_SCALE, c] * slow_v
 
 
 @helper
-def compare_voltage(block: Record, work: Record, clock: Record, tables: Record) -> None:
+def compare_voltage(block: Block, work: Work, pack: Pack) -> None:
     """Set the window's mean voltage against the model's: the innovation, its Jacobian and its noise."""
     mean, window = block.mean, block.window
     for c in range(int(block.cells)):
         surface_soc = window.soc[c] + mean[SLOW_SCALE, c] * window.lag[c]
-        linearise_ocv(block, work, c, tables, surface_soc / window.readings[c] if window.readings[c] else mean[SOC, c])
-    load_smoothing = 1 - fading(clock.window_s / tuning.LOAD_MEMORY_S)
+        linearise_ocv(block, work, c, pack, surface_soc / window.readings[c] if window.readings[c] else mean[SOC, c])
+    load_smoothing = 1 - fading(pack.window_s / tuning.LOAD_MEMORY_S)
     for c in range(int(block.cells)):
         seen, share = window.readings[c] > 0, 1 / max(window.readings[c], 1.0)
         fast, slow, doubt = mean[FAST_SCALE, c], mean[SLOW_SCALE, c], block.surface[OVERPOTENTIAL_SD, c]
@@ -103,7 +94,7 @@ def compare_voltage(block: Record, work: Record, clock: Record, tables: Record) 
 
         rest_jacobian(block, work, c)
         work.jacobian[FAST_SCALE, c], work.jacobian[SLOW_SCALE, c] = fast_v, diffusion_v
-        work.jacobian[EARLIER_RATE, c] = earlier_rate_v(block, clock, c)
+        work.jacobian[EARLIER_RATE, c] = earlier_rate_v(block, pack, c)
         work.jacobian[LOAD_ERROR, c] = load_sd_v
 
         jump_v2 = min((innovation_v - block.last_innovation_v[c]) ** 2 / 2, tuning.LARGEST_NOISE_V**2)
@@ -120,7 +111,7 @@ def compare_voltage(block: Record, work: Record, clock: Record, tables: Record) 
 
 
 @inlined
-def _judge_holding(block: Record, c: int) -> None:
+def _judge_holding(block: Block, c: int) -> None:
     """Between spot readings the load moves unseen, and the pairs' voltages scatter. Held currents explain them."""
     pairs_ohm_ah = block.mean[FAST_SCALE, c] * (block.surface[PAIR_3S, c] + block.surface[PAIR_20S, c])
     scatter = block.noise_v2[c] / (block.restlessness[c] * pairs_ohm_ah**2 + 1e-18)
@@ -130,19 +121,17 @@ def _judge_holding(block: Record, c: int) -> None:
 
 
 @helper
-def constrain(block: Record) -> None:
+def constrain(block: Block) -> None:
     """Keep the states where they have a meaning, and drop the readings that led to them."""
     mean = block.mean
     for c in range(int(block.cells)):
-        for state, low, high in _BOUNDS:
-            if not low <= mean[state, c] <= high:
-                project(block, c, state, clip(mean[state, c], low, high))
+        soc = clip(mean[SOC, c], -_BEYOND_EMPTY_SOC, block.top_soc[c] + tuning.FULL_SD)
+        if soc != mean[SOC, c]:
+            project(block, c, SOC, soc)
     for c in range(int(block.cells)):
         fast = clip(mean[FAST_SCALE, c], _LEAST_SCALE, _MOST_SCALE)
         mean[FAST_SCALE, c] = fast
         mean[SLOW_SCALE, c] = clip(mean[SLOW_SCALE, c], fast / 5, fast * 5)
         mean[SOC_GAIN, c] = clip(mean[SOC_GAIN, c], fast / 20, _MOST_SCALE)
-        mean[VARIETY, c] = clip(mean[VARIETY, c], -_MOST_VARIETY, _MOST_VARIETY)
         mean[BRANCH, c] = clip(mean[BRANCH, c], -1.0, 1.0)
-        mean[LITHIUM_LOSS, c] = clip(mean[LITHIUM_LOSS, c], _LEAST_LOSS, _MOST_LOSS)
         clear_readings(block, c)

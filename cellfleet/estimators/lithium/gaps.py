@@ -1,11 +1,9 @@
 """Finding the SOC at the start, and again after time in which the current was not seen."""
 
 import math
-from typing import Any
-
-from numpy.typing import NDArray
 
 from cellfleet.estimators.core.compiled import helper
+from cellfleet.estimators.core.views import Many
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import (
     add_to_window,
@@ -21,7 +19,6 @@ from cellfleet.estimators.lithium.layout import (
     BRANCH,
     EARLIER_RATE,
     FAST_SCALE,
-    LITHIUM_LOSS,
     LOAD_ERROR,
     OCV_ERROR,
     PAIRS,
@@ -29,16 +26,19 @@ from cellfleet.estimators.lithium.layout import (
     SOC,
     SOC_GAIN,
     STATES,
+    Block,
+    Pack,
+    Work,
 )
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S
+from cellfleet.estimators.lithium.sampling import LONGEST_STEP_S, PARKED_RATE_C
 from cellfleet.estimators.lithium.tables import (
     HYSTERESIS_V,
     OCV_SD,
     OCV_SHIFT,
-    Record,
+    Tables,
     clip,
     locate,
-    read_curve,
     read_surface,
 )
 
@@ -48,13 +48,8 @@ _WELL_CHARGED_SOC = 0.8
 _LOAD_DOUBT = 0.3  # one sample's overpotential is a rough thing
 
 
-@inlined
-def is_gap(clock: Record, step_s: float) -> bool:
-    return step_s > clip(tuning.GAP_STEPS * clock.usual_step_s, tuning.SHORTEST_GAP_S, tuning.LONGEST_STEP_S)
-
-
 @helper
-def cross_gap(blocks: NDArray[Any], works: NDArray[Any], clock: Record, gap_s: float) -> None:
+def cross_gap(blocks: Many[Block], works: Many[Work], pack: Pack, gap_s: float) -> None:
     """Let the cells rest through a gap. The next voltage will show whether they did."""
     for b in range(len(blocks)):
         block = blocks[b]
@@ -64,48 +59,48 @@ def cross_gap(blocks: NDArray[Any], works: NDArray[Any], clock: Record, gap_s: f
             block.rate[c], block.rls.anchor_age_s[c], block.rls.last_v[c] = works[b].rate[c], math.inf, math.nan
             block.load_v2[c] *= math.exp(-gap_s / tuning.LOAD_MEMORY_S)
             for k in range(PAIRS):
-                block.pair_rate[k, c] += clock.earlier_share[k] * block.mean[EARLIER_RATE, c]
+                block.pair_rate[k, c] += pack.earlier_share[k] * block.mean[EARLIER_RATE, c]
                 block.pair_rate[k, c] *= math.exp(-gap_s / TIME_CONSTANTS_S[k])
             restart(block, c, EARLIER_RATE, 0.0, 0.0)
             clear_readings(block, c)
-    clock.gap_s += gap_s
+    pack.gap_s += gap_s
     for k in range(PAIRS):
-        clock.earlier_share[k] = 1.0 if gap_s > tuning.LONGEST_STEP_S else 1 - math.exp(-gap_s / TIME_CONSTANTS_S[k])
+        pack.earlier_share[k] = 1.0 if gap_s > LONGEST_STEP_S else 1 - math.exp(-gap_s / TIME_CONSTANTS_S[k])
     # A logger that has slowed down for good is believed after a few steps.
-    clock.usual_step_s = min(1.5 * clock.usual_step_s, gap_s)
+    pack.usual_step_s = min(1.5 * pack.usual_step_s, gap_s)
 
 
 @helper
-def find_track(blocks: NDArray[Any], works: NDArray[Any], clock: Record, tables: Record) -> None:
+def find_track(blocks: Many[Block], works: Many[Work], pack: Pack, tables: Tables) -> None:
     """Settle each lost cell that has a voltage. Cells in series share a fate, so they vote on it."""
     surprise, voters = 0.0, 0
     for b in range(len(blocks)):
         for c in range(int(blocks[b].cells)):
             if blocks[b].lost[c] > 0 and works[b].voltage_v[c] > 0:
-                surprise += min(_surprise(blocks[b], works[b], c, tables), 3 * tuning.PARKED_SD)
+                surprise += min(_surprise(blocks[b], works[b], c, pack), 3 * tuning.PARKED_SD)
                 voters += 1
     parked = surprise < tuning.PARKED_SD * voters
     for b in range(len(blocks)):
         block, work = blocks[b], works[b]
         for c in range(int(block.cells)):
             if block.lost[c] > 0 and work.voltage_v[c] > 0:
-                _settle(block, work, c, clock, tables, parked)
+                _settle(block, work, c, pack, tables, parked)
             clear_readings(block, c)
         read_surfaces(block, tables)
-        add_to_window(block, work, clock)
+        add_to_window(block, work, pack)
 
 
 @inlined
-def _load_v(block: Record, c: int) -> float:
+def _load_v(block: Block, c: int) -> float:
     """The overpotential at a lost cell's first reading, which is the only one in its window."""
     diffusion_v = block.window.slow_v[c] + block.slope_v[c] * block.window.lag[c]
-    return block.mean[FAST_SCALE, c] * block.window.fast_v[c] + block.mean[SLOW_SCALE, c] * diffusion_v  # type: ignore[no-any-return]
+    return block.mean[FAST_SCALE, c] * block.window.fast_v[c] + block.mean[SLOW_SCALE, c] * diffusion_v
 
 
 @inlined
-def _surprise(block: Record, work: Record, c: int, tables: Record) -> float:
+def _surprise(block: Block, work: Work, c: int, pack: Pack) -> float:
     """How many standard deviations the voltage is from that of a cell that was left alone."""
-    linearise_ocv(block, work, c, tables, block.mean[SOC, c])
+    linearise_ocv(block, work, c, pack, block.mean[SOC, c])
     rest_jacobian(block, work, c)
     load_v = _load_v(block, c)
     variance = tuning.HIDDEN_V**2 + (_LOAD_DOUBT * load_v) ** 2
@@ -113,15 +108,15 @@ def _surprise(block: Record, work: Record, c: int, tables: Record) -> float:
         for b in range(STATES):
             variance += work.jacobian[a, c] * block.covariance[pair(a, b), c] * work.jacobian[b, c]
     error_v = work.voltage_v[c] - work.ocv_v[c] - resting_offset_v(block, c) - load_v
-    return abs(error_v) / math.sqrt(variance)  # type: ignore[no-any-return]
+    return abs(error_v) / math.sqrt(variance)
 
 
 @inlined
-def _settle(block: Record, work: Record, c: int, clock: Record, tables: Record, parked: bool) -> None:
+def _settle(block: Block, work: Work, c: int, pack: Pack, tables: Tables, parked: bool) -> None:
     p, gain = block.covariance, block.mean[SOC_GAIN, c]
     first = p[pair(SOC, SOC), c] >= UNKNOWN_SOC_VARIANCE
     # A car that wakes with next to no current has been resting. A log may start anywhere, even at the lights.
-    woke = abs(work.rate[c] * gain) < tuning.PARKED_RATE_C and not first
+    woke = abs(work.rate[c] * gain) < PARKED_RATE_C and not first
     earlier = 0.0 if woke else tuning.EARLIER_SHARE * clip(work.rate[c], -1 / gain, 1 / gain)
     earlier_sd = (tuning.PARKED_RATE_SD_C if woke else tuning.EARLIER_RATE_SD_C) / gain
     if parked and not first:
@@ -132,17 +127,16 @@ def _settle(block: Record, work: Record, c: int, clock: Record, tables: Record, 
         p[pair(SOC, SOC), c] += min(block.lost[c], hidden_soc**2, 0.01)
         earlier_sd = 0.0 if woke else earlier_sd
     else:
-        per_rate_v = earlier_rate_v(block, clock, c)
-        soc, variance, full_odds = _search(block, work, c, tables, earlier * per_rate_v, earlier_sd * per_rate_v)
+        per_rate_v = earlier_rate_v(block, pack, c)
+        soc, variance, full_odds = _search(block, work, c, pack, tables, earlier * per_rate_v, earlier_sd * per_rate_v)
         if full_odds > 1:
-            restart(block, c, SOC, 1.0, tuning.FULL_SD**2)
+            restart(block, c, SOC, block.top_soc[c], tuning.FULL_SD**2)
             restart(block, c, BRANCH, 1.0, 0.05)
             earlier, earlier_sd = 0.0, tuning.PARKED_RATE_SD_C / gain
         else:  # the filter is about to use the same voltage, so this is only where it starts from
             branch = _likely_branch(earlier * gain, soc - (_WELL_CHARGED_SOC if first else block.mean[SOC, c]))
             restart(block, c, SOC, soc, min(tuning.WIDEN * variance, 0.09))
             restart(block, c, BRANCH, branch, 0.4)
-        block.drawn[c] = block.charged[c] = 0.0
         restart(block, c, OCV_ERROR, 0.0, 1.0)
         restart(block, c, LOAD_ERROR, 0.0, 1.0)
     restart(block, c, EARLIER_RATE, earlier, earlier_sd**2)
@@ -159,7 +153,7 @@ def _likely_branch(earlier_rate: float, gained_soc: float) -> float:
 
 @inlined
 def _search(
-    block: Record, work: Record, c: int, tables: Record, earlier_v: float, earlier_sd_v: float
+    block: Block, work: Work, c: int, pack: Pack, tables: Tables, earlier_v: float, earlier_sd_v: float
 ) -> tuple[float, float, float]:
     """The SOC's mean and variance given one voltage, over the whole curve; and the odds of being just full."""
     surface, load_v = block.surface, _load_v(block, c)
@@ -167,24 +161,24 @@ def _search(
     sensed_v2 = tuning.HIDDEN_V**2 + load_doubt2 * load_v**2
     variance_v2 = sensed_v2 + surface[OCV_SD, c] ** 2 + surface[HYSTERESIS_V, c] ** 2 / 2 + earlier_sd_v**2
     ocv_v = work.voltage_v[c] - load_v - earlier_v - surface[OCV_SHIFT, c]
-    ocv_v = clip(ocv_v, read_curve(tables.ocv_v, 0.0), read_curve(tables.ocv_v, 1.0))
+    top = block.top_soc[c]
+    full_v = own_ocv_v(block, c, pack, top)
+    ocv_v = clip(ocv_v, own_ocv_v(block, c, pack, 0.0), full_v)
     prior_variance = block.covariance[pair(SOC, SOC), c] + block.lost[c]
     total = first = second = 0.0
     for point in range(_SEARCH_POINTS):
-        soc = 1 - (1 - block.mean[LITHIUM_LOSS, c]) * point / (_SEARCH_POINTS - 1)
-        weight = _density(own_ocv_v(block, c, tables, soc) - ocv_v, variance_v2)
+        soc = top * point / (_SEARCH_POINTS - 1)
+        weight = _density(own_ocv_v(block, c, pack, soc) - ocv_v, variance_v2)
         weight /= 1 + (soc - block.mean[SOC, c]) ** 2 / prior_variance
         total, first, second = total + weight, first + weight * soc, second + weight * soc**2
 
     at = locate(block.temperature_c[c], 1.0)
-    short_v = max(
-        read_curve(tables.ocv_v, 1.0) + read_surface(tables, at, OCV_SHIFT) - (work.voltage_v[c] - load_v), 0.0
-    )
+    short_v = max(full_v + read_surface(tables, at, OCV_SHIFT) - (work.voltage_v[c] - load_v), 0.0)
     full = _density(short_v, sensed_v2 + read_surface(tables, at, OCV_SD) ** 2)
     # Voltage under a heavy charge says too little to call a cell full.
     odds = (
         tuning.FULL_ODDS * full * _SEARCH_POINTS / total
-        if work.rate[c] * block.mean[SOC_GAIN, c] < tuning.PARKED_RATE_C
+        if work.rate[c] * block.mean[SOC_GAIN, c] < PARKED_RATE_C
         else 0.0
     )
     soc = first / total

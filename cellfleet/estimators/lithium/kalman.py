@@ -4,15 +4,15 @@ from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.layout import (
     BRANCH,
-    LITHIUM_LOSS,
     LOAD_ERROR,
     OCV_ERROR,
     OFFSET,
     SOC,
     SOC_GAIN,
     STATES,
+    Block,
+    Work,
 )
-from cellfleet.estimators.lithium.tables import Record
 
 
 @inlined
@@ -22,17 +22,16 @@ def pair(a: int, b: int) -> int:
 
 
 @helper
-def propagate(block: Record, work: Record, step_h: float) -> None:
+def propagate(block: Block, work: Work, step_h: float) -> None:
     """P = F P F' + Q over a window, of which `step_h` was counted.
 
-    F is diag(`kept`), but for SOC += charge·gain - step·offset. Q is diag(`added`), but for `shared_ageing`.
+    F is diag(`kept`), but for SOC += charge·gain - step·offset. Q is diag(`added`).
     """
     p, charge, cells = block.covariance, block.window.charge, int(block.cells)
     for c in range(cells):
         for a in range(STATES + 1):  # the SOC's row; then its own entry again, for its column
             other = a if a < STATES else SOC
             p[pair(other, SOC), c] += charge[c] * p[pair(other, SOC_GAIN), c] - step_h * p[pair(other, OFFSET), c]
-        p[pair(LITHIUM_LOSS, SOC_GAIN), c] += work.shared_ageing[c]
     for c in range(cells):
         _scale(block, c, OFFSET, work.kept[OFFSET, c])
         _scale(block, c, BRANCH, work.kept[BRANCH, c])
@@ -43,13 +42,13 @@ def propagate(block: Record, work: Record, step_h: float) -> None:
 
 
 @inlined
-def _scale(block: Record, c: int, state: int, factor: float) -> None:
+def _scale(block: Block, c: int, state: int, factor: float) -> None:
     for other in range(STATES):
         block.covariance[pair(state, other), c] *= factor**2 if other == state else factor
 
 
 @helper
-def correct(block: Record, work: Record, outlier_sd: float) -> None:
+def correct(block: Block, work: Work, outlier_sd: float) -> None:
     """Use one measurement per cell: `innovation`, with its `jacobian` and `variance` (infinite for none).
 
     An innovation beyond `outlier_sd` standard deviations counts as if its noise were just large enough.
@@ -75,7 +74,7 @@ def correct(block: Record, work: Record, outlier_sd: float) -> None:
 
 
 @inlined
-def restart(block: Record, c: int, state: int, mean: float, variance: float) -> None:
+def restart(block: Block, c: int, state: int, mean: float, variance: float) -> None:
     """Replace the belief about one state of one cell with one that owes nothing to the others."""
     for other in range(STATES):
         block.covariance[pair(state, other), c] = 0.0
@@ -83,8 +82,22 @@ def restart(block: Record, c: int, state: int, mean: float, variance: float) -> 
 
 
 @inlined
-def project(block: Record, c: int, state: int, value: float) -> None:
+def project(block: Block, c: int, state: int, value: float) -> None:
     """Move one state to a value, and the others as far as their errors go with its error."""
     shift = (value - block.mean[state, c]) / block.covariance[pair(state, state), c]
     for other in range(STATES):
         block.mean[other, c] += shift * block.covariance[pair(state, other), c]
+
+
+@inlined
+def rebase(block: Block, c: int, state: int, mean: float, variance: float) -> None:
+    """Replace the belief about one state of one cell. The others stay as tied to it as they were."""
+    p = block.covariance
+    own = p[pair(state, state), c]
+    project(block, c, state, mean)
+    for a in range(STATES):
+        for b in range(a + 1):
+            if a != state and b != state:
+                p[pair(a, b), c] += p[pair(a, state), c] * p[pair(b, state), c] * (variance - own) / own**2
+    for a in range(STATES):
+        p[pair(a, state), c] *= variance / own

@@ -3,18 +3,18 @@
 from functools import cache
 from importlib.resources import files
 from itertools import pairwise
-from typing import Annotated, Literal, Self, TypeAlias
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
 from cellfleet.estimators.core.model_base import ModelBase
-from cellfleet.estimators.core.spec import Checked
-
-LithiumChemistry: TypeAlias = Literal["nmc", "nca", "lfp", "lco", "lmo"]
+from cellfleet.estimators.core.spec import Checked, LithiumChemistry
+from cellfleet.estimators.lithium.ageing import Ageing
 
 # Part of the format: the tables mean nothing with other values.
 TIME_CONSTANTS_S = (3.0, 20.0, 120.0, 800.0)
 TRANSFER_KNEE_C = 0.7
+REFERENCE_C, REFERENCE_SOC = 25.0, 0.5
 
 _MOST_KNOTS = 500
 
@@ -35,7 +35,7 @@ class OcvCurve(Checked):
     soc: tuple[Soc, ...]
     voltage_v: tuple[Annotated[float, Field(ge=0, le=6)], ...]
     variety_v: tuple[Annotated[float, Field(ge=-0.5, le=0.5)], ...] | None = Field(
-        None, description="The main way in which makes differ, by one standard deviation. For generic models."
+        None, description="Of the first format, and no longer read: `ageing` says how makes differ."
     )
 
     @model_validator(mode="after")
@@ -86,13 +86,12 @@ class LithiumModel(ModelBase):
     ocv: OcvCurve
     surfaces: Surfaces
     hysteresis_span: float = Field(ge=0.001, le=1, description="The SOC it takes to change branch.")
-    lithium_loss_share: float = Field(
-        0.3, ge=0, le=0.9, description="The share of fade that leaves the upper OCV curve as it was."
-    )
+    lithium_loss_share: float = Field(0.3, ge=0, le=0.9, description="Of the first format, and no longer read.")
     resistance_sd: float = Field(ge=0, le=2, description="How far a new cell may differ, as a share.")
     capacity_sd: float = Field(ge=0, le=1, description="The error that the curve leaves in a capacity.")
     discharge_limit_c: float = Field(5.0, gt=0, le=200)
     charge_limit_c: float = Field(2.0, gt=0, le=200)
+    ageing: Ageing | None = Field(None, description="Default: what is usual for the chemistry.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -4,10 +4,10 @@ import math
 
 from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.lithium.circuit import own_ocv_v, pair_rate, resting_offset_v, saturation
-from cellfleet.estimators.lithium.fields import HORIZONS_S, WAYS
+from cellfleet.estimators.lithium.fields import HORIZONS_S, WAYS, Report
 from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.kalman import pair
-from cellfleet.estimators.lithium.layout import FAST_SCALE, SLOW_SCALE, SOC, SOC_GAIN
+from cellfleet.estimators.lithium.layout import FAST_SCALE, SLOW_SCALE, SOC, SOC_GAIN, Block, Pack, Settings, Work
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S, TRANSFER_KNEE_C
 from cellfleet.estimators.lithium.resistance import in_step
 from cellfleet.estimators.lithium.tables import (
@@ -21,7 +21,6 @@ from cellfleet.estimators.lithium.tables import (
     PAIR_800S,
     SERIES,
     TRANSFER,
-    Record,
     clip,
 )
 
@@ -32,12 +31,12 @@ _PULSE_SOC = 0.02  # about what a hard pulse moves
 
 
 @helper
-def report_power(block: Record, work: Record, clock: Record, settings: Record, tables: Record, out: Record) -> None:
+def report_power(block: Block, work: Work, pack: Pack, settings: Settings, out: Report) -> None:
     for c in range(int(block.cells)):
-        _prepare(block, work, c, clock, settings, tables, out)
+        _prepare(block, work, c, pack, settings, out)
     for horizon in (0, 2, TEN_SECONDS):  # the standard deviations that stay are those of the last
         for way in range(len(WAYS)):
-            _limit(block, work, clock, settings, horizon, way, out)
+            _limit(block, work, pack, settings, horizon, way, out)
     # What is held for a horizon must also get through the shorter ones.
     for horizon in range(1, len(HORIZONS_S)):
         for way in range(len(WAYS)):
@@ -47,16 +46,16 @@ def report_power(block: Record, work: Record, clock: Record, settings: Record, t
 
 
 @inlined
-def _prepare(block: Record, work: Record, c: int, clock: Record, settings: Record, tables: Record, out: Record) -> None:
+def _prepare(block: Block, work: Work, c: int, pack: Pack, settings: Settings, out: Report) -> None:
     """The OCV at the particles' surface, its slope each way, and the scale of the fast resistances."""
     surface = block.surface
-    lag = surface[LAG_120S, c] * pair_rate(block, clock, c, PAIR_120S)
-    lag += surface[LAG_800S, c] * pair_rate(block, clock, c, PAIR_800S)
+    lag = surface[LAG_120S, c] * pair_rate(block, pack, c, PAIR_120S)
+    lag += surface[LAG_800S, c] * pair_rate(block, pack, c, PAIR_800S)
     soc = block.mean[SOC, c] + block.mean[SLOW_SCALE, c] * lag
-    ocv_v = own_ocv_v(block, c, tables, soc)
+    ocv_v = own_ocv_v(block, c, pack, soc)
     work.ocv_v[c] = ocv_v + resting_offset_v(block, c)
-    work.pulse_slope_v[0, c] = abs(ocv_v - own_ocv_v(block, c, tables, soc - _PULSE_SOC)) * (1 / _PULSE_SOC)
-    work.pulse_slope_v[1, c] = abs(ocv_v - own_ocv_v(block, c, tables, soc + _PULSE_SOC)) * (1 / _PULSE_SOC)
+    work.pulse_slope_v[0, c] = abs(ocv_v - own_ocv_v(block, c, pack, soc - _PULSE_SOC)) * (1 / _PULSE_SOC)
+    work.pulse_slope_v[1, c] = abs(ocv_v - own_ocv_v(block, c, pack, soc + _PULSE_SOC)) * (1 / _PULSE_SOC)
     # Readings out of step blur the filter's own scale, which the RLS avoids.
     series = surface[SERIES, c] + surface[TRANSFER, c] * saturation(1.0)
     untimed = out.series_resistance_ohm[c] * settings.nominal_ah / series
@@ -64,7 +63,7 @@ def _prepare(block: Record, work: Record, c: int, clock: Record, settings: Recor
 
 
 @helper
-def _limit(block: Record, work: Record, clock: Record, settings: Record, horizon: int, way: int, out: Record) -> None:
+def _limit(block: Block, work: Work, pack: Pack, settings: Settings, horizon: int, way: int, out: Report) -> None:
     surface, sign, per_hour = block.surface, 2.0 * way - 1, 3600 / HORIZONS_S[horizon]
     up_3s, up_20s, up_120s, up_800s = RISEN[horizon]
     limit_v = settings.voltage_max_v if way else settings.voltage_min_v
@@ -77,10 +76,10 @@ def _limit(block: Record, work: Record, clock: Record, settings: Record, horizon
         lag_120s, lag_800s = slow * slope_v * surface[LAG_120S, c], slow * slope_v * surface[LAG_800S, c]
         idle_v = (  # at the end of the horizon, were no current to flow
             work.ocv_v[c]
-            + pair_3s * (1 - up_3s) * pair_rate(block, clock, c, PAIR_3S)
-            + pair_20s * (1 - up_20s) * pair_rate(block, clock, c, PAIR_20S)
-            + (pair_120s - (pair_120s + lag_120s) * up_120s) * pair_rate(block, clock, c, PAIR_120S)
-            + (pair_800s - (pair_800s + lag_800s) * up_800s) * pair_rate(block, clock, c, PAIR_800S)
+            + pair_3s * (1 - up_3s) * pair_rate(block, pack, c, PAIR_3S)
+            + pair_20s * (1 - up_20s) * pair_rate(block, pack, c, PAIR_20S)
+            + (pair_120s - (pair_120s + lag_120s) * up_120s) * pair_rate(block, pack, c, PAIR_120S)
+            + (pair_800s - (pair_800s + lag_800s) * up_800s) * pair_rate(block, pack, c, PAIR_800S)
         )
         linear = fast * surface[SERIES, c] + pair_3s * up_3s + pair_20s * up_20s + slope_v * gain / per_hour
         linear += (pair_120s + lag_120s) * up_120s + (pair_800s + lag_800s) * up_800s

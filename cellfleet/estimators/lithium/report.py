@@ -1,23 +1,23 @@
 """From the state to the reported fields: charge, resistance and energy."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.core.samples import Floats
+from cellfleet.estimators.core.views import Many
 from cellfleet.estimators.lithium import tuning
-from cellfleet.estimators.lithium.capacity import likeliest, report_capacity, with_loss
-from cellfleet.estimators.lithium.circuit import own_ocv_v, resting_offset_v, saturation, usable_soc
-from cellfleet.estimators.lithium.fields import FIELDS, REPORT
+from cellfleet.estimators.lithium.circuit import own_ocv_v, resting_offset_v, saturation
+from cellfleet.estimators.lithium.fields import FIELDS, REPORT, Report
 from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.kalman import pair
-from cellfleet.estimators.lithium.layout import LANES, LITHIUM_LOSS, SOC, SOC_GAIN, WORK
+from cellfleet.estimators.lithium.layout import LANES, OFFSET, SOC, SOC_GAIN, WORK, Block, Pack, Settings
+from cellfleet.estimators.lithium.model import REFERENCE_C, REFERENCE_SOC
 from cellfleet.estimators.lithium.power import RISEN, TEN_SECONDS, report_power
-from cellfleet.estimators.lithium.resistance import REFERENCE_C, REFERENCE_SOC, coldness, in_step, scaled_resistance
+from cellfleet.estimators.lithium.resistance import coldness, in_step, scaled_resistance
 from cellfleet.estimators.lithium.tables import (
     HYSTERESIS_V,
     LAG_120S,
@@ -28,7 +28,7 @@ from cellfleet.estimators.lithium.tables import (
     PAIR_800S,
     SERIES,
     TRANSFER,
-    Record,
+    Tables,
     clip,
     locate,
     read_curve,
@@ -38,7 +38,7 @@ from cellfleet.estimators.lithium.tables import (
 
 _FIELD_COUNT = len(FIELDS)
 _ENERGY_RATE_C = 1 / 3  # the steady discharge that usable energy is stated for
-_LOW_SOC = 0.1
+_LOW_SOC, _KNEE_SOC = 0.1, 0.3
 _WIDEST_SOC_SD = 0.35
 
 _SUFFICIENT, _NO_RATING = float(Evidence.SUFFICIENT), float(Evidence.NO_RATING)
@@ -55,10 +55,10 @@ class Discharge(NamedTuple):
 
 @kernel
 def report_pack(
-    blocks: NDArray[Any], clocks: NDArray[Any], constants: tuple[NDArray[Any], NDArray[Any]], out: Floats, row: int
+    blocks: Many[Block], packs: Many[Pack], constants: tuple[Many[Settings], Many[Tables]], out: Floats, row: int
 ) -> None:
     """Write every cell's beliefs to one row of `out`, which is (fields, rows, cells)."""
-    clock, settings, tables = clocks[0], constants[0][0], constants[1][0]
+    pack, settings, tables = packs[0], constants[0][0], constants[1][0]
     temperature_c = 0.0
     for b in range(len(blocks)):
         for c in range(int(blocks[b].cells)):
@@ -68,17 +68,34 @@ def report_pack(
     works, flat = np.empty(1, WORK), np.empty(_FIELD_COUNT * LANES)
     for b in range(len(blocks)):
         block, fields = blocks[b], flat.view(REPORT)[0]
-        report_capacity(block, settings, fields)
+        _report_health(block, fields)
         _report_resistance(block, settings, tables, fields)
-        _report_charge(block, clock, settings, tables, present, mild, fields)
-        report_power(block, works[0], clock, settings, tables, fields)
+        _report_charge(block, pack, settings, tables, present, mild, fields)
+        report_power(block, works[0], pack, settings, fields)
         for field in range(out.shape[0]):
             for c in range(int(block.cells)):
                 out[field, row, np.uint64(b * LANES + c)] = flat[np.uint64(field * LANES + c)]
 
 
 @inlined
-def _report_resistance(block: Record, settings: Record, tables: Record, out: Record) -> None:
+def _report_health(block: Block, out: Report) -> None:
+    shown = block.shown
+    for c in range(int(block.cells)):
+        out.capacity_ah[c], out.capacity_sd_ah[c] = shown.capacity_ah[c], shown.capacity_sd_ah[c]
+        out.soh_c[c], out.soh_c_sd[c], out.soh_c_evidence[c] = (
+            shown.soh_c[c],
+            shown.soh_c_sd[c],
+            shown.soh_c_evidence[c],
+        )
+        out.relative_capacity[c], out.relative_capacity_sd[c] = (
+            shown.relative_capacity[c],
+            shown.relative_capacity_sd[c],
+        )
+        out.full_soc[c] = shown.full_soc[c]
+
+
+@inlined
+def _report_resistance(block: Block, settings: Settings, tables: Tables, out: Report) -> None:
     at, risen, surface = locate(REFERENCE_C, REFERENCE_SOC), RISEN[TEN_SECONDS], block.surface
     instant = read_surface(tables, at, SERIES) + read_surface(tables, at, TRANSFER) * saturation(1.0)
     delayed = risen[0] * read_surface(tables, at, PAIR_3S) + risen[1] * read_surface(tables, at, PAIR_20S)
@@ -114,18 +131,18 @@ def _report_resistance(block: Record, settings: Record, tables: Record, out: Rec
 
 @inlined
 def _report_charge(
-    block: Record, clock: Record, settings: Record, tables: Record, present: Discharge, mild: Discharge, out: Record
+    block: Block, pack: Pack, settings: Settings, tables: Tables, present: Discharge, mild: Discharge, out: Report
 ) -> None:
     top = min(soc_at(tables, settings.voltage_max_v), 1.0)
     new_wh = settings.nominal_ah * _usable(tables, mild, 1.0, top)[1]
-    unseen_variance = (tuning.UNSEEN_RATE_C * clock.unseen_s / 3600) ** 2
+    unseen_variance = (tuning.UNSEEN_RATE_C * pack.unseen_s / 3600) ** 2
     for c in range(int(block.cells)):
-        soc, capacity_ah = clip(usable_soc(block, c, likeliest(block, c, settings, SOC)), 0.0, 1.0), out.capacity_ah[c]
+        soc, capacity_ah = clip(block.mean[SOC, c] / block.top_soc[c], 0.0, 1.0), out.capacity_ah[c]
         variance = min(block.covariance[pair(SOC, SOC), c] + block.lost[c] + unseen_variance, _WIDEST_SOC_SD**2)
-        loss_variance = with_loss(block, c, SOC, 1.0, soc - 1) - block.covariance[pair(SOC, SOC), c]
-        own_variance = max(variance + loss_variance, 0.0) / (1 - block.mean[LITHIUM_LOSS, c]) ** 2
-        soc_sd = min(math.sqrt(own_variance + (settings.capacity_sd * (1 - soc)) ** 2), _WIDEST_SOC_SD)
-        ocv_v = own_ocv_v(block, c, tables, block.mean[SOC, c]) + resting_offset_v(block, c)
+        # The voltage shows how far the cell is from full. Only near empty does it show how far from that.
+        hidden = (1 - soc) * math.hypot(settings.capacity_sd, block.hidden_sd[c] * min(soc / _KNEE_SOC, 1.0))
+        soc_sd = min(math.sqrt(variance + hidden**2), _WIDEST_SOC_SD)
+        ocv_v = own_ocv_v(block, c, pack, block.mean[SOC, c]) + resting_offset_v(block, c)
         out.soc[c], out.soc_sd[c], out.ocv_v[c] = soc, soc_sd, max(ocv_v, 0.0)
         out.ocv_sd_v[c] = math.sqrt(variance * block.slope_v[c] ** 2 + tuning.VOLTAGE_NOISE_V**2)
 
@@ -135,10 +152,14 @@ def _report_charge(
         out.energy_sd_wh[c] = math.sqrt((out.capacity_sd_ah[c] * energy_v) ** 2 + (soc_sd * capacity_ah * ocv_v) ** 2)
         out.full_energy_wh[c] = capacity_ah * _usable(tables, mild, scale, top)[1]
         out.dischargeable_ah[c], out.chargeable_ah[c] = capacity_ah * span, capacity_ah * max(top - soc, 0.0)
+        full = min(out.full_soc[c], top)
+        out.usable_soc[c], out.usable_capacity_ah[c] = min(soc / max(full, _LOW_SOC), 1.0), capacity_ah * max(full, 0.0)
+        out.usable_energy_wh[c] = capacity_ah * _usable(tables, mild, scale, full)[1]
+        out.current_offset_a[c] = block.mean[OFFSET, c] * capacity_ah
 
 
 @helper
-def _discharge(tables: Record, settings: Record, temperature_c: float) -> Discharge:
+def _discharge(tables: Tables, settings: Settings, temperature_c: float) -> Discharge:
     middle, low = locate(temperature_c, REFERENCE_SOC), locate(temperature_c, _LOW_SOC)
     loss_v, end_loss_v = read_surface(tables, middle, HYSTERESIS_V), read_surface(tables, low, HYSTERESIS_V)
     for surface in range(SERIES, PAIR_800S + 1):
@@ -150,7 +171,7 @@ def _discharge(tables: Record, settings: Record, temperature_c: float) -> Discha
 
 
 @inlined
-def _usable(tables: Record, discharge: Discharge, scale: float, soc: float) -> tuple[float, float]:
+def _usable(tables: Tables, discharge: Discharge, scale: float, soc: float) -> tuple[float, float]:
     """The SOC, and the energy per Ah of capacity, that the steady discharge gets before a limit."""
     end = clip(discharge.end_soc + (scale - 1) * discharge.end_soc_per_scale, 0.0, soc)
     stored_v = read_curve(tables.energy_v, soc) - read_curve(tables.energy_v, end)

@@ -2,13 +2,13 @@
 
 from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.lithium import tuning
-from cellfleet.estimators.lithium.circuit import fading, usable_soc
+from cellfleet.estimators.lithium.circuit import fading
 from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.kalman import pair
-from cellfleet.estimators.lithium.layout import DELAYED, INSTANT, RLS_TERMS, SOC, SOC_GAIN
-from cellfleet.estimators.lithium.tables import OVERPOTENTIAL_SD, Record
+from cellfleet.estimators.lithium.layout import DELAYED, INSTANT, RLS_TERMS, SOC, SOC_GAIN, Block, Work
+from cellfleet.estimators.lithium.model import REFERENCE_C, REFERENCE_SOC
+from cellfleet.estimators.lithium.tables import OVERPOTENTIAL_SD
 
-REFERENCE_C, REFERENCE_SOC = 25.0, 0.5
 _STEP_MEMORY = 0.995
 _KNEE_SOC = 0.12  # below it the voltage says more about being empty than about resistance
 
@@ -19,22 +19,22 @@ def coldness(temperature_c: float) -> float:
 
 
 @inlined
-def in_step(block: Record, c: int) -> bool:
+def in_step(block: Block, c: int) -> bool:
     """Whether the voltage's steps follow the current's closely enough to have been sampled with them."""
     shared_v2 = block.rls.shared_v2[c]
     least = tuning.IN_STEP_CORRELATION**2 * block.rls.measured_v2[c] * block.rls.modelled_v2[c]
-    return shared_v2 * abs(shared_v2) >= least  # type: ignore[no-any-return]
+    return shared_v2 * abs(shared_v2) >= least
 
 
 @helper
-def watch_timing(block: Record, work: Record) -> None:
+def watch_timing(block: Block, work: Work) -> None:
     """Follow the correlation of measured and modelled voltage steps, while the current moves."""
     rls = block.rls
     for c in range(int(block.cells)):
         model_v = work.instant_v[c] + work.delayed_v[c]
         measured_v, modelled_v = work.voltage_v[c] - rls.last_v[c], model_v - rls.last_model_v[c]
         moving = abs(work.rate[c] - block.rate[c]) * block.mean[SOC_GAIN, c] > tuning.RLS_LEAST_STEP_C
-        counts = moving & (measured_v == measured_v) & (usable_soc(block, c, block.mean[SOC, c]) > _KNEE_SOC)
+        counts = moving & (measured_v == measured_v) & (block.mean[SOC, c] > _KNEE_SOC)
         kept = _STEP_MEMORY if counts else 1.0
         measured_v, modelled_v = (measured_v if counts else 0.0), (modelled_v if counts else 0.0)
         rls.measured_v2[c] = kept * rls.measured_v2[c] + measured_v**2
@@ -44,7 +44,7 @@ def watch_timing(block: Record, work: Record) -> None:
 
 
 @helper
-def track_resistance(block: Record, work: Record, step_s: float) -> None:
+def track_resistance(block: Block, work: Work, step_s: float) -> None:
     """Regress the change of voltage since the last usable sample on the model's changes.
 
     Where the timing is off, only samples in a steady current are usable. It forgets by the charge moved
@@ -53,7 +53,7 @@ def track_resistance(block: Record, work: Record, step_s: float) -> None:
     rls = block.rls
     theta, p, steps_kept = rls.mean, rls.covariance, fading(step_s / tuning.RLS_SHARED_S)
     for c in range(int(block.cells)):
-        rate, voltage_v, soc = work.rate[c], work.voltage_v[c], usable_soc(block, c, block.mean[SOC, c])
+        rate, voltage_v, soc = work.rate[c], work.voltage_v[c], block.mean[SOC, c]
         least_step = tuning.RLS_LEAST_STEP_C / block.mean[SOC_GAIN, c]
         usable = (voltage_v == voltage_v) & (in_step(block, c) | (abs(rate - block.rate[c]) < least_step))
         stepped = (abs(rate - rls.anchor_rate[c]) > least_step) | (abs(rate - block.pair_rate[0, c]) > least_step)
@@ -97,7 +97,7 @@ def track_resistance(block: Record, work: Record, step_s: float) -> None:
 
 
 @inlined
-def scaled_resistance(block: Record, c: int, instant: float, delayed: float, cold: float) -> tuple[float, float]:
+def scaled_resistance(block: Block, c: int, instant: float, delayed: float, cold: float) -> tuple[float, float]:
     """A cell's own value, with its variance, for a resistance with two parts in the model."""
     terms = (instant, delayed, (instant + delayed) * cold)
     value = variance = 0.0

@@ -1,13 +1,12 @@
 """The compiled loop over samples, and the other things that change a pack's state."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cellfleet.estimators.core.compiled import kernel
 from cellfleet.estimators.core.samples import Flags, Floats
+from cellfleet.estimators.core.views import Many
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import add_to_window, count_charge, read_surfaces, resting_offset_v
 from cellfleet.estimators.lithium.drift import drift
@@ -17,15 +16,27 @@ from cellfleet.estimators.lithium.filter import (
     linearise_ocv,
     rest_jacobian,
 )
-from cellfleet.estimators.lithium.gaps import cross_gap, find_track, is_gap
+from cellfleet.estimators.lithium.gaps import cross_gap, find_track
 from cellfleet.estimators.lithium.inlining import inlined, merged
 from cellfleet.estimators.lithium.kalman import correct, propagate
 from cellfleet.estimators.lithium.landmarks import compare_landmarks
-from cellfleet.estimators.lithium.layout import LANES, PAIRS, SOC, WORK, WORK_FLOATS, lined_up
+from cellfleet.estimators.lithium.layout import (
+    LANES,
+    PAIRS,
+    SOC,
+    WORK,
+    WORK_FLOATS,
+    Block,
+    Pack,
+    Settings,
+    Work,
+    lined_up,
+)
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S
 from cellfleet.estimators.lithium.report import report_pack
 from cellfleet.estimators.lithium.resistance import track_resistance, watch_timing
-from cellfleet.estimators.lithium.tables import Record
+from cellfleet.estimators.lithium.sampling import AVERAGED_STEP_S, LONGEST_STEP_S, is_gap
+from cellfleet.estimators.lithium.tables import Tables
 
 # Not a whole number of milliseconds, so that the rounding of a time never decides where a window ends.
 _TIMING_SLACK_S = 0.5005
@@ -33,15 +44,15 @@ _TIMING_SLACK_S = 0.5005
 
 @kernel
 def run(
-    blocks: NDArray[Any],
-    clocks: NDArray[Any],
-    constants: tuple[NDArray[Any], NDArray[Any]],
+    blocks: Many[Block],
+    packs: Many[Pack],
+    constants: tuple[Many[Settings], Many[Tables]],
     readings: tuple[Floats, Floats, Floats, Floats],
     report: Flags,
     out: Floats,
 ) -> None:
     """Take every row of the readings, and write the beliefs after the flagged ones to `out`."""
-    clock, settings, tables = clocks[0], constants[0][0], constants[1][0]
+    pack, settings, tables = packs[0], constants[0][0], constants[1][0]
     time_s, current_a, voltage_v, temperature_c = readings
     works, reported = lined_up(len(blocks) * WORK_FLOATS).view(WORK), np.int64(0)
     for row in range(len(time_s)):
@@ -49,24 +60,24 @@ def run(
         for b in range(len(blocks)):
             has_current |= _load(blocks[b], works[b], b * LANES, row, current_a, voltage_v, temperature_c, settings)
         if has_current:
-            _take_sample(blocks, works, clock, settings, tables, time_s[row])
+            _take_sample(blocks, works, pack, settings, tables, time_s[row])
         else:  # the next current will stand for this time too, or show it to be a gap
-            clock.unseen_s = time_s[row] - clock.time_s
+            pack.unseen_s = time_s[row] - pack.time_s
         if report[row]:
-            report_pack(blocks, clocks, constants, out, int(reported))
+            report_pack(blocks, packs, constants, out, int(reported))
             reported += 1
 
 
 @inlined
 def _load(
-    block: Record,
-    work: Record,
+    block: Block,
+    work: Work,
     first: int,
     row: int,
     current_a: Floats,
     voltage_v: Floats,
     temperature_c: Floats,
-    settings: Record,
+    settings: Settings,
 ) -> bool:
     """Copy one row's readings to a block, and say whether it has any current. Missing ones are held."""
     per_cell, has_current, per_ah = current_a.shape[1] > 1, False, 1 / settings.nominal_ah
@@ -83,73 +94,73 @@ def _load(
 
 @merged
 def _take_sample(
-    blocks: NDArray[Any], works: NDArray[Any], clock: Record, settings: Record, tables: Record, time_s: float
+    blocks: Many[Block], works: Many[Work], pack: Pack, settings: Settings, tables: Tables, time_s: float
 ) -> None:
-    step_s = time_s - clock.time_s if clock.time_s > -math.inf else tuning.LONGEST_STEP_S + 1
-    clock.time_s, clock.unseen_s = time_s, 0.0
-    if is_gap(clock, step_s):
-        cross_gap(blocks, works, clock, step_s)
-        step_s = tuning.AVERAGED_STEP_S
+    step_s = time_s - pack.time_s if pack.time_s > -math.inf else LONGEST_STEP_S + 1
+    pack.time_s, pack.unseen_s = time_s, 0.0
+    if is_gap(step_s, pack.usual_step_s):
+        cross_gap(blocks, works, pack, step_s)
+        step_s = AVERAGED_STEP_S
     else:
-        clock.usual_step_s += 0.2 * (step_s - clock.usual_step_s)
-    _set_step(clock, step_s)
+        pack.usual_step_s += 0.2 * (step_s - pack.usual_step_s)
+    _set_step(pack, step_s)
 
     lost = False
     for b in range(len(blocks)):
         block, work = blocks[b], works[b]
-        count_charge(block, work, clock, settings)
-        if clock.window_s == 0:
+        count_charge(block, work, pack, settings)
+        if pack.window_s == 0:
             read_surfaces(block, tables)
-        add_to_window(block, work, clock)
+        add_to_window(block, work, pack)
         watch_timing(block, work)
         track_resistance(block, work, step_s)
         for c in range(int(block.cells)):
             lost |= (block.lost[c] > 0) & (work.voltage_v[c] > 0)
-    clock.window_s += step_s
+    pack.window_s += step_s
     if lost:
-        find_track(blocks, works, clock, tables)
-    if lost or clock.window_s > tuning.WINDOW_S - _TIMING_SLACK_S:
-        _update(blocks, works, clock, settings, tables)
+        find_track(blocks, works, pack, tables)
+    if lost or pack.window_s > tuning.WINDOW_S - _TIMING_SLACK_S:
+        _update(blocks, works, pack, settings)
 
 
 @inlined
-def _set_step(clock: Record, step_s: float) -> None:
+def _set_step(pack: Pack, step_s: float) -> None:
     for k in range(PAIRS):
-        if step_s != clock.step_s:
-            clock.pair_decay[k] = math.exp(-step_s / TIME_CONSTANTS_S[k])
-        share = clock.earlier_share[k] * clock.pair_decay[k]
-        clock.earlier_share[k] = share if share > 1e-9 else 0.0
-    clock.step_s = step_s
+        if step_s != pack.step_s:
+            pack.pair_decay[k] = math.exp(-step_s / TIME_CONSTANTS_S[k])
+        share = pack.earlier_share[k] * pack.pair_decay[k]
+        pack.earlier_share[k] = share if share > 1e-9 else 0.0
+    pack.step_s = step_s
 
 
 @merged
-def _update(blocks: NDArray[Any], works: NDArray[Any], clock: Record, settings: Record, tables: Record) -> None:
+def _update(blocks: Many[Block], works: Many[Work], pack: Pack, settings: Settings) -> None:
     """Run the filter on the window so far."""
     for b in range(len(blocks)):
         block, work = blocks[b], works[b]
-        drift(block, work, clock, settings)
-        propagate(block, work, clock.window_s / 3600)
-        compare_voltage(block, work, clock, tables)
+        drift(block, work, pack, settings)
+        propagate(block, work, pack.window_s / 3600)
+        compare_voltage(block, work, pack)
         correct(block, work, tuning.OUTLIER_SD)
-        if compare_landmarks(block, work, clock, settings, tables):
+        if compare_landmarks(block, work, pack, settings):
             correct(block, work, tuning.LANDMARK_OUTLIER_SD)
         constrain(block)
-    clock.window_s = clock.gap_s = 0.0
+    pack.window_s = pack.gap_s = 0.0
 
 
 @kernel
 def absorb_ocv(
-    blocks: NDArray[Any],
-    constants: tuple[NDArray[Any], NDArray[Any]],
+    blocks: Many[Block],
+    packs: Many[Pack],
     ocv_v: Floats,
     ocv_sd_v: Floats,
 ) -> None:
     """Use a rest's predicted settled voltage, with only the weight that its earlier readings have not had."""
-    works, tables = lined_up(len(blocks) * WORK_FLOATS).view(WORK), constants[1][0]
+    works, pack = lined_up(len(blocks) * WORK_FLOATS).view(WORK), packs[0]
     for b in range(len(blocks)):
         block, work = blocks[b], works[b]
         for c in range(int(block.cells)):
-            linearise_ocv(block, work, c, tables, block.mean[SOC, c])
+            linearise_ocv(block, work, c, pack, block.mean[SOC, c])
             rest_jacobian(block, work, c)
             innovation_v = ocv_v[b * LANES + c] - work.ocv_v[c] - resting_offset_v(block, c)
             weight = 1 / (ocv_sd_v[b * LANES + c] ** 2 + tuning.VOLTAGE_NOISE_V**2) - block.rest_weight[c]

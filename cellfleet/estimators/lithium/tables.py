@@ -1,18 +1,22 @@
 """A model resampled on even grids, which the kernels read without searching."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cellfleet.estimators.core.records import layout_of
 from cellfleet.estimators.core.samples import Floats
+from cellfleet.estimators.core.views import Numbers
+from cellfleet.estimators.lithium.ageing import CURVE_FIRST_SOC, CURVE_POINTS, CURVE_STEP
 from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.model import SURFACE_NAMES, OcvCurve, Surfaces
 
-CURVE_FIRST_SOC, CURVE_STEP, CURVE_POINTS = -0.3, 0.005, 301
+CURVE_SOCS = CURVE_FIRST_SOC + CURVE_STEP * np.arange(CURVE_POINTS, dtype=float)
 GRID_SOC_STEP, GRID_SOCS = 0.025, 41
 GRID_FIRST_C, GRID_STEP_C, GRID_TEMPERATURES = -30.0, 10.0, 10
+REFERENCE_ROW = 5  # 20 °C
 
 
 def numbered(count: int) -> list[Any]:
@@ -24,22 +28,14 @@ SURFACES = len(SURFACE_NAMES)
 SERIES, TRANSFER, PAIR_3S, PAIR_20S, PAIR_120S, PAIR_800S = numbered(SURFACES)[:6]
 LAG_120S, LAG_800S, HYSTERESIS_V, OCV_SHIFT, OCV_SD, OVERPOTENTIAL_SD = numbered(SURFACES)[6:]
 
-_KNEE_TOP_SOC = 0.45
-_CATHODE_SHARE = 0.55  # of the slope where the curve is flattest
 
-TABLES = np.dtype(
-    [
-        ("ocv_v", float, CURVE_POINTS),
-        ("knee_v", float, CURVE_POINTS),  # the fall towards empty that the anode causes
-        ("upper_v", float, CURVE_POINTS),  # the OCV without it
-        ("variety_v", float, CURVE_POINTS),
-        ("energy_v", float, CURVE_POINTS),  # the integral of OCV over SOC
-        ("surfaces", float, (GRID_TEMPERATURES, GRID_SOCS, SURFACES)),
-    ]
-)
+class Tables:
+    ocv_v: Annotated[Numbers, CURVE_POINTS]  # of the new cell
+    energy_v: Annotated[Numbers, CURVE_POINTS]  # the integral of that over SOC
+    surfaces: Annotated[Numbers, GRID_TEMPERATURES, GRID_SOCS, SURFACES]
 
-# One element of a structured array. Its fields have fixed offsets, so numba's loops over them vectorise.
-Record = Any
+
+TABLES = layout_of(Tables)
 
 
 class GridPoint(NamedTuple):
@@ -71,25 +67,10 @@ def resample(surfaces: Surfaces, temperature_c: Floats, soc: Floats) -> Floats:
     return np.asarray(rows @ np.array([getattr(surfaces, name) for name in SURFACE_NAMES]) @ columns.T)
 
 
-def _knee_v(soc: Floats, ocv_v: Floats) -> Floats:
-    """The curve's fall below its middle, less the steady slope that the cathode gives it."""
-    starts = np.linspace(0.2, 0.45, 6)
-    flattest_v = np.min(np.interp(starts + 0.1, soc, ocv_v) - np.interp(starts, soc, ocv_v)) / 0.1
-    excess_v = np.maximum(np.diff(ocv_v) - _CATHODE_SHARE * flattest_v * CURVE_STEP, 0) * np.clip(
-        (_KNEE_TOP_SOC - soc[1:]) / 0.1, 0, 1
-    )
-    return np.append(np.cumsum(excess_v[::-1])[::-1], 0.0)
-
-
 @lru_cache(maxsize=256)
 def build_tables(curve: OcvCurve, surfaces: Surfaces) -> NDArray[np.void]:
     tables = np.zeros(1, TABLES)
-    curve_soc = CURVE_FIRST_SOC + CURVE_STEP * np.arange(CURVE_POINTS, dtype=float)
-    tables["ocv_v"] = ocv_v = extended_ocv_v(curve, curve_soc)
-    tables["knee_v"] = knee_v = _knee_v(curve_soc, ocv_v)
-    tables["upper_v"] = ocv_v + knee_v
-    if curve.variety_v:
-        tables["variety_v"] = np.interp(curve_soc, curve.soc, curve.variety_v)
+    tables["ocv_v"] = ocv_v = extended_ocv_v(curve, CURVE_SOCS)
     tables["energy_v"][0, 1:] = np.cumsum(ocv_v[1:] + ocv_v[:-1]) * CURVE_STEP / 2
     temperature_c = GRID_FIRST_C + GRID_STEP_C * np.arange(GRID_TEMPERATURES, dtype=float)
     soc = GRID_SOC_STEP * np.arange(GRID_SOCS, dtype=float)
@@ -105,14 +86,14 @@ def clip(value: float, low: float, high: float) -> float:
 
 
 @inlined
-def read_curve(curve: Floats, soc: float) -> float:
+def read_curve(curve: Numbers, soc: float) -> float:
     place = (soc - CURVE_FIRST_SOC) * (1 / CURVE_STEP)
     knot = np.uint32(clip(place, 0.0, CURVE_POINTS - 2.0))
-    return curve[knot] + (place - knot) * (curve[knot + 1] - curve[knot])  # type: ignore[no-any-return]
+    return curve[knot] + (place - knot) * (curve[knot + 1] - curve[knot])
 
 
 @inlined
-def soc_at(tables: Record, ocv_v: float) -> float:
+def soc_at(tables: Tables, ocv_v: float) -> float:
     """The inverse of the OCV curve."""
     curve, low, high = tables.ocv_v, 0, CURVE_POINTS - 1
     while high - low > 1:
@@ -130,8 +111,8 @@ def locate(temperature_c: float, soc: float) -> GridPoint:
 
 
 @inlined
-def read_surface(tables: Record, at: GridPoint, surface: int) -> float:
+def read_surface(tables: Tables, at: GridPoint, surface: int) -> float:
     grid, row, column = tables.surfaces, np.uint32(at.row), np.uint32(at.column)
     cold = (1 - at.fuller) * grid[row, column, surface] + at.fuller * grid[row, column + 1, surface]
     warm = (1 - at.fuller) * grid[row + 1, column, surface] + at.fuller * grid[row + 1, column + 1, surface]
-    return cold + at.warmer * (warm - cold)  # type: ignore[no-any-return]
+    return cold + at.warmer * (warm - cold)

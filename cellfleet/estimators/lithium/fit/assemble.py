@@ -51,7 +51,6 @@ def fit(logs: Sequence[Samples], capacity_ah: float, default: LithiumModel) -> t
         ocv=ocv_curve(solution.values.ocv_v),
         surfaces=surfaces(tables),
         hysteresis_span=default.hysteresis_span,
-        lithium_loss_share=default.lithium_loss_share,
         resistance_sd=0.03 if has_steps else default.resistance_sd,
         capacity_sd=round(float(np.hypot(0.004 + unseen * default.capacity_sd, _shortfall(record, solution) / 4)), 4),
     )

@@ -5,8 +5,7 @@ from scipy import linalg
 
 from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.lithium.fit.voltage import CURVE_SOC, FITTED_SURFACES, GRID_C, GRID_SOC, KNOTS, Values
-from cellfleet.estimators.lithium.model import LithiumModel
-from cellfleet.estimators.lithium.resistance import REFERENCE_C
+from cellfleet.estimators.lithium.model import REFERENCE_C, LithiumModel
 from cellfleet.estimators.lithium.tables import HYSTERESIS_V, OCV_SHIFT, extended_ocv_v, resample
 
 _CURVE = slice(0, len(CURVE_SOC))

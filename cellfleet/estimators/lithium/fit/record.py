@@ -9,8 +9,7 @@ from cellfleet.estimators.core.compiled import kernel
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Flags, Floats, Integers, Samples
 from cellfleet.estimators.lithium import tuning
-from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S, LithiumModel
-from cellfleet.estimators.lithium.resistance import REFERENCE_C
+from cellfleet.estimators.lithium.model import REFERENCE_C, TIME_CONSTANTS_S, LithiumModel
 from cellfleet.estimators.lithium.tables import SERIES, TRANSFER, resample
 
 MAX_STRETCHES = 300
