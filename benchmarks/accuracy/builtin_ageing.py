@@ -14,7 +14,6 @@ import numpy as np
 from benchmarks.accuracy.builtin_models import ANODES, write_model
 from benchmarks.accuracy.measured import CellType, cell_types
 from cellfleet.estimators.core.samples import Floats
-from cellfleet.estimators.health import traits
 from cellfleet.estimators.health.learning import learn
 from cellfleet.estimators.health.population import AGEING, MAKES, untaught, with_covariance
 from cellfleet.estimators.health.visits import choose_visits
@@ -22,6 +21,8 @@ from cellfleet.estimators.lithium import LithiumModel, builtin
 
 # Of the spread that is assumed with no data, this much is kept for makes that are like none of those seen.
 UNSEEN_SHARE = 0.7
+# The measured types are small cells, and say little of a vehicle's resistance.
+UNSEEN = MAKES.times(UNSEEN_SHARE)._replace(resistance=0.9)
 SAME_CHEMISTRY_WEIGHT = 3.0
 # Layered oxides on graphite age alike, and teach each other. Titanate and sodium-ion have no data of their own.
 FAMILIES = (("nmc", "nca", "lco", "lmo"), ("lfp",), ("lto",), ("sodium-ion",))
@@ -48,9 +49,10 @@ def taught(model: LithiumModel, lessons: Mapping[str, Lesson]) -> LithiumModel:
         departures = np.array([lesson.departure for lesson in kin])
         weights = np.array([SAME_CHEMISTRY_WEIGHT if lesson.chemistry == model.chemistry else 1.0 for lesson in kin])
         usual = np.tensordot(weights, departures, 1) / (weights.sum() + 1)
-        usual[0, traits.SCALARS :] /= 2  # a new cell's curve is mostly its make's own
+        own = weights > 1  # a new cell says little of another chemistry's
+        usual[0] = departures[own, 0].sum(axis=0) / (own.sum() + 1)
         apart = (departures - usual).reshape(len(kin), -1)
-        covariance = UNSEEN_SHARE**2 * population.spread(MAKES, AGEING) + apart.T * weights @ apart / weights.sum()
+        covariance = population.spread(UNSEEN, AGEING.times(UNSEEN_SHARE)) + apart.T * weights @ apart / weights.sum()
         population = with_covariance(replace(population, mean=population.mean + usual), covariance)
     return model.model_copy(
         update={"format_version": 2, "ageing": population.to_ageing(ANODES[model.chemistry], len(kin))}

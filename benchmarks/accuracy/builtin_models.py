@@ -36,7 +36,7 @@ ROUGH_SURFACES = (
     *((0.07, 2000, 0.3), (0.012, 6000, 2), (0.012, 4000, 2), (0.025, 3000, 1), (0.015, 3000, 1)),
     *((0.015, 3000, 1), (0.012, 3000, 0), (0.015, 3000, 0), (0.008, 0, 2), (0, 0, 0), (0.012, 0, 4), (0.15, 0, 2)),
 )
-LIMITS_V = {"nmc": (2.8, 4.2), "nca": (2.5, 4.2), "lco": (2.75, 4.2), "lmo": (2.8, 4.2), "lfp": (2.5, 3.6)}
+LIMITS_V = {"nmc": (2.8, 4.2), "nca": (2.5, 4.2), "lco": (2.75, 4.2), "lmo": (2.8, 4.2), "lfp": (2.5, 3.65)}
 LIMITS_V |= {"lto": (1.5, 2.8), "sodium-ion": (1.5, 4.0)}
 # Logistic steps of (volts, place, width), fitted to the mean of six measured graphites and to PyBaMM's hard carbon.
 # The graphite's upper step is kept as narrow as in any one of them. Titanate is flat.

@@ -97,6 +97,8 @@ class Cell:
         import pybamm  # slow to import, and not needed with a cache
 
         self._pybamm, values = pybamm, pybamm.ParameterValues(parameters)
+        values["Open-circuit voltage at 100% SOC [V]"] = values["Upper voltage cut-off [V]"] = 4.2
+        values["Electrode width [m]"] *= ONE_C_A / values["Nominal cell capacity [A.h]"]
         for name, lost in (("Negative", ageing.negative_lost), ("Positive", ageing.positive_lost)):
             values[f"{name} electrode active material volume fraction"] *= 1 - lost
             values[f"Initial concentration in {name.lower()} electrode [mol.m-3]"] *= (1 - ageing.lithium_lost) / (
@@ -130,7 +132,7 @@ class Cell:
         return -float(np.diff(self.voltage_v(pulse, 0.5, 25.0))[0]) / ONE_C_A
 
 
-def _log(profile: Profile, voltage_v: Floats, temperature_c: Floats | float) -> Floats:
+def logged(profile: Profile, voltage_v: Floats, temperature_c: Floats | float) -> Floats:
     """Columns of time, current, temperature and each cell's voltage."""
     at_knots = np.broadcast_arrays(profile.current_a, temperature_c)
     logged = [np.interp(profile.logged_s, profile.knot_s, values) for values in at_knots]
@@ -140,8 +142,8 @@ def _log(profile: Profile, voltage_v: Floats, temperature_c: Floats | float) -> 
 def simulate(parameters: str, seed: int) -> Arrays:
     rng, new = np.random.default_rng(seed), Cell(parameters, Ageing())
     slow, pulses, use = slow_cycle(new.capacity_ah), pulse_test(), month(rng)
-    arrays = {"test_slow": _log(slow, new.voltage_v(slow, 1, 25.0), 25.0)}
-    arrays |= {f"test_{c}": _log(pulses, new.voltage_v(pulses, 1, c), c) for c in TEST_TEMPERATURES_C}
+    arrays = {"test_slow": logged(slow, new.voltage_v(slow, 1, 25.0), 25.0)}
+    arrays |= {f"test_{c}": logged(pulses, new.voltage_v(pulses, 1, c), c) for c in TEST_TEMPERATURES_C}
     days = np.array(use.knot_s) / 86400
     temperature_c = 20 + 5 * np.sin(2 * np.pi * days) + 5 * np.sin(2 * np.pi * days / 19)
     cells = [
@@ -150,24 +152,24 @@ def simulate(parameters: str, seed: int) -> Arrays:
     ]
     voltage_v = np.column_stack([cell.voltage_v(use, 0.9, temperature_c) for cell in cells])
     return arrays | {
-        "month": _log(use, voltage_v, temperature_c),
+        "month": logged(use, voltage_v, temperature_c),
         "new_ah": np.array(new.capacity_ah),
         "soh_c": np.array([cell.capacity_ah for cell in cells]) / new.capacity_ah,
         "soh_r": np.array([cell.resistance_ohm() for cell in cells]) / new.resistance_ohm(),
     }
 
 
-def _samples(log: Floats) -> Samples:
+def as_samples(log: Floats) -> Samples:
     return Samples(log[:, 0].copy(), log[:, 1:2].copy(), log[:, 3:].copy(), log[:, 2:3].copy())
 
 
 def fit_new_cell(arrays: Arrays) -> CellModel:
-    tests = [_samples(log) for name, log in arrays.items() if name.startswith("test_")]
+    tests = [as_samples(log) for name, log in arrays.items() if name.startswith("test_")]
     return fit_model(tests, "nmc", float(arrays["new_ah"]))[0]
 
 
 def assess(arrays: Arrays, model: CellModel) -> str:
-    rng, log = np.random.default_rng(1), _samples(arrays["month"])
+    rng, log = np.random.default_rng(1), as_samples(arrays["month"])
     log.voltage_v[:] = np.round(log.voltage_v + rng.normal(0, 0.001, log.voltage_v.shape), 3)
     log.current_a[:] += ONE_C_A * rng.normal(0.001, 0.002, log.current_a.shape)
     tracker = Tracker(model, PackSpec(cells=CELLS, capacity_ah=float(arrays["new_ah"])))

@@ -87,7 +87,7 @@ def of_swings(some: Sequence[Swing], rating_ah: float | None) -> Identified:
 
 
 def wrong_model(model: CellModel, some: Sequence[Swing], rating_ah: float | None) -> str | None:
-    """In words, if the swings speak so clearly for another chemistry that this model's figures are not to be trusted."""
+    """In words, if the swings speak so clearly for another chemistry that this model's figures cannot be trusted."""
     if not some:
         return None
     found = of_swings(some, rating_ah)

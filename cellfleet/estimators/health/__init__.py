@@ -1,1 +1,1 @@
-"""Health as a slow estimator: a few physical parameters, fitted to whole charges and drives. See docs/methods/health.md."""
+"""Health as a slow estimator: a few physical parameters, fitted to whole charges and drives."""

@@ -59,7 +59,9 @@ def first_belief(population: Population, size_sd: float) -> Belief:
 def traits_of(population: Population, states: Floats) -> tuple[Floats, Floats]:
     """The traits of cells with these states, each (cells, TRAITS), and their change with fade."""
     new, ageing = population.mean[:, None] + states[:, SCORES:] @ population.modes.transpose(0, 2, 1)
-    return new + np.clip(states[:, FADE, None], *FADE_RANGE) * ageing, ageing
+    own = new + np.clip(states[:, FADE, None], *FADE_RANGE) * ageing
+    own[:, traits.RESISTANCES] -= states[:, [CAPACITY, FADE]].sum(axis=1, keepdims=True)  # a larger cell has less
+    return own, ageing
 
 
 def by_states(population: Population, states: Floats, ageing: Floats, by_traits: Floats) -> Floats:
@@ -69,6 +71,7 @@ def by_states(population: Population, states: Floats, ageing: Floats, by_traits:
     new, aged = (by_traits.reshape(-1, traits.TRAITS) @ population.modes).reshape(2, *by_traits.shape[:2], -1)
     derivatives[..., SCORES:] = new + fade[:, None, None] * aged
     derivatives[..., FADE] = (by_traits @ ageing[..., None])[..., 0] * (fade == states[:, FADE])[:, None]
+    derivatives[..., [CAPACITY, FADE]] -= by_traits[..., traits.RESISTANCES].sum(axis=2, keepdims=True)
     return derivatives
 
 

@@ -25,7 +25,7 @@ _RESISTANCE_SD, _IMBALANCE_SD, _SENSOR_SD_V = 0.15, 0.1, 0.002
 _DRIFT_PER_SOC = np.array([0.001, 0.001, 0.001, 0.01, 0.001, 0.0001])  # per √(SOC moved)
 _IMBALANCE_DRIFT = 0.002  # per √day, from self-discharge and the balancer
 _SHARED_ERRORS = errors.Noise(0.2, 0.3)  # most of the model's error is common to all cells, and cancels
-_UNMODELLED_SHARE = 0.1  # of a difference, which no amount of data removes
+_UNMODELLED_SHARE = 0.25  # of a difference, which no amount of data removes
 _UPSET_MISFIT = 6.0
 _MOST_DEPARTURE = np.array([0.7, 0.5, 0.5, 2.0, 0.6, 0.3])
 

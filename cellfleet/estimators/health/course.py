@@ -17,6 +17,9 @@ SHIFT_V, HYSTERESIS_V = LOADS, LOADS + 1
 RATES, LEFT = 0, LOADS
 BRANCH, BRANCH_DOUBT, COLDNESS, CHARGING = range(2 * LOADS, 2 * LOADS + 4)
 
+_SETTLED_C, _GENTLE_SLOPE_V = 0.005, 0.5
+_TRICKLE_C, _HELD_V = 0.06, 0.003
+
 
 @dataclass(frozen=True, slots=True)
 class Course:
@@ -41,6 +44,20 @@ def lay_out(swing: Swing, grid: Floats, nominal_ah: float) -> Course:
     miscount, square = points[[swings.MISCOUNT_AH2, swings.SQUARE_A2]] / nominal_ah**2
     lowest, highest, temperature_c, voltage_v = points[swings.LOWEST_BRANCH :]
     scatter = np.sqrt(np.maximum(square - rate**2, 0))
+
+    # What trickles in at a held voltage may be feeding side reactions.
+    trickling = (
+        (rate > 0)
+        & (rate < _TRICKLE_C)
+        & (np.abs(np.diff(voltage_v, prepend=0)) < _HELD_V)
+        & (voltage_v > voltage_v.max() - _HELD_V)
+    )
+    miscount += np.cumsum(np.diff(net, prepend=0) * trickling) ** 2
+    # A settled voltage that moves shows charge which the sensor missed, as in a dead band.
+    settled = np.maximum(np.abs(slow_rates[1]), np.sqrt(square)) < _SETTLED_C
+    crept_v = np.abs(np.diff(voltage_v)) * (settled[1:] & settled[:-1])
+    crept_v[1:] += crept_v[:-1].copy()  # it goes on through the later half of a slice
+    miscount[1:] += (np.cumsum(crept_v) / _GENTLE_SLOPE_V) ** 2
 
     place = np.clip((temperature_c - tables.GRID_FIRST_C) / tables.GRID_STEP_C, 0, len(grid) - 1.000001)
     row, warmer = place.astype(int), (place % 1)[:, None, None]

@@ -5,7 +5,6 @@ from typing import TypeAlias
 import numpy as np
 
 from cellfleet.estimators.core.samples import Floats
-from cellfleet.estimators.lithium.ageing import CURVE_STEP
 from cellfleet.estimators.lithium.tables import CURVE_SOCS
 
 # An anode's potential as logistic steps of (volts, place, width) in its own filling.
@@ -24,6 +23,7 @@ def split(ocv_v: Floats, anode: Anode, blurred: bool) -> Floats:
     """Cathode and anode potentials over `CURVE_SOCS`. The anode is filled as far as leaves the cathode smoothest.
 
     A model that stands for many makes is `blurred`, since each make has its small features elsewhere.
+    On a flat cathode those features are all that there is to see.
     """
     soc, rise_v = CURVE_SOCS[1:], np.diff(ocv_v)
     upper = (soc > _KNEE_SOC[1]) & (soc < _MIDDLE_SOC[1])
@@ -32,15 +32,17 @@ def split(ocv_v: Floats, anode: Anode, blurred: bool) -> Floats:
     cathode_v = rise_v - np.minimum(fall_v, _MOST_ANODE_SHARE * rise_v)
     steady_v = np.minimum(cathode_v[np.abs(soc - _KNEE_SOC[1]) < 0.08].mean(), cathode_v)
     cathode_v = steady_v + (cathode_v - steady_v) * np.interp(soc, _KNEE_SOC, (0, 1))
+    # A cell that is charged beyond its model's full goes on as it did below the last, steeper stretch.
+    cathode_v[soc > 1] = rise_v[soc > 1] = cathode_v[(soc > _MIDDLE_SOC[1] - 0.3) & (soc < _MIDDLE_SOC[1])].mean()
     rises_v = np.array([cathode_v, cathode_v - rise_v])
-    if blurred:
+    if blurred and not is_flat(np.cumsum(np.pad(cathode_v, (1, 0)))):
         middle = (soc > _MIDDLE_SOC[0]) & (soc < _MIDDLE_SOC[1])
         near = np.exp(-(((soc[middle, None] - soc[middle]) / _BLUR_SOC) ** 2) / 2)
         rises_v[:, middle] = rises_v[:, middle] @ (near / near.sum(axis=1, keepdims=True))
     curves_v = np.cumsum(np.pad(rises_v, ((0, 0), (1, 0))), axis=1)
     curves_v += np.array([[ocv_v[0]], [0]]) - curves_v[1, -1]
     if is_flat(curves_v[0]):
-        curves_v[0] += _WALL_V * np.maximum(CURVE_SOCS - 1 - CURVE_STEP, 0)
+        curves_v[0] += _WALL_V * np.maximum(CURVE_SOCS - 1, 0)
     return curves_v
 
 

@@ -14,7 +14,7 @@ _CURVE_V, _CURVE_SOC = 0.003, 0.003  # the curve lies this much higher or later 
 _LOAD_SHARE, _WARMTH_SHARE = 0.04, 0.03  # of the overpotential: from place to place, and for the whole swing
 _SHARED_SOC = 0.15  # over which those errors persist
 _OWN_SHARE = 0.3  # of them, which each point has to itself
-_HYSTERESIS_SHARE = 0.2  # the branch depends on more of the past than is followed
+_HYSTERESIS_SHARE, _PLATEAU_V = 0.6, 0.4  # on a plateau the branch depends on more of the past than is followed
 _PULSED_SHARE, _PULSED_AT_EMPTY = 0.03, 10.0  # pulses do not average out, least of all where they reach the knee
 _MILD_COLDNESS, _COLD_GROWTH = 0.3, 1.7  # below about 17 °C, a cell's inside is far from its surface and its probe
 _COLLAPSE_V, _COLLAPSE_SOC = 2.0, 0.002  # where the curve is steeper than this, it is never twice the same
@@ -41,12 +41,15 @@ def model_errors(course: Course, response: Response, soc: Floats, noise: Noise) 
     """Their covariance, as (cells, points, points)."""
     cold = np.exp(_COLD_GROWTH * np.maximum(course.drivers[:, COLDNESS] - _MILD_COLDNESS, 0))
     slope_v, load_v = response.slope_v, noise.under_load * cold * response.load_v
-    hysteresis_v = _HYSTERESIS_SHARE * course.by_soc[:, GRID_SOCS // 2, HYSTERESIS_V]
+    hysteresis_v = (
+        _HYSTERESIS_SHARE * course.by_soc[:, GRID_SOCS // 2, HYSTERESIS_V] / (1 + (slope_v / _PLATEAU_V) ** 2)
+    )
     pulsed_v = _PULSED_SHARE * course.restless_v * (1 + _PULSED_AT_EMPTY * np.exp(-np.maximum(soc, 0) / _SHARED_SOC))
     resting_v = (
         noise.at_rest * cold * np.sqrt(_CURVE_V**2 + (_CURVE_SOC * slope_v) ** 2 + hysteresis_v**2 + pulsed_v**2)
     )
-    apart = np.abs(course.travel[:, None] - course.travel) * (np.sqrt(3) / _SHARED_SOC)
+    way = np.cumsum(np.abs(np.diff(course.net, prepend=0)))
+    apart = np.abs(way[:, None] - way) * (np.sqrt(3) / _SHARED_SOC)
     alike = (1 + apart) * np.exp(-apart) + _OWN_SHARE**2 * np.eye(len(apart))
     covariance = outer(resting_v) * alike + outer(load_v) * (_LOAD_SHARE**2 * alike + _WARMTH_SHARE**2)
     own_v2 = _SENSOR_V**2 + (_PULSED_SHARE * course.restless_v) ** 2

@@ -16,7 +16,6 @@ from cellfleet.estimators.health.knowledge import Knowledge, Memory
 from cellfleet.estimators.health.population import population_of
 from cellfleet.estimators.health.swings import Swing
 from cellfleet.estimators.health.visits import most_telling
-from cellfleet.estimators.health.voltage import own_electrodes_v
 from cellfleet.estimators.lithium import LithiumFilter, LithiumModel
 
 _KEPT_SPAN = 0.05  # of the capacity: a shorter swing is used, but not worth a record
@@ -37,9 +36,7 @@ class LithiumEstimator:
 
     def start(self) -> State:
         known = Knowledge.before_any(self._population, self._rating_ah, self._cells)
-        state = self._filter.start(
-            own_electrodes_v(self._population.electrodes_v, self._population.mean[0])
-        ) | summariser.start(self._cells, self._rating_ah)
+        state = self._filter.start() | summariser.start(self._cells, self._rating_ah)
         state |= {key: np.array(values, float) for key, values in zip(_KEYS, _arrays(known), strict=True)}
         state["preview"] = np.zeros(2)
         self._filter.show(state, cell_health(known, self._rating_ah, self._fallback_ah))

@@ -18,7 +18,8 @@ from cellfleet.estimators.lithium.tables import CURVE_SOCS
 MOST_SOH_C = 1.2
 _KNOWN_SD, _SETTLED_SD = 0.06, 0.025
 _LEAST_SWING = 0.15
-_SENSOR_GAIN_SD = 0.004  # an error of the current's scale is one of the capacity, and nothing shows it
+_SENSOR_GAIN_SD = 0.009  # an error of the current's scale is one of the capacity, and nothing shows it
+_UNSEEN_MAKE_FACTOR = 1.2  # by which errors exceed the belief's, on measured types left out of the built-in models
 _UNRATED_SOH_SD = 0.25
 _TIMES_TO_FULL = 3  # a vehicle that stops at one place this often stops there on purpose
 _BEYOND_FULL = 1.02
@@ -71,9 +72,9 @@ def cell_health(known: Knowledge, rating_ah: float | None, fallback_ah: float) -
     relative = np.exp(found.values[:, cells.CAPACITY])
     top = _top_soc(known, own[0])
     reach = top if top > _BEYOND_FULL else 1.0
-    log_capacity, own_sd = belief.capacity()
+    log_capacity, own_sd = belief.capacity()[0], _level_sd(known)
     capacity_ah = (memory.nominal_ah or fallback_ah) * math.exp(log_capacity) * reach * relative
-    sd = np.sqrt(own_sd**2 + found.capacity_sd**2 + _SENSOR_GAIN_SD**2) if memory.nominal_ah else 1.0
+    sd = np.sqrt(own_sd**2 + found.capacity_sd**2) if memory.nominal_ah else 1.0
     soh_c = capacity_ah / rating_ah if rating_ah else np.ones(count)
     evidence = np.select(
         [
@@ -101,6 +102,12 @@ def cell_health(known: Knowledge, rating_ah: float | None, fallback_ah: float) -
     )
 
 
+def _level_sd(known: Knowledge) -> float:
+    """Of the mean cell's capacity, as a share."""
+    sd = known.belief.capacity()[1] * (1.0 if known.population.is_one_type else _UNSEEN_MAKE_FACTOR)
+    return math.hypot(sd, _SENSOR_GAIN_SD)
+
+
 def _top_soc(known: Knowledge, own: Floats) -> float:
     """On the model's curve, so a vehicle that charges to a higher voltage than the model's is above 1."""
     top = 1 - (1 - known.memory.top) * math.exp(-own[traits.CATHODE_STRETCH])
@@ -112,7 +119,7 @@ def _top_soc(known: Knowledge, own: Floats) -> float:
 
 def health_report(known: Knowledge, rating_ah: float | None) -> HealthReport:
     memory, each = known.memory, cell_health(known, rating_ah, 1.0)
-    capacity_ah, sd = float(each.capacity_ah.mean()), math.hypot(known.belief.capacity()[1], _SENSOR_GAIN_SD)
+    capacity_ah, sd = float(each.capacity_ah.mean()), _level_sd(known)
     soh_c = [min(capacity_ah * math.exp(k * sd) / rating_ah, MOST_SOH_C) if rating_ah else None for k in (0, -2, 2)]
     evidence = Evidence(int(np.bincount(each.soh_c_evidence.astype(int)).argmax()))
     sized, stops = bool(memory.nominal_ah), memory.times_at_top >= _TIMES_TO_FULL

@@ -30,6 +30,7 @@ _CAPACITY_REACH, _SOC_REACH, _SCORE_REACH = 0.04, 0.07, 2.0
 _MOST_GUESSES, _MOST_STEPS, _SETTLED = 10, 7, 0.15
 _ABOVE_NEW_SD = 0.03  # cells lose capacity far more readily than they exceed their rating
 _TAIL = 8.0  # Student's degrees of freedom for the size of a swing's errors
+_ODD_ODDS, _ODD_SPREAD = 0.2, 2.5  # some packs are much further from their type than most
 _HIDDEN_ODDS = 0.2  # that a vehicle which looked parked was used or charged
 _IDLE_SD_C, _UNKNOWN_BRANCH_SD = 0.15, 0.6
 
@@ -81,6 +82,10 @@ def beginnings(course: Course) -> list[tuple[Floats, tuple[float, float]]]:
 def learn_from(population: Population, belief: Belief, course: Course, noise: Noise, first: bool) -> Lesson:
     """The belief with the swing's evidence. Its SOC stays that at the swing's start."""
     guesses = _by_capacity(belief, first)
+    if first and population.is_one_type:
+        odd = guesses.covariances.copy()
+        odd[:, SCORES:, SCORES:] *= _ODD_SPREAD**2
+        guesses = _joined([guesses, _Guesses(guesses.means, odd, guesses.log_weights + np.log(_ODD_ODDS))])
     if first or course.link == Link.UNKNOWN:
         guesses = _anywhere(guesses, course, 0.0)
     elif course.link == Link.PARKED:

@@ -37,16 +37,17 @@ _LEAST_TRAVEL = 0.01
 _LEAST_SIZING_SPAN = 0.1  # of the largest current times an hour: a shorter swing says too little of an unknown size
 _SIZES_TRIED = (0.1, 0.2, 0.4, 0.8)  # the share of the capacity that such a first swing may have covered
 _UNRATED_SD = 0.3
-_CYCLE_FADE, _CYCLE_FADE_SD = 5e-5, 0.002  # per SOC moved, and per its root
+_CYCLE_FADE, _CYCLE_FADE_SD = 5e-5, 0.0025  # per SOC moved, and per its root
 _DAILY_FADE, _DAILY_FADE_SD = 4e-5, 0.0005
 _SHAPE_MEMORY_SOC = 600.0  # a cell wanders off the way in which it has aged so far
 _OFFSET_MEMORY_DAYS, _BIAS_MEMORY_SOC = 60.0, 100.0
 _PARKED_DRIFT = 0.004  # of the SOC, per √day
-# Swing after swing meets the same faults of the model, so each counts for less while others are remembered.
-_REPEAT_MEMORY_SOC, _REPEAT_SOC = 12.0, 3.0
+# Swing after swing meets the same faults of the model, so each counts for less by those as wide that went before.
+_REPEAT_MEMORY_SOC, _REPEAT_SHARE = 30.0, 0.5
+_TELLING_SPAN = 0.25  # a shorter swing shows more of the cell's slow polarisation than of its curve
 _SURPRISING_MISFIT, _SURPRISING_SD, _UNEXPLAINED_MISFIT = 2.0, 3.0, 10.0
-_CHANGE_LOG_ODDS = -6.0  # that all belief so far was wrong, or the rating is
-_CLEAR_SD, _DOUBT_SD = 0.06, 0.02
+_CHANGE_LOG_ODDS = -10.0  # that all belief so far was wrong, or the rating is
+_CLEAR_SD, _DOUBT_SD, _EARLY_SWINGS = 0.06, 0.02, 4
 _TOP_MEMORY_SOC, _AT_TOP_SOC = 400.0, 0.03
 _CAPACITY_RANGE = math.log(0.02), math.log(50)
 
@@ -56,7 +57,7 @@ class Memory(NamedTuple):
     swings: float = 0.0
     time_s: float = -math.inf
     link: float = Link.UNKNOWN  # the weakest since the last swing that was used
-    repeats: float = 0.0  # the SOC moved lately
+    repeats: float = 0.0  # the sum of the latest swings' squared spans
     widest: float = 0.0
     top: float = 0.0  # the fullest that the cathode has lately been
     times_at_top: float = 0.0
@@ -193,16 +194,18 @@ class Knowledge:
     def _lesson(self, course: Course) -> Lesson:
         """Where the swing is a surprise, starting afresh is tried too. So no belief outlasts evidence against it."""
         population, first = self.population, not self.memory.swings
-        repeated = math.sqrt(1 + self.memory.repeats / _REPEAT_SOC)
+        square = max(float(np.ptp(course.net)), _LEAST_TRAVEL) ** 2
+        repeated = math.sqrt(max(_TELLING_SPAN**2 / square, 1) + _REPEAT_SHARE * self.memory.repeats / square)
         noise = Noise(population.noise.at_rest * repeated, population.noise.under_load * repeated)
         lesson = learn_from(population, self.belief, course, noise, first)
         moved_sd = abs(lesson.belief.mean[CAPACITY] - self.belief.mean[CAPACITY]) / self.belief.sd(CAPACITY)
-        if lesson.misfit < _SURPRISING_MISFIT and moved_sd < _SURPRISING_SD:
+        oddness = float(np.mean(lesson.belief.mean[SCORES:] ** 2)) if self.memory.swings < _EARLY_SWINGS else 0.0
+        if max(lesson.misfit, oddness) < _SURPRISING_MISFIT and moved_sd < _SURPRISING_SD:
             return lesson
         afresh = learn_from(population, first_belief(population, _UNRATED_SD), course, noise, True)
         if afresh.log_evidence + _CHANGE_LOG_ODDS < lesson.log_evidence:
             return lesson
-        if first or afresh.belief.sd(CAPACITY) < _CLEAR_SD:
+        if self.memory.swings < _EARLY_SWINGS or afresh.belief.sd(CAPACITY) < _CLEAR_SD:
             return afresh._replace(log_evidence=afresh.log_evidence + _CHANGE_LOG_ODDS)
         # It speaks against the belief, but is too short to take its place.
         return lesson._replace(belief=lesson.belief.faded(0, _DOUBT_SD**2))
@@ -217,7 +220,7 @@ class Knowledge:
         arrived = cathode > top - _AT_TOP_SOC and (course.link == Link.UNKNOWN or soc[0] < soc.max() - _AT_TOP_SOC)
         return self._remembering(
             swings=memory.swings + 1,
-            repeats=memory.repeats * math.exp(-travel / _REPEAT_MEMORY_SOC) + travel,
+            repeats=memory.repeats * math.exp(-travel / _REPEAT_MEMORY_SOC) + float(np.ptp(course.net)) ** 2,
             widest=max(memory.widest, float(np.ptp(soc))),
             top=max(top, cathode),
             times_at_top=1.0 if cathode > top + _AT_TOP_SOC else memory.times_at_top + arrived,

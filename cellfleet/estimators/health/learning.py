@@ -33,7 +33,7 @@ _TYPE_FREEDOM = 1.5  # a type may be further from the chemistry than the usual m
 _TEST_FREEDOM = 0.06  # and its tests may use another range of voltage than the model's
 _SIBLINGS = MAKES.times(0.12)._replace(resistance=0.08, each_resistance=0.05), AGEING.times(0.1)
 _SIBLING_VISITS = 30.0  # that guess of how siblings differ weighs as much as this many visits
-_SIZE_SD = 0.01
+_SIZE_SD, _WIDEST_FADE_SD = 0.01, 0.5
 _NOISE_RANGE = (0.3, 3.0)
 _TAIL = 8.0
 _STEPS = (3, 6)  # with the swings placed by the chemistry's model, and then by the first result
@@ -65,12 +65,17 @@ def learn(start: Population, visits: Sequence[Visit], nominal_ah: float, packs: 
     """None if the starting model explains none of the visits."""
     tested = any(visit.test for visit in visits)
     prior = start.spread(MAKES, AGEING) * _TYPE_FREEDOM**2
-    prior[traits.UNTESTED, traits.UNTESTED] += tested * _TEST_FREEDOM**2
+    prior[traits.UNTESTED, traits.UNTESTED] += _TEST_FREEDOM**2
+    untested = np.arange(2 * TRAITS) % TRAITS == traits.UNTESTED
+    # Without tests nothing but the priors would settle how the curve's span and a tested capacity differ.
+    prior[untested] *= tested
     root, usual = np.linalg.cholesky(prior + 1e-12 * np.eye(len(prior))), start.spread(*_SIBLINGS)
     known = with_covariance(start, prior, limits_v=None if tested else start.limits_v, size_sd=_SIZE_SD)
+    # The packs may all be older or newer than usual together, so what is usual counts once and not for each.
+    fade_sd = min(USED_FADE[1] * np.sqrt(len(visits)), _WIDEST_FADE_SD)
     scatter, noise = usual, np.ones(2)
     for steps in _STEPS:
-        fits = [fit for visit in visits if (fit := _place(known, visit, nominal_ah))]
+        fits = [fit for visit in visits if (fit := _place(known, visit, nominal_ah, fade_sd))]
         if not fits:
             return None
         common = np.mean([fit.departure for fit in fits], axis=0)
@@ -89,17 +94,23 @@ def learn(start: Population, visits: Sequence[Visit], nominal_ah: float, packs: 
             if step:
                 scatter, noise = _scatter(scatter, usual, equations, pulls, doubt), _noise(noise, equations, pulls)
         # Visits of one pack cannot show how far another pack lies from it.
-        covariance = doubt / 2 + scatter + usual / (2 * packs)
+        covariance = (
+            doubt / (1 + tested)
+            + scatter
+            + usual / (2 * packs)
+            + (not tested) * start.covariance * np.outer(untested, untested)
+        )
         known = with_covariance(known, covariance, mean=mean.reshape(2, TRAITS), noise=Noise(*noise.tolist()))
     return replace(known, fade=_fades([fit.states[FADE] for fit in fits], packs))
 
 
-def _place(known: Population, visit: Visit, nominal_ah: float) -> _Fit | None:
+def _place(known: Population, visit: Visit, nominal_ah: float, fade_sd: float) -> _Fit | None:
     """Where the pack's own estimator puts a visit: the start for the joint solution."""
-    prior = first_belief(known, known.size_sd)
+    belief = first_belief(known, known.size_sd)
+    prior = belief.faded(0, max(fade_sd**2 - known.fade[1] ** 2, 0))
     if visit.test:
-        prior = prior.tested(np.log(visit.test.capacity_ah / nominal_ah), visit.test.share_sd**2)
-    belief, courses, states, means, sds = prior, [], [], list[float](), list[float]()
+        belief = prior = prior.tested(np.log(visit.test.capacity_ah / nominal_ah), visit.test.share_sd**2)
+    courses, states, means, sds = [], [], list[float](), list[float]()
     for swing in visit.swings:
         course = lay_out(swing, known.grid, nominal_ah)
         lesson = learn_from(known, belief, course, known.noise, first=True)

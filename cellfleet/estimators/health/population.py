@@ -16,7 +16,7 @@ from cellfleet.estimators.lithium.ageing import Ageing
 from cellfleet.estimators.lithium.model import LithiumModel, builtin
 
 MODES = 32
-USED_FADE = 0.15, 0.09  # the mean and sd of -ln(SOH_C): vehicles are met at 86 % or so
+USED_FADE = 0.14, 0.09  # the mean and sd of -ln(SOH_C): vehicles are met at 87 % or so
 
 
 class Spread(NamedTuple):
@@ -39,9 +39,12 @@ class Spread(NamedTuple):
 
 MAKES = Spread(0.04, 0.08, 0.6, 0.4, 0.02, 0.018, 0.008, 0.02, 0.12, 0.6)  # between new cells of one chemistry
 AGEING = Spread(0.3, 0.35, 1.2, 0.8, 0.1, 0.05, 0.04, 0.05, 0.4, 0.6)  # between their changes, per unit of fade
-# Fade is mostly lost lithium, which leaves the electrodes whole and less used. Resistances grow faster than it.
-_USUAL_STRETCH, _USUAL_GROWTH = (-0.6, -0.35), 1.2
+# Lost lithium leaves the electrodes whole and less used. Both figures are about the mean of the measured types.
+_USUAL_STRETCH, _USUAL_GROWTH = (-0.35, -0.35), 1.2
 _FITTED_SHARE = 0.25  # of the makes' spread, which a fit to one cell leaves for its siblings
+# A fitted curve has its make's own features, so less of their change is left to the tables.
+_FITTED_AGEING = AGEING.times(0.5)._replace(cathode_stretch=0.3, anode_stretch=0.35, resistance=0.8)
+_AT_FULL_SHARE, _FLAT_TOP_V = 0.15, 0.1
 _NEW_SIZE_SD = 0.02  # of new cells about their rating
 _TYPICAL_FADES = np.array([[1, 0.17], [0.17, 0.04]])  # the moments of (1, fade) over which modes are ranked
 
@@ -55,6 +58,7 @@ class Population:
     limits_v: tuple[float, float] | None  # of a capacity test; None if the tests that it learned from say what that is
     mean: Floats  # (2, TRAITS)
     modes: Floats  # (2, TRAITS, modes)
+    is_one_type: bool  # and not a whole chemistry
     fade: tuple[float, float] = USED_FADE
     size_sd: float = _NEW_SIZE_SD
     noise: Noise = Noise()  # noqa: RUF009 (immutable)
@@ -88,13 +92,19 @@ def population_of(model: LithiumModel) -> Population:
     return Population(
         np.array([ageing.cathode_v, ageing.anode_v]),
         tables.build_tables(model.ocv, model.surfaces)["surfaces"][0],
-        None if ageing.tested else (model.voltage_min_v, model.voltage_max_v),
+        None if ageing.tested else _limits_v(model, np.array(ageing.cathode_v)),
         np.reshape(ageing.mean, (2, TRAITS)),
         np.transpose(ageing.modes).reshape(2, TRAITS, -1).copy(),
+        not model.generic,
         (ageing.fade, ageing.fade_sd),
         ageing.size_sd,
         Noise(ageing.noise_at_rest, ageing.noise_under_load),
     )
+
+
+def _limits_v(model: LithiumModel, cathode_v: Floats) -> tuple[float, float]:
+    """A flat cathode is full well below the highest voltage that chargers use."""
+    return model.voltage_min_v, model.voltage_max_v - _FLAT_TOP_V * electrodes.is_flat(cathode_v)
 
 
 def anode_of(model: LithiumModel) -> electrodes.Anode:
@@ -110,12 +120,12 @@ def untaught(model: LithiumModel, anode: electrodes.Anode) -> Population:
     mean[1, traits.STRETCHES], mean[1, traits.RESISTANCES] = _USUAL_STRETCH, _USUAL_GROWTH
     # A flat cathode shows only its end, and that is at full whatever has been lost.
     mean[1, traits.CATHODE_STRETCH] *= not electrodes.is_flat(electrodes_v[0])
-    limits_v = model.voltage_min_v, model.voltage_max_v
-    bare = Population(electrodes_v, built["surfaces"], limits_v, mean, np.empty((2, TRAITS, 0)))
+    limits_v = _limits_v(model, electrodes_v[0])
+    bare = Population(electrodes_v, built["surfaces"], limits_v, mean, np.empty((2, TRAITS, 0)), not model.generic)
     new = MAKES if model.generic else MAKES.times(_FITTED_SHARE)
     if model.resistance_sd > MAKES.resistance * _FITTED_SHARE:
         new = new._replace(resistance=MAKES.resistance, each_resistance=MAKES.each_resistance, load=MAKES.load)
-    return with_covariance(bare, bare.spread(new, AGEING))
+    return with_covariance(bare, bare.spread(new, AGEING if model.generic else _FITTED_AGEING))
 
 
 def with_covariance(population: Population, covariance: Floats, **changes: object) -> Population:
@@ -145,9 +155,9 @@ def _covariance(population: Population, spread: Spread) -> Floats:
     resistances = spread.resistance**2 + np.diag(np.square([0.5, 1, 1, 1, 1])) * spread.each_resistance**2
     own = np.square([spread.each_resistance / 2, spread.untested])
 
-    # Makes agree best at full, which is set by a voltage. A flat cathode is the same in all of them.
+    # A flat cathode is the same in all of them.
     wave_v = spread.cathode_v * (0.3 if electrodes.is_flat(cathode_v) else 1)
-    broad = _wavy(CATHODE_KNOTS, wave_v * np.interp(CATHODE_KNOTS, (0.85, 1, 1.1), (1, 0.4, 1)), 0.25)
+    broad = _wavy(CATHODE_KNOTS, wave_v, 0.25)
     end_v = 0.4 * spread.knee_soc * np.maximum(electrodes.steepness_v(cathode_v, CATHODE_KNOTS) - 1.5, 0)
     cathode = broad + _wavy(CATHODE_KNOTS, np.hypot(0.2 * wave_v, end_v), 0.06)
     knee_v = spread.knee_soc * np.minimum(electrodes.steepness_v(anode_v, ANODE_KNOTS), 6)
@@ -159,5 +169,15 @@ def _covariance(population: Population, spread: Spread) -> Floats:
     gap_v = population.grid[tables.REFERENCE_ROW, :, tables.HYSTERESIS_V] + 0.003
     gap_v = np.interp(HYSTERESIS_KNOTS, np.linspace(0, 1, len(gap_v)), gap_v)
     hysteresis = _wavy(HYSTERESIS_KNOTS, spread.hysteresis * gap_v, 0.4)
-    stretches = np.diag(np.square(spread[:2]))
-    return np.asarray(linalg.block_diag(stretches, resistances, np.diag(own), cathode, anode, loads, hysteresis))
+    stretches = np.diag(
+        np.square([spread.cathode_stretch * (0.1 if electrodes.is_flat(cathode_v) else 1), spread.anode_stretch])
+    )
+    covariance: Floats = linalg.block_diag(stretches, resistances, np.diag(own), cathode, anode, loads, hysteresis)
+    if electrodes.is_flat(cathode_v):
+        return covariance
+    # Full is by definition a voltage, so there the electrodes' departures cancel.
+    at_full = np.zeros(TRAITS)
+    at_full[traits.CATHODE] = CATHODE_KNOTS == 1
+    at_full[traits.ANODE.stop - 1] = -1
+    shared = covariance @ at_full
+    return covariance - np.outer(shared, shared) / (at_full @ shared + (_AT_FULL_SHARE * wave_v) ** 2)

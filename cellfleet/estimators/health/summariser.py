@@ -36,11 +36,12 @@ from cellfleet.estimators.lithium.model import REFERENCE_C, TIME_CONSTANTS_S
 from cellfleet.estimators.lithium.sampling import LONGEST_STEP_S, PARKED_RATE_C, counted_current, is_gap, miscount
 
 MOST_SLICES = 48
-_SLICE_SOC = 0.025
+_SLICE_SOC, _SLICE_TRAVEL = 0.025, 0.1
+_WELL_READ = 0.7  # of a swing's slices
 _KNEE_STEP_V = 0.06  # under a steady current a slice ends sooner, so that the knees at either end keep their shape
 _STEADY_SHARE = 0.05
 _RESTING_C = 0.015
-_FIRST_REST_SLICE_S = 120.0  # voltage settles in log time, so each later slice is three times all before it
+_FIRST_REST_SLICE_S = 240.0  # longer than a red light; voltage settles in log time, so later slices are longer still
 _REST_ENDS_SWING_S = 1800.0
 _TURN_SOC = 0.05  # a reversal of this much ends a swing; braking gives less
 _BRANCH_SPAN_SOC = 0.1
@@ -67,8 +68,9 @@ class _Open:
     recent_v: float
     over: float  # the last sample ended the swing
     slices: float
-    readings: float  # in the open slice, which began at these three
+    readings: float  # in the open slice, which began at these four
     began_ah: float
+    began_travel_ah: float
     began_rested_s: float
     began_v: float
     now: Annotated[Numbers, _COLUMN_COUNT]
@@ -143,15 +145,23 @@ def so_far(state: State) -> Swing:
     swing = _open(state)[0]
     slices = int(swing["slices"])
     cell_v, cell_ah = state["swing_cells"][:, :slices].astype(float)
+    points, read = state["swing_points"][:slices].copy(), np.isfinite(cell_v)
+    # A cell that dropped out may have read wrongly just before, so the mean is that of the others.
+    whole = read.sum(axis=0) >= _WELL_READ * read.sum(axis=0).max()
+    if not whole.all():
+        cell_v[:, ~whole] = np.nan
+        shift_v = np.nansum(cell_v, axis=1) / np.maximum(read[:, whole].sum(axis=1), 1)
+        points[:, VOLTAGE_V] += shift_v
+        cell_v -= shift_v[:, None]
     head = float(swing["time_s"]), Link(int(swing["link"]))
     range_ah = float(swing["lowest_ah"]), float(swing["highest_ah"])
-    return Swing(*head, state["swing_points"][:slices].copy(), swing["now"][:RUNNING].copy(), range_ah, cell_v, cell_ah)
+    return Swing(*head, points, swing["now"][:RUNNING].copy(), range_ah, cell_v, cell_ah)
 
 
 def _begin(state: State, outcome: int) -> None:
     swings = _open(state)
     swings["now"][0, :RUNNING] = state["slice_cells"][_ABOVE_AH] = 0.0
-    for name in ("slices", "lowest_ah", "highest_ah", "began_ah", "over"):
+    for name in ("slices", "lowest_ah", "highest_ah", "began_ah", "began_travel_ah", "over"):
         swings[name] = 0.0
     swings["link"] = _COUNTED if outcome == _ENDED else _UNKNOWN
 
@@ -283,17 +293,20 @@ def _is_steady(swing: _Open) -> bool:
 
 @helper
 def _stands_apart(swing: _Open) -> bool:
-    """Whether the open slice is a true rest, or the end of a long and steady load."""
+    """Whether the open slice is a true rest, the readings on waking, or the end of a long and steady load."""
     if swing.rested_s > 0:
-        return bool(swing.rested_s > _FIRST_REST_SLICE_S or (swing.began_rested_s > 0 and swing.slices == 0))
-    return bool(swing.restless_a2 < (_STEADY_SHARE * swing.now[CURRENT_20S_A + 2]) ** 2)
+        waking = swing.slices == 0 and swing.began_rested_s > 0 and swing.link != _COUNTED
+        return waking or swing.rested_s > _FIRST_REST_SLICE_S
+    lasting_a = swing.now[CURRENT_20S_A + 2]
+    return abs(swing.current_a - lasting_a) < abs(lasting_a) and _is_steady(swing)
 
 
 @helper
 def _ends_slice(swing: _Open) -> bool:
     if not swing.readings:
         return False
-    if swing.now[TRAVEL_AH] - swing.began_ah > _SLICE_SOC * swing.scale_ah:
+    moved_ah, travel_ah = abs(swing.now[NET_AH] - swing.began_ah), swing.now[TRAVEL_AH] - swing.began_travel_ah
+    if moved_ah > _SLICE_SOC * swing.scale_ah or travel_ah > _SLICE_TRAVEL * swing.scale_ah:
         return True
     if swing.rested_s > 0:
         return bool(swing.rested_s > _FIRST_REST_SLICE_S + 4 * swing.began_rested_s)
@@ -321,4 +334,4 @@ def _close_slice(swings: Many[_Open], points: Floats, kept: NDArray[np.float32],
             kept[0, at, cell] = cells[_ABOVE_V, cell] / read if read else math.nan
             kept[1, at, cell], cells[_ABOVE_V, cell], cells[_READINGS, cell] = cells[_ABOVE_AH, cell], 0.0, 0.0
         swing.slices += 1
-    swing.readings, swing.began_ah = 0.0, swing.now[TRAVEL_AH]
+    swing.readings, swing.began_ah, swing.began_travel_ah = 0.0, swing.now[NET_AH], swing.now[TRAVEL_AH]

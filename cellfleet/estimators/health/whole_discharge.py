@@ -1,4 +1,4 @@
-"""Finds the capacity tests that ordinary use happens to make: a finished charge, and then a discharge to the cut-off."""
+"""Finds the capacity tests that ordinary use happens to make: a finished charge, then a discharge to the cut-off."""
 
 import math
 from typing import NamedTuple
@@ -9,12 +9,13 @@ from cellfleet.estimators.health import swings
 from cellfleet.estimators.health.swings import Swing
 
 _MILD_C = 15.0
-_AT_TOP_V, _TAPERED_C = 0.03, 0.15
+_AT_TOP_V, _TAPERED_C = 0.03, 0.25
 _TAPER_H = 0.05  # times the last C-rate, this is about what such a charge may still lack
 _TEST_RATE_C, _UNSTEADINESS = 1.7, 0.25
 # Near the cut-off, and falling this fast per unit of capacity, the voltage leaves next to no charge.
 _NEAR_CUT_OFF_V, _COLLAPSE_V = 0.2, 5.0
-_COUNT_SD = 0.004  # per SOC moved
+_COUNT_SD = 0.003  # per √(SOC moved)
+_MOST_REFILLED = 0.3  # more charge than this, unfinished, is counted too loosely for a test
 
 
 class SinceFull(NamedTuple):
@@ -43,7 +44,7 @@ def follow(
     tapered = (rate > 0) & (rate < np.minimum(_TAPERED_C, slow_rate)) & (voltage_v > limits_v[1] - _AT_TOP_V)
     filled = np.flatnonzero(mild & tapered)
 
-    now = before
+    now = before if end - lowest < _MOST_REFILLED else SinceFull()
     if len(filled):
         now = SinceFull(highest, float(_TAPER_H * rate[filled[-1]]) ** 2)
     tested = (

@@ -1,5 +1,7 @@
 """The extended Kalman filter's process model: what fades, and what becomes uncertain, over one window."""
 
+import math
+
 from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import fading
@@ -19,7 +21,7 @@ from cellfleet.estimators.lithium.layout import (
     Settings,
     Work,
 )
-from cellfleet.estimators.lithium.tables import clip
+from cellfleet.estimators.lithium.tables import OCV_SD, OVERPOTENTIAL_SD
 
 
 @helper
@@ -36,7 +38,7 @@ def drift(block: Block, work: Work, pack: Pack, settings: Settings) -> None:
         # Pushing on along a branch of the hysteresis leaves no doubt about being on it.
         work.kept[BRANCH, c] = fading(2 * max(moved * branch, 0.0) * branch**2 / settings.hysteresis_span)
         added[BRANCH, c] = tuning.BRANCH_DRIFT**2 * travel
-        added[SOC, c] = _soc_drift(block, pack, settings, c, travel, moved)
+        added[SOC, c] = _soc_drift(block, pack, c, travel, moved)
         added[FAST_SCALE, c] = (tuning.FAST_SCALE_DRIFT * fast) ** 2 * travel
         added[SLOW_SCALE, c] = (tuning.SLOW_SCALE_DRIFT * fast) ** 2 * travel
         added[SOC_GAIN, c] = added[EARLIER_RATE, c] = 0.0
@@ -49,12 +51,6 @@ def has_seen_load(block: Block, pack: Pack, c: int) -> bool:
 
 
 @inlined
-def is_at_top(block: Block, c: int, settings: Settings) -> bool:
-    """Whether the voltage is the one that a charger holds."""
-    return block.window.voltage_v[c] > (settings.full_v - tuning.AT_TOP_V) * block.window.readings[c]
-
-
-@inlined
 def _fade(block: Block, work: Work, c: int, state: int, kept: float, sd: float) -> None:
     """Let a state fall back towards 0, and its standard deviation towards `sd`."""
     block.mean[state, c] *= kept
@@ -62,13 +58,13 @@ def _fade(block: Block, work: Work, c: int, state: int, kept: float, sd: float) 
 
 
 @inlined
-def _soc_drift(block: Block, pack: Pack, settings: Settings, c: int, travel: float, moved: float) -> float:
+def _soc_drift(block: Block, pack: Pack, c: int, travel: float, moved: float) -> float:
     variance: float = block.window.miscount[c] * block.mean[SOC_GAIN, c] ** 2
-    topping = clip((block.mean[SOC, c] - tuning.TOPPING_SOC) / (1 - tuning.TOPPING_SOC), 0.0, 1.0)
-    charging_drift = tuning.CHARGING_DRIFT + (tuning.TOPPING_DRIFT * topping if is_at_top(block, c, settings) else 0.0)
-    variance += tuning.COUNTING_DRIFT**2 * travel + charging_drift**2 * max(moved, 0.0)
-    # A model error far beyond its size means that the SOC is wrong.
-    strain = max(abs(block.mean[OCV_ERROR, c]) - tuning.STRAINED_SD, 0.0)
-    variance += tuning.STRAIN_DRIFT**2 * strain * min(pack.window_s, 60.0) / 3600
+    variance += tuning.COUNTING_DRIFT**2 * travel + tuning.CHARGING_DRIFT**2 * max(moved, 0.0)
+    # Voltage that stays further from the curve than the model can err means that charge has moved uncounted.
+    apart_v = abs(block.last_innovation_v[c] + block.surface[OCV_SD, c] * block.mean[OCV_ERROR, c])
+    usual_v = block.surface[OCV_SD, c] + block.surface[OVERPOTENTIAL_SD, c] * math.sqrt(block.load_v2[c])
+    excess_v = max(apart_v - tuning.STRAINED_SD * (usual_v + math.sqrt(block.noise_v2[c])), 0.0)
+    variance += (excess_v / max(block.slope_v[c], 1.0)) ** 2 * min(pack.window_s / tuning.LOAD_MEMORY_S, 1.0)
     # The first minutes were judged with resistances that were not yet known, so the SOC gets a second chance.
     return variance + (tuning.REJOIN_SD**2 if has_seen_load(block, pack, c) else 0.0)

@@ -71,15 +71,13 @@ class LithiumFilter:
             *model.voltage_limits_v(spec),
             spec.discharge_limit_a / nominal_ah if spec.discharge_limit_a else model.discharge_limit_c,
             spec.charge_limit_a / nominal_ah if spec.charge_limit_a else model.charge_limit_c,
-            model.voltage_max_v,
             model.hysteresis_span,
             model.resistance_sd,
             model.capacity_sd,
         )
         self._constants = np.array([settings], SETTINGS), build_tables(model.ocv, model.surfaces)
 
-    def start(self, electrodes_v: Floats) -> State:
-        """Until health says otherwise, the cells have these electrodes, as when new."""
+    def start(self) -> State:
         blocks = lined_up(-(-self._cells // LANES) * BLOCK.itemsize // 8).view(BLOCK)
         blocks[:] = _new_block(self._model.resistance_sd, self._rated)
         blocks["cells"] = np.minimum(self._cells - LANES * np.arange(len(blocks)), LANES)
@@ -87,7 +85,7 @@ class LithiumFilter:
         pack = np.zeros(1, PACK)
         pack["time_s"] = pack["rest_started_s"] = -np.inf
         pack["usual_step_s"] = 10.0
-        pack["cathode_v"], pack["anode_v"] = electrodes_v
+        pack["cathode_v"] = self._constants[1]["ocv_v"]  # until health tells the electrodes apart
         return {"blocks": blocks.view(float), "pack": pack.view(float)}
 
     def advance(self, state: State, samples: Samples, report: Flags) -> Estimates:
@@ -124,9 +122,7 @@ class LithiumFilter:
 
     def replace_cells(self, state: State, cells: Flags) -> None:
         # After a block's first line, every field is a run of lanes.
-        now, new = (
-            s["blocks"].reshape(-1, BLOCK.itemsize // 8)[:, LINE_FLOATS:] for s in (state, self.start(np.zeros((2, 1))))
-        )
+        now, new = (s["blocks"].reshape(-1, BLOCK.itemsize // 8)[:, LINE_FLOATS:] for s in (state, self.start()))
         for cell in np.flatnonzero(cells):
             block, lane = divmod(cell, LANES)
             now[block, lane::LANES] = new[block, lane::LANES]

@@ -1,28 +1,23 @@
-"""Moments that tell the filter more than the voltage model does: such as a full cell or no current."""
+"""Moments that tell the filter more than the voltage model does: no current, or the load since joining."""
 
 import math
 
 from cellfleet.estimators.core.compiled import helper
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import clear_counts
-from cellfleet.estimators.lithium.drift import has_seen_load, is_at_top
+from cellfleet.estimators.lithium.drift import has_seen_load
 from cellfleet.estimators.lithium.inlining import inlined
-from cellfleet.estimators.lithium.layout import EARLIER_RATE, OFFSET, SOC, SOC_GAIN, STATES, Block, Pack, Settings, Work
-
-_MILD_C = 15.0
-_TAPERED_C = 0.07
-_TAPER_H = 0.1  # times the C-rate, this is about what a tapering charge has still to put in
+from cellfleet.estimators.lithium.layout import EARLIER_RATE, OFFSET, SOC, SOC_GAIN, STATES, Block, Pack, Work
 
 
 @helper
-def compare_landmarks(block: Block, work: Work, pack: Pack, settings: Settings) -> bool:
+def compare_landmarks(block: Block, work: Work, pack: Pack) -> bool:
     """Set up the measurement of each cell that is at a landmark, and say whether any is. This ends the window."""
     due, window_s = False, pack.window_s
     for c in range(int(block.cells)):
         per_hour = block.mean[SOC_GAIN, c] * 3600 / window_s
         rate = block.window.charge[c] * per_hour
         zero = _has_fallen_quiet(block, c, block.window.travel[c] * per_hour, window_s)
-        full = _has_tapered(block, c, settings, rate)
         if has_seen_load(block, pack, c):
             usual = block.pair_rate[-1, c] / (1 - pack.earlier_share[-1])
             sd = tuning.JOIN_DOUBT * abs(usual) + tuning.PARKED_RATE_SD_C / block.mean[SOC_GAIN, c]
@@ -30,8 +25,6 @@ def compare_landmarks(block: Block, work: Work, pack: Pack, settings: Settings) 
             block.joined[c] = 0.0
         elif zero:
             _measure(block, work, c, OFFSET, rate, tuning.ZERO_READING_C)
-        elif full:
-            _measure(block, work, c, SOC, block.top_soc[c] - _TAPER_H * rate, tuning.FULL_SD + _TAPER_H * rate)
         else:
             _measure(block, work, c, SOC, block.mean[SOC, c], math.inf)
         due |= work.variance[c] < math.inf
@@ -45,13 +38,6 @@ def _has_fallen_quiet(block: Block, c: int, rate: float, window_s: float) -> boo
     before_s = block.quiet_s[c]
     block.quiet_s[c] = before_s + min(window_s, tuning.ZERO_READING_S / 2) if rate < tuning.ZERO_READING_C else 0.0
     return before_s < tuning.ZERO_READING_S <= block.quiet_s[c]
-
-
-@inlined
-def _has_tapered(block: Block, c: int, settings: Settings, rate: float) -> bool:
-    """Whether a charge has dwindled at the top voltage, which is what full means."""
-    dwindled = 0 < rate < _TAPERED_C and 0 < block.pair_rate[-2, c] * block.mean[SOC_GAIN, c] < 2 * _TAPERED_C
-    return is_at_top(block, c, settings) and dwindled and block.temperature_c[c] > _MILD_C
 
 
 @inlined

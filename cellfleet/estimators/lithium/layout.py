@@ -153,7 +153,6 @@ class Settings:
     voltage_max_v: float
     discharge_limit_c: float
     charge_limit_c: float
-    full_v: float
     hysteresis_span: float
     resistance_sd: float
     capacity_sd: float

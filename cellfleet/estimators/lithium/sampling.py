@@ -3,7 +3,7 @@
 from cellfleet.estimators.core.compiled import inlined
 
 LONGEST_STEP_S = 1200.0
-_SHORTEST_GAP_S, _GAP_STEPS = 60.0, 8.0
+SHORTEST_GAP_S, GAP_STEPS = 60.0, 8.0
 AVERAGED_STEP_S = 1.0  # a current stands for this long; the rest of a step went unsampled
 PARKED_RATE_C = 0.08  # what a vehicle draws while it wakes or falls asleep
 _SPOT_ERROR = 0.45  # the variance of an unsampled step's mean current, over that of the steps between readings
@@ -14,7 +14,7 @@ _STEEPEST_TAPER = 2.5  # a larger fall in one step is a charger that switched of
 
 @inlined
 def is_gap(step_s: float, usual_step_s: float) -> bool:
-    return step_s > min(max(_GAP_STEPS * usual_step_s, _SHORTEST_GAP_S), LONGEST_STEP_S)
+    return step_s > min(max(GAP_STEPS * usual_step_s, SHORTEST_GAP_S), LONGEST_STEP_S)
 
 
 @inlined

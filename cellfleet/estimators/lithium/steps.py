@@ -142,8 +142,8 @@ def _update(blocks: Many[Block], works: Many[Work], pack: Pack, settings: Settin
         propagate(block, work, pack.window_s / 3600)
         compare_voltage(block, work, pack)
         correct(block, work, tuning.OUTLIER_SD)
-        if compare_landmarks(block, work, pack, settings):
-            correct(block, work, tuning.LANDMARK_OUTLIER_SD)
+        if compare_landmarks(block, work, pack):
+            correct(block, work, tuning.OUTLIER_SD)
         constrain(block)
     pack.window_s = pack.gap_s = 0.0
 

@@ -1,17 +1,14 @@
-"""What the filter assumes of sensors, models and ageing, for every chemistry.
+"""What the fast filter assumes of sensors and models, for every chemistry.
 
 A drift is a standard deviation per √(SOC moved). Rates are C-rates of today's capacity.
 """
 
 # A cell of which nothing has been seen
 CAPACITY_SD = 0.2
-ABOVE_NEW_SD = 0.025  # cells lose capacity far more readily than they exceed their rating
-ABOVE_NEW_PER_CAPACITY_SD = 3.0  # and a rough model comes with a rough rating
 AGED_RESISTANCE_SD = 0.27
 AGEING_CORRELATION = 0.75  # of lost capacity and gained resistance
 SLOW_SCALE_SD = 0.1  # of diffusion against the fast resistances
 UNRATED_SD = 8.0
-UNRATED_FREEDOM = 4.0
 COLD_SD = 0.35  # of the resistance's change over 25 K
 
 # Sensors
@@ -22,10 +19,6 @@ OFFSET_SD_C = 0.012
 OFFSET_MEMORY_S = 60 * 86400.0
 COUNTING_DRIFT = 0.002
 CHARGING_DRIFT = 0.01  # not all that goes in comes out, and capacity is what comes out
-TOPPING_DRIFT = 0.15  # how long a charge's last trickle lasts says next to nothing about the capacity
-TOPPING_SOC = 0.93
-AVERAGED_STEP_S = 1.0  # a current stands for this long; the rest of a step went unsampled
-SLOW_STEP_S = 15.0005
 RESTLESS_MEMORY_S = 30.0
 SPOT_STEP_C = 0.015  # a smaller step between spot readings means a steady current
 LONE_STEP = 3.0  # a step whose square is more than this many times the usual one is a switch, not a restless load
@@ -35,7 +28,6 @@ SPOT_USUAL_SHARES = (0.15, 0.4, 0.4, 0.4)
 SPOT_SCATTER, HELD_SCATTER = 0.05, 0.025  # the innovation's variance, over that of the fast pairs' steps
 RESTLESS_C = 0.1
 HOLDING_SMOOTHING = 0.02
-SPOT_ERROR = 0.45  # the variance of an unsampled step's mean current, over that of the steps between readings
 
 # The voltage model's errors
 WINDOW_S = 10.0
@@ -53,39 +45,17 @@ LOAD_MEMORY_S = 120.0
 FAST_SCALE_DRIFT = 0.3
 SLOW_SCALE_DRIFT = 0.15
 BRANCH_DRIFT = 0.2
-STRAINED_SD = 3.0
-STRAIN_DRIFT = 0.05  # per √hour
-
-# Ageing
-CYCLE_AGEING = 0.002
-CALENDAR_AGEING = 0.0001  # per √hour
-FIRST_LOSS_SD = 0.015  # of lost lithium, during the first drive
-LATER_LOSS_SD = 0.03  # and how much more is allowed over the next few cycles
-LATER_LOSS_SOC = 4.0
-LOSS_DRIFT = 0.002
-USUAL_LOSS_SHARE = 0.3  # a model with less, such as LFP with its flat cathode, has all of these smaller
-WIDEST_LOSS_SD = 0.03
-KNEE_SOC = 0.35
-KNEE_DRIFT = 0.02
-RESISTANCE_PER_FADE = 1.3
-LOSS_PER_RESISTANCE = 0.4
+STRAINED_SD = 2.0
 
 # Landmarks
 ZERO_READING_C = 0.002
 ZERO_READING_S = 20.0
-AT_TOP_V = 0.02
 FULL_SD = 0.005
-EMPTY_SD = 0.003
-LANDMARK_OUTLIER_SD = 10.0
 
 # Gaps, and joining a drive
-SHORTEST_GAP_S = 60.0
-GAP_STEPS = 8.0
-LONGEST_STEP_S = 1200.0
 UNSEEN_RATE_C = 0.7
 HIDDEN_V = 0.004  # a change that cannot be told from none
 PARKED_SD = 2.5
-PARKED_RATE_C = 0.08
 PARKED_RATE_SD_C = 0.1
 EARLIER_RATE_SD_C = 0.6
 EARLIER_SHARE = 0.4  # of the first sample's current
@@ -104,24 +74,7 @@ RLS_LONGEST_S = 90.0
 IN_STEP_CORRELATION = 0.85
 
 # Error bars, beyond the filters' own covariances
-SWING_MEMORY_S = 2 * 86400.0
-SWING_ERROR = 0.007  # of SOC, between the ends of a swing
-WIDE_SWING = 0.7
-CURVE_ERROR_PER_UNSWUNG = 1.6  # makes agree at full and empty, so a wide swing leaves less to their curves
-WIDEST_SWING_MEMORY_SOC = 60.0
-SCATTER_MEMORY_SOC = 4.0
-LARGEST_WOBBLE = 0.02
-AGED_CAPACITY_SD = 0.02  # per unit of fade
-# Lithium lost before the first sample stays hidden until the cell nears empty. These are from cells enrolled aged.
-HIDDEN_LOSS_SD = 0.06
-HIDDEN_LOSS_PER_FADE = 0.4
-HIDDEN_LOSS_PER_SOC = 0.3  # of the SOC between the lowest seen and the knee
-ROUGH_HIDDEN_LOSS_PER_SOC = 0.7  # a rough model does not know the knee from afar
-REVEALING_SOC = 0.15
-DEEPEST_MEMORY_SOC = 2000.0
 RESISTANCE_FLOOR = 0.03
 SPOT_FLOOR = 0.1
 UNTIMED_FLOOR = 0.15
-MOST_CREDIBLE_SOH_C = 1.4
-KNOWN_CAPACITY_SD = 0.04
 KNOWN_RESISTANCE_SD = 0.08

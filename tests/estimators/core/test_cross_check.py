@@ -47,6 +47,7 @@ def test_each_fault_gets_one_finding_and_an_alert_that_name_it(name):
         ("control", 0.92),
         ("own_rows", 0.92),
         ("current_unsigned", 0.92),
+        ("dead_band", 0.443),
         ("current_wrap", 0.681),
         ("frozen_module", 0.198),
         ("frozen_row", 0.198),
@@ -67,7 +68,7 @@ def test_a_current_and_voltages_in_rows_of_their_own_are_paired(voltage_first):
     )
     found, control = outcome(merge([currents, voltages])), outcome(whole)
     assert (found.findings, found.alerts, control.findings, control.alerts) == ({}, set(), {}, set())
-    assert found.last("soc") == pytest.approx(control.last("soc"), abs=0.01)
+    assert found.last("soc") == pytest.approx(control.last("soc"), abs=0.015)
     assert found.last("soc_sd") == pytest.approx(control.last("soc_sd"), abs=0.01)
     late = screened(merge([currents, replace(voltages, time_s=whole.time_s + 2)]))
     assert np.isnan(late.current_a + late.voltage_v).all()

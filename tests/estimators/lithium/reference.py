@@ -13,7 +13,6 @@ from cellfleet.estimators.lithium.layout import (
     BRANCH,
     EARLIER_RATE,
     FAST_SCALE,
-    LITHIUM_LOSS,
     LOAD_ERROR,
     OCV_ERROR,
     OFFSET,
@@ -21,7 +20,6 @@ from cellfleet.estimators.lithium.layout import (
     SOC,
     SOC_GAIN,
     STATES,
-    VARIETY,
 )
 from cellfleet.estimators.lithium.model import SURFACE_NAMES, TIME_CONSTANTS_S, TRANSFER_KNEE_C
 
@@ -46,27 +44,21 @@ class Reference:
         self.ekf.x, self.ekf.P = unpack(state)
         block = state["blocks"].view(layout.BLOCK)[0]
         self.pairs = block["pair_rate"][:, 0].copy()
-        self.earlier = state["clock"].view(layout.CLOCK)["earlier_share"][0].copy()
+        self.earlier = state["pack"].view(layout.PACK)["earlier_share"][0].copy()
         self.load_v2, self.noise_v2, self.last_v = (
             block[name][0] for name in ("load_v2", "noise_v2", "last_innovation_v")
         )
         surfaces = model.surfaces
         values = np.moveaxis([getattr(surfaces, name) for name in SURFACE_NAMES], 0, -1)
         self.surfaces = RegularGridInterpolator((surfaces.temperature_c, surfaces.soc), values)
-        self.knee = tables.build_tables(model.ocv, surfaces)["knee_v"][0]
-
-    def usable(self, soc):
-        return 1 - (1 - soc) / (1 - self.ekf.x[LITHIUM_LOSS])
-
-    def knee_v(self, soc):
-        return np.interp(soc, tables.CURVE_FIRST_SOC + tables.CURVE_STEP * np.arange(len(self.knee)), self.knee)
-
-    def variety_v(self, soc):
-        return np.interp(soc, self.model.ocv.soc, self.model.ocv.variety_v)
+        self.pack, self.stretches = (
+            state["pack"].view(layout.PACK)[0],
+            (block["cathode_stretch"][0], block["anode_stretch"][0]),
+        )
 
     def ocv_v(self, soc):
-        new_v = np.interp(soc, self.model.ocv.soc, self.model.ocv.voltage_v)
-        return new_v + self.ekf.x[VARIETY] * self.variety_v(soc) + self.knee_v(soc) - self.knee_v(self.usable(soc))
+        cathode_v = np.interp(1 - (1 - soc) * self.stretches[0], tables.CURVE_SOCS, self.pack["cathode_v"])
+        return cathode_v - np.interp(soc * self.stretches[1], tables.CURVE_SOCS, self.pack["anode_v"])
 
     def take_window(self, rates, voltage_v, temperature_c):
         x, rows, decay = self.ekf.x, [], np.exp(-1 / np.array(TIME_CONSTANTS_S))
@@ -76,7 +68,7 @@ class Reference:
             x[BRANCH] = np.clip(x[BRANCH] + 2 * moved / self.model.hysteresis_span, -1, 1)
             self.pairs, self.earlier = rate + decay * (self.pairs - rate), decay * self.earlier
             if not rows:
-                surface = self.surfaces((temperature_c, self.usable(x[SOC])))
+                surface = self.surfaces((temperature_c, x[SOC]))
                 series, transfer, *pair_ohm = surface[:6]
             through = self.pairs + self.earlier * x[EARLIER_RATE]
             instant_v = rate * (series + transfer / np.hypot(1, x[SOC_GAIN] * rate / TRANSFER_KNEE_C))
@@ -98,18 +90,14 @@ class Reference:
         ):
             jacobian[state, state], noise[state, state] = fading(age), sd**2 * (1 - fading(age) ** 2)
             x[state] *= fading(age)
-        room = max(1 - self.ekf.P[LITHIUM_LOSS, LITHIUM_LOSS] / t.WIDEST_LOSS_SD**2, 0)
-        at_knee = max(1 - self.usable(x[SOC]) / t.KNEE_SOC, 0)
         for state, drift in (
             (SOC, t.COUNTING_DRIFT),
             (FAST_SCALE, t.FAST_SCALE_DRIFT * fast),
             (SLOW_SCALE, t.SLOW_SCALE_DRIFT * fast),
             (BRANCH, t.BRANCH_DRIFT),
-            (LITHIUM_LOSS, np.sqrt(t.LOSS_DRIFT**2 * room + t.KNEE_DRIFT**2 * at_knee)),
         ):
             noise[state, state] = drift**2 * travel
         noise[SOC, SOC] += t.CHARGING_DRIFT**2 * max(moved, 0)
-        noise[SOC_GAIN, SOC_GAIN] = gain**2 * (t.CYCLE_AGEING**2 * travel + t.CALENDAR_AGEING**2 * seconds / 3600)
         self.ekf.F, self.ekf.Q = jacobian, noise
         self.ekf.predict()
         self.ekf.x = x  # which the samples have already moved
@@ -119,8 +107,7 @@ class Reference:
         fast, slow = x[[FAST_SCALE, SLOW_SCALE]]
         soc, reach = soc + slow * lag, t.SLOPE_REACH + t.SLOPE_REACH_SD * np.sqrt(self.ekf.P[SOC, SOC])
         rises_v = np.diff(self.ocv_v(soc + reach * np.array([-1, 0, 1])))
-        slope_v, usable = 1 / np.mean(reach / rises_v), self.usable(soc)
-        knee_slope_v = max((self.knee_v(usable + reach) - self.knee_v(usable - reach)) / 2, -rises_v.min()) / reach
+        slope_v = 1 / np.mean(reach / rises_v)
         diffusion_v = slow_v + slope_v * lag
         load_v2 = (fast * fast_v + slow * diffusion_v) ** 2
         self.load_v2 += (1 - fading(seconds / t.LOAD_MEMORY_S)) * (load_v2 - self.load_v2)
@@ -129,8 +116,7 @@ class Reference:
         h[[BRANCH, OCV_ERROR, FAST_SCALE]] = hysteresis_v, ocv_sd_v, fast_v
         h[LOAD_ERROR] = doubt * np.sqrt(self.load_v2 + (slow * diffusion_v) ** 2)
         model_v = self.ocv_v(soc) + shift_v + slow * slow_v + h @ x
-        h[[SOC, SLOW_SCALE, VARIETY]] = slope_v, diffusion_v, self.variety_v(soc)
-        h[LITHIUM_LOSS] = knee_slope_v * (1 - usable) / (1 - x[LITHIUM_LOSS])
+        h[[SOC, SLOW_SCALE]] = slope_v, diffusion_v
         h[EARLIER_RATE] = self.earlier @ np.r_[fast * surface[2:4], slow * (surface[4:6] + slope_v * surface[6:8])]
 
         innovation_v = voltage_v - model_v

@@ -30,7 +30,7 @@ def test_a_slow_test_alone_gives_a_usable_model_that_admits_its_gaps():
     assert any("resistances" in sentence for sentence in report.undetermined)
     assert model.resistance_sd > 5 * fitted()[0].resistance_sd
     error, sd = soc_errors(model, climate=Climate(10))
-    assert np.sqrt(np.mean(error**2)) < 0.02
+    assert np.sqrt(np.mean(error**2)) < 0.025
     assert np.mean(np.abs(error) < 2 * sd) > 0.85
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from cellfleet.estimators.core.compiled import kernel
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Flags, Floats, Integers, Samples
-from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.model import REFERENCE_C, TIME_CONSTANTS_S, LithiumModel
+from cellfleet.estimators.lithium.sampling import GAP_STEPS, LONGEST_STEP_S, SHORTEST_GAP_S
 from cellfleet.estimators.lithium.tables import SERIES, TRANSFER, resample
 
 MAX_STRETCHES = 300
@@ -117,7 +117,7 @@ def _find_gaps(elapsed_s: Floats) -> Flags:
     """Testers change their logging rate with every step, so a gap must be long against both neighbours."""
     finite_s = np.where(np.isfinite(elapsed_s), elapsed_s, 0)
     usual_s = np.maximum(np.roll(finite_s, 1), np.roll(finite_s, -1))
-    longest_s = np.clip(tuning.GAP_STEPS * usual_s, 2 * tuning.SHORTEST_GAP_S, tuning.LONGEST_STEP_S)
+    longest_s = np.clip(GAP_STEPS * usual_s, 2 * SHORTEST_GAP_S, LONGEST_STEP_S)
     return np.asarray(elapsed_s > longest_s)
 
 
