@@ -20,7 +20,7 @@ from cellfleet.estimators.monitors.alarms.kinds import ALARM_EVENT
 from cellfleet.estimators.monitors.alarms.monitor import AlarmMonitor
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.ingest.logs import LogOptions, read_log
-from cellfleet.vehicle.demo_fleet import DEMO_DAYS, DEMO_PACKS, demo_model
+from cellfleet.vehicle.demo_fleet import DEMO_DAYS, DEMO_PACKS
 from cellfleet.vehicle.fleet import SimulatedPack
 from cellfleet.vehicle.plant import BatteryDesign, Climate, Fault, PackDesign, Routine, Sensors, live
 
@@ -76,7 +76,7 @@ def measured(data_dir: Path) -> None:
 def demo() -> None:
     for pack in DEMO_PACKS:
         print(pack.id, *(f"{fault.kind} in cell {fault.cell} from day {fault.day}" for fault in pack.faults))
-        show(simulate(pack, DEMO_DAYS, demo_model(pack.chemistry)))
+        show(simulate(pack, DEMO_DAYS, builtin_model(pack.chemistry)))
 
 
 def lithium_fleet() -> list[SimulatedPack]:

@@ -41,6 +41,10 @@ def time_history(server, began_s):
     for name, is_reached in marks.items():
         wait_for(lambda is_reached=is_reached: is_reached(days_of_history(server)), 1800, name)
         print(f"{name}: {time.monotonic() - began_s:.0f} s", flush=True)
+    wait_for(lambda: not any(each["learning"] for each in server.get("/v1/types")["items"]), 1800, "learning")
+    print(f"the types have learned: {time.monotonic() - began_s:.0f} s")
+    for each in server.get("/v1/types")["items"]:
+        print(f"  {each['type']}: version {each['version']}. {each['outcome']}")
     spent_s = {name: cpu_s(psutil.Process(pid)) for name, pid in server.children().items()}
     print("CPU seconds:", ", ".join(f"{name} {seconds:.0f}" for name, seconds in spent_s.items()))
 

@@ -6,7 +6,6 @@ One cell in ten has a fault.
 
 import sys
 from collections import Counter
-from dataclasses import fields
 from functools import cache
 
 import numpy as np
@@ -73,7 +72,7 @@ def report(name: str, table: Table, soh_c: np.ndarray, faults: np.ndarray) -> No
 def report_sets(table: Table, true_ah: np.ndarray, series: int, parallel: int) -> None:
     """What the best five sets of fit cells truly hold, beside random picks of fit cells."""
     fit, random = np.flatnonzero(grade(table, POLICY).grades == FIT), np.random.default_rng(0)
-    pool = Pool(*(table[ROW[field.name], fit].astype(float) for field in fields(Pool)))
+    pool = Pool.of(table[:, fit], fit // CELLS)
     sets = match(pool, series, parallel, 5)
     picks = [random.choice(len(fit), (series, parallel), replace=False) for _ in range(1000)]
     print(f"{series}s{parallel}p: promised {np.mean([each.usable_ah for each in sets]):.1f} Ah", end="")

@@ -7,11 +7,12 @@ import numpy as np
 from sqlalchemy import Connection
 
 from cellfleet.estimators.core.spec import MAX_CELLS
-from cellfleet.estimators.reuse.evidence import FIELDS, Table
+from cellfleet.estimators.reuse.evidence import FIELDS, ROW, Table
 from cellfleet.store import arrays
 from cellfleet.store.database import IN_SCOPE, Scope, columns, json_text, run
 
-_VERSION = b"\1"
+_VERSION = b"\2"
+_FIRST_VERSION, _NOT_IN_FIRST = b"\1", "relative_capacity_sd"
 
 
 class Snapshot(NamedTuple):
@@ -76,5 +77,8 @@ def read(connection: Connection, pack_ids: Collection[str]) -> list[Snapshot]:
 
 
 def _decode(payload: bytes) -> Table:
-    body = arrays.open_versioned(payload, _VERSION, "evidence for reuse", 4 * len(FIELDS) * MAX_CELLS)
-    return np.frombuffer(body, "<f4").reshape(len(FIELDS), -1).astype(np.float32)
+    is_first = payload.startswith(_FIRST_VERSION)
+    version = _FIRST_VERSION if is_first else _VERSION
+    body = arrays.open_versioned(payload, version, "evidence for reuse", 4 * len(FIELDS) * MAX_CELLS)
+    table = np.frombuffer(body, "<f4").reshape(len(FIELDS) - is_first, -1).astype(np.float32)
+    return np.insert(table, ROW[_NOT_IN_FIRST], np.nan, axis=0) if is_first else table

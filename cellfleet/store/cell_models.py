@@ -36,7 +36,11 @@ def page(connection: Connection, scope: Scope, after: str, limit: int) -> list[R
 
 
 def document(connection: Connection, digest: str) -> str:
-    query = "SELECT document FROM cell_models WHERE digest = :digest LIMIT 1"
+    """Of an uploaded model or a learned one."""
+    query = """
+        SELECT document FROM cell_models WHERE digest = :digest
+        UNION ALL SELECT document FROM type_models WHERE digest = :digest LIMIT 1
+    """
     return str(run(connection, query, digest=digest).scalar_one())
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from cellfleet.estimators.core.contract import Event
+from cellfleet.estimators.health.swings import SWING_EVENT
 from cellfleet.store.database import columns, json_text, run, to_ms
 from cellfleet.store.frames import Span
 
@@ -56,3 +57,21 @@ def read(
     """
     rows = run(connection, query, kinds=list(kinds), limit=limit, **span._asdict())
     return [Event(kind, time_ms / 1000, data) for kind, time_ms, data in rows]
+
+
+def swings(connection: Connection, pack_id: str, until_ms: int, newest: int, widest: int) -> list[Event]:
+    """So many of a pack's newest swings and so many of its widest, oldest first."""
+    own = "SELECT time_ms, number, data FROM events WHERE pack_id = :id AND kind = :kind AND time_ms <= :until_ms"
+    query = f"""
+        SELECT DISTINCT ON (time_ms, number) time_ms, data FROM (
+            ({own} ORDER BY time_ms DESC, number DESC LIMIT :newest)
+            UNION ALL ({own} ORDER BY data -> 'span_ah' DESC, time_ms DESC LIMIT :widest)
+        ) chosen ORDER BY time_ms, number
+    """
+    rows = run(connection, query, id=pack_id, kind=SWING_EVENT, until_ms=until_ms, newest=newest, widest=widest)
+    return [Event(SWING_EVENT, time_ms / 1000, data) for time_ms, data in rows]
+
+
+def count_swings(connection: Connection, pack_id: str) -> int:
+    query = "SELECT count(*) FROM events WHERE pack_id = :id AND kind = :kind"
+    return int(run(connection, query, id=pack_id, kind=SWING_EVENT).scalar_one())

@@ -19,7 +19,8 @@ VEHICLE = Maker(on_board=True)
 
 def backend(pack: Pack) -> Maker:
     """An uploaded model can be replaced under its id, so the start of its digest goes with it."""
-    model = f"{pack.model_id}@{pack.model_digest[:_DIGEST_DIGITS]}" if pack.model_digest else pack.chemistry
+    name = pack.model_id or f"learned-{pack.type_version}"
+    model = f"{name}@{pack.model_digest[:_DIGEST_DIGITS]}" if pack.model_digest else pack.chemistry
     return Maker(False, ESTIMATOR_VERSION, model)
 
 

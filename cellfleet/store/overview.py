@@ -19,7 +19,8 @@ _QUERY = f"""
         SELECT DISTINCT ON (pack_id) pack_id, id, severity, count(*) OVER (PARTITION BY pack_id) AS open_alerts
         FROM alerts WHERE {OPEN} ORDER BY pack_id, severity DESC, acknowledged_at IS NULL DESC, started_ms DESC
     ), judged AS (
-        SELECT packs.id, fleet_id, name, vehicle, chemistry, CAST(spec ->> 'cells' AS integer) AS cells,
+        SELECT packs.id, fleet_id, name, vehicle, CAST(spec ->> 'cells' AS integer) AS cells,
+            CASE WHEN chosen_by <> 'nobody' THEN chemistry END AS chemistry,
             error, soh_c_min, spec -> 'replacements' AS replacements,
             worst.id AS alert_id, coalesce(open_alerts, 0) AS open_alerts,
             coalesce(vehicle, packs.id) COLLATE "C" AS unit,
@@ -44,7 +45,7 @@ _QUERY = f"""
             SELECT standing, count(*) AS vehicles, sum(packs) AS packs, sum(cells) AS cells FROM vehicles GROUP BY 1
         ) totals
     ), (
-        SELECT json_agg(shown ORDER BY place, standing, chemistry = 'lead-acid', id) FROM (
+        SELECT json_agg(shown ORDER BY place, standing, chemistry IS NOT DISTINCT FROM 'lead-acid', id) FROM (
             SELECT place, judged.*, kind, severity, cell, message, acknowledged_at IS NOT NULL AS acknowledged
             FROM listed JOIN judged USING (fleet_id, unit)
             LEFT JOIN alerts ON (alerts.pack_id, alerts.id) = (judged.id, alert_id)

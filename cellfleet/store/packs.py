@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal
 
 from sqlalchemy import Connection
 
@@ -20,15 +20,31 @@ class Pack:
     name: str | None
     vehicle: str | None
     chemistry: Chemistry
-    model_id: str | None  # None: the chemistry's built-in model
-    model_digest: str | None
+    model_id: str | None  # None: the chemistry's built-in model, or one that its type has learned
+    model_digest: str | None  # None: the built-in model
     spec: PackSpec
     created_at: datetime
+    chosen_by: Literal["owner", "data", "nobody"] = "owner"  # the chemistry. By nobody while `auto` waits for data
+    block: int = 1  # the cells that were found behind each that was enrolled
+    type: str | None = None
+    type_version: int | None = None
+
+    @property
+    def is_auto(self) -> bool:
+        return self.chosen_by != "owner"
+
+    @property
+    def is_provisional(self) -> bool:
+        return self.chosen_by == "nobody"
 
 
 _SELECT = """
-    SELECT packs.id, fleet_id, name, vehicle, packs.chemistry, model_id, digest, CAST(spec AS text),
-        packs.created_at
+    SELECT packs.id, fleet_id, name, vehicle, packs.chemistry, model_id,
+        CASE WHEN type_version IS NULL THEN digest ELSE (
+            SELECT m.digest FROM type_models m
+            WHERE (m.fleet_id, m.type, m.version) = (packs.fleet_id, packs.type, type_version)
+        ) END,
+        CAST(spec AS text), packs.created_at, chosen_by, block, type, type_version
     FROM packs LEFT JOIN cell_models ON cell_models.id = model_id
 """
 
@@ -39,8 +55,8 @@ def _spec(text: str) -> PackSpec:
 
 
 def _pack(row: Record) -> Pack:
-    pack_id, fleet_id, name, vehicle, chemistry, model_id, digest, spec, created_at = row
-    return Pack(pack_id, fleet_id, name, vehicle, chemistry, model_id, digest, _spec(spec), created_at)
+    pack_id, fleet_id, name, vehicle, chemistry, model_id, digest, spec, *later = row
+    return Pack(pack_id, fleet_id, name, vehicle, chemistry, model_id, digest, _spec(spec), *later)
 
 
 def get(connection: Connection, scope: Scope, pack_id: str) -> Pack | None:
@@ -103,7 +119,8 @@ def page(
 
 
 def _values(pack: Pack) -> dict[str, Any]:
-    plain = {name: getattr(pack, name) for name in ("id", "fleet_id", "name", "vehicle", "chemistry", "model_id")}
+    names = ("id", "fleet_id", "name", "vehicle", "chemistry", "model_id", "chosen_by", "block", "type")
+    plain = {name: getattr(pack, name) for name in names}
     return plain | {"spec": pack.spec.model_dump_json(exclude_defaults=True)}
 
 
@@ -111,8 +128,8 @@ def add(connection: Connection, pack: Pack) -> bool:
     """False if the id is taken."""
     query = """
         WITH added AS (
-            INSERT INTO packs (id, fleet_id, name, vehicle, chemistry, model_id, spec)
-            VALUES (:id, :fleet_id, :name, :vehicle, :chemistry, :model_id, CAST(:spec AS jsonb))
+            INSERT INTO packs (id, fleet_id, name, vehicle, chemistry, model_id, chosen_by, type, spec)
+            VALUES (:id, :fleet_id, :name, :vehicle, :chemistry, :model_id, :chosen_by, :type, CAST(:spec AS jsonb))
             ON CONFLICT DO NOTHING RETURNING id
         )
         INSERT INTO progress (pack_id) SELECT id FROM added
@@ -123,7 +140,7 @@ def add(connection: Connection, pack: Pack) -> bool:
 def update(connection: Connection, pack: Pack) -> None:
     query = """
         UPDATE packs SET name = :name, vehicle = :vehicle, chemistry = :chemistry, model_id = :model_id,
-        spec = CAST(:spec AS jsonb) WHERE id = :id
+        chosen_by = :chosen_by, block = :block, type = :type, spec = CAST(:spec AS jsonb) WHERE id = :id
     """
     run(connection, query, **_values(pack))
 

@@ -20,6 +20,9 @@ AFFINITY_S = 3
 LONGEST_RETRY_WAIT_S = 600
 MOST_PENDING_ROWS = 1024
 DUE = "queued_at <= clock_timestamp()"
+# Of a row of `progress`: no rewind, recompute or backlog is under way, so the pack's events are whole.
+CAUGHT_UP = """(progress.position_ms >= progress.reached_ms
+    AND NOT EXISTS (SELECT FROM pending WHERE pending.pack_id = progress.pack_id AND background))"""
 
 
 class Pending(NamedTuple):

@@ -45,12 +45,13 @@ def unusable(connection: Connection, fewest_in_a_row: int) -> list[Record]:
     """
     query = f"""
         WITH refusals AS (
-            SELECT packs.id, count(*) AS frames, (array_agg(reason ORDER BY set_aside.id DESC))[1] AS reason
+            SELECT packs.id, count(*) AS frames, (array_agg(reason ORDER BY set_aside.id DESC))[1] AS reason,
+                bool_or(cause = 'wrong_topic') AS is_misdirected
             FROM set_aside JOIN packs ON (packs.id, packs.fleet_id) = (set_aside.pack_id, set_aside.fleet_id)
             JOIN progress ON progress.pack_id = packs.id WHERE received_at > served_at GROUP BY packs.id
         ), judged AS (
             SELECT pack_id AS id, reason, samples > 0 AND latest_ms IS NULL AS unread,
-                CASE WHEN latest_ms IS NULL OR frames >= :fewest THEN frames END AS refused,
+                CASE WHEN latest_ms IS NULL OR frames >= :fewest OR is_misdirected THEN frames END AS refused,
                 pack_id IN (SELECT pack_id FROM alerts WHERE kind = 'unusable_data' AND {OPEN}) AS alerted
             FROM progress LEFT JOIN refusals ON refusals.id = pack_id
         )

@@ -1,10 +1,7 @@
 """The fleet that `cellfleet demo` shows: twelve vehicles, some aged and a few faulty."""
 
 from dataclasses import replace
-from importlib.resources import files
 
-from cellfleet.estimators.chemistries import CellModel, builtin_model, parse_model
-from cellfleet.estimators.core.spec import Chemistry
 from cellfleet.vehicle.fleet import SimulatedPack
 from cellfleet.vehicle.plant import BatteryDesign, Climate, Fault, PackDesign, Routine, Sensors
 
@@ -25,12 +22,9 @@ _ERRANDS = Routine(trip_s=1300, highway_share=0.6, idle_share=0.25, charging_sam
 _COMMUTE = replace(_ERRANDS, trip_s=1500)
 _DELIVERIES = replace(_ERRANDS, trip_s=2000, last_hour=13, highway_share=0.75, full_charge_share=1)
 
-
-def demo_model(chemistry: Chemistry) -> CellModel:
-    """As an operator would have it: fitted to laboratory tests of the cell type. docs/simulator.md says how."""
-    if chemistry == "lead-acid":
-        return builtin_model(chemistry)
-    return parse_model((files("cellfleet.vehicle") / "demo_models" / f"{chemistry}.json").read_bytes())
+# One vehicle of each type goes low once, which tells on its siblings too.
+_LOW_DAYS = {"car-02": 40, "van-02": 55, "hybrid-01": 30, "scooter-01": 60}
+_TOTALS_ONLY = ("van-01",)
 
 
 def _vehicle(
@@ -38,8 +32,13 @@ def _vehicle(
 ) -> list[SimulatedPack]:
     return [
         SimulatedPack(
-            name if isinstance(design, PackDesign) else f"{name}-12v", name, design, routine, tuple(faults), seed, hour
+            *(name, name, design, routine, tuple(faults), seed, hour),
+            type=name.partition("-")[0],
+            low_day=_LOW_DAYS.get(name),
+            totals_only=name in _TOTALS_ONLY,
         )
+        if isinstance(design, PackDesign)
+        else SimulatedPack(f"{name}-12v", name, design, routine, tuple(faults), seed, hour)
         for design, faults in batteries
     ]
 

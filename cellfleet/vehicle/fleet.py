@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from cellfleet.estimators.core.contract import Estimates
 from cellfleet.estimators.core.spec import Chemistry, PackSpec
 from cellfleet.vehicle.plant import (
     BatteryDesign,
@@ -21,6 +22,7 @@ from cellfleet.vehicle.plant.surroundings import DAY_S
 
 _LONGEST_STRIDE_S = 10 * DAY_S
 _TICK_S = 1.0
+_LOW_SOC, _LEG_S, _MOST_LEGS = 0.12, 120.0, 300
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +36,9 @@ class SimulatedPack:
     faults: tuple[Fault, ...] = ()
     seed: int = 0
     hour: float = 0.0  # of its own day when the fleet's clock starts: vehicles work different shifts
+    type: str | None = field(default=None, kw_only=True)  # with one, its owner does not know its chemistry
+    low_day: int | None = field(default=None, kw_only=True)  # it ends with a drive to near empty and a full charge
+    totals_only: bool = field(default=False, kw_only=True)  # it reports its whole voltage and its extreme cells
 
     @property
     def chemistry(self) -> Chemistry:
@@ -44,7 +49,7 @@ class SimulatedPack:
         """What its owner knows of it."""
         design = self.design
         if isinstance(design, PackDesign):
-            return PackSpec(cells=design.cells, capacity_ah=design.capacity_ah)
+            return PackSpec(cells=design.cells, capacity_ah=design.capacity_ah, totals_only=self.totals_only)
         return PackSpec(
             cells=1,
             capacity_ah=design.capacity_ah,
@@ -63,8 +68,7 @@ class Life:
     """One pack's recordings, handed out up to any time. How they are asked for does not change them."""
 
     def __init__(self, pack: SimulatedPack, start_s: float) -> None:
-        battery = pack.build(start_s - round(pack.hour * 3600))
-        self._days = live(battery, pack.routine, faults=pack.faults, seed=pack.seed)
+        self._days = _days(pack, pack.build(start_s - round(pack.hour * 3600)))
         self._today = next(self._days)
         self._given_until_s = start_s
 
@@ -76,6 +80,28 @@ class Life:
             parts.append(self._today.between(self._given_until_s, time_s))
         self._given_until_s = max(self._given_until_s, time_s)
         return join(parts)
+
+
+def _days(pack: SimulatedPack, battery: LithiumPack | StarterBattery) -> Iterator[Recording]:
+    for day, usual in enumerate(live(battery, pack.routine, faults=pack.faults, seed=pack.seed)):
+        is_low_day = day == pack.low_day
+        logged = join([usual, *_go_low(battery, pack.routine)]) if is_low_day else usual
+        yield _as_totals(logged) if pack.totals_only else logged
+
+
+def _go_low(battery: LithiumPack | StarterBattery, routine: Routine) -> Iterator[Recording]:
+    if isinstance(battery, LithiumPack):
+        for _ in range(_MOST_LEGS):
+            if battery.soc > _LOW_SOC:
+                yield battery.drive(_LEG_S, "highway")
+        yield battery.park(routine.awake_s, routine.awake_s)
+        yield battery.charge(1.0, routine.charge_rate_c, routine.charging_sample_s)
+
+
+def _as_totals(recording: Recording) -> Recording:
+    """Its truth is the mean cell's."""
+    truth = {name: values.mean(axis=1, keepdims=True) for name, values in recording.truth.values.items()}
+    return Recording(recording.samples.as_totals(), Estimates(recording.truth.time_s, truth))
 
 
 def ticks(start_s: float, end_s: float, speed: float = math.inf) -> Iterator[float]:

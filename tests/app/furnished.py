@@ -1,8 +1,12 @@
 """A fleet that has one of everything, so that a walk over all routes can name real things."""
 
+import json
+
 import numpy as np
 
 from cellfleet.estimators.core.samples import Capture, Samples
+from cellfleet.store import pack_types
+from cellfleet.store.pack_types import Key, NewVersion
 from tests.drives import days_of_use
 
 # Part of every name in the fleet, so that any leak of one shows.
@@ -21,7 +25,7 @@ def furnish(backend):
         return answer.json()
 
     create("PUT", f"/v1/models/{MARK}-model", backend.get("/v1/models/nmc"))
-    pack = backend.enrol(id=f"{MARK}-pack", fleet=FLEET, model=f"{MARK}-model")
+    pack = backend.enrol(id=f"{MARK}-pack", fleet=FLEET, model=f"{MARK}-model", type=f"{MARK}-type")
     samples = days_of_use(2)
     burning = Samples(samples.time_s[-1:] + 5, np.zeros((1, 1)), np.full((1, 3), 5.0), np.full((1, 3), 150.0))
     backend.send(pack, samples, burning)
@@ -34,11 +38,16 @@ def furnish(backend):
     backend.settle(pack)
     cell_id = backend.get("/v1/reuse-candidates")["items"][0]["cell_id"]
     create("POST", "/v1/reuse-decisions", {"cell_ids": [cell_id], "decision": "hold", "note": MARK})
+    test = create("POST", f"/v1/cells/{cell_id}/tests", {"capacity_ah": 45, "note": MARK})
+    backend.settle(pack)
+    with backend.engine.begin() as connection:
+        learned = NewVersion("nmc", 50.0, 1.0, 0, {pack["id"]: 0.0}, json.dumps(backend.get("/v1/models/nmc")))
+        pack_types.adopt(connection, Key(FLEET, pack["type"]), learned)
     # No job runs beside the in-process backend, so nothing is ever sent to this address.
     webhook = backend.http.post("/v1/webhooks", json={"url": f"http://127.0.0.1:9/{MARK}", "fleets": [FLEET]}).json()
     return {
-        "/v1/packs/": {"id": pack["id"], "upload": upload},
-        "/v1/fleets/": {"id": FLEET, "case_width_mm": 173},
+        "/v1/packs/": {"id": pack["id"], "upload": upload, "test": test["id"]},
+        "/v1/fleets/": {"id": FLEET, "case_width_mm": 173, "type": pack["type"]},
         "/v1/models/": {"id": f"{MARK}-model"},
         "/v1/cells/": {"cell_id": cell_id},
         "/v1/alerts/": {"id": backend.get("/v1/alerts")["items"][0]["id"]},

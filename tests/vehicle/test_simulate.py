@@ -2,16 +2,17 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 import pytest
 
+from cellfleet.app.services.simulated_logs import log_table
 from cellfleet.app.services.simulation import Scenario
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.estimators.tracker import Tracker
 from cellfleet.ingest.logs import read_log
-from cellfleet.vehicle.demo_fleet import DEMO_DAYS, DEMO_PACKS, demo_model
+from cellfleet.vehicle.demo_fleet import DEMO_DAYS, DEMO_PACKS
 from cellfleet.vehicle.fleet import Life, ticks
 from cellfleet.vehicle.json_lines import parse_line
 from cellfleet.vehicle.plant import join
@@ -81,12 +82,15 @@ def test_some_of_the_demos_vehicles_are_on_the_road_when_its_history_ends():
     assert sum(is_driving(pack) for pack in DEMO_PACKS if 1 < pack.spec.cells < 96) >= 2
 
 
-@pytest.mark.parametrize(("pack_id", "most_error"), [("scooter-01", 0.01), ("van-02", 0.03)])
-def test_the_demos_models_still_fit_its_cells(pack_id, most_error):
-    pack = next(each for each in DEMO_PACKS if each.id == pack_id)
-    weeks, tracker = Life(pack, DAY_S).until(DAY_S + 14 * 86_400), Tracker(demo_model(pack.chemistry), pack.spec)
-    soc = tracker.advance(tracker.start(), weeks.samples, every_s=0).values["soc"]
-    assert np.sqrt(np.mean((soc - weeks.truth.values["soc"])[len(soc) // 2 :] ** 2)) < most_error
+def test_a_demo_pack_goes_low_on_its_day_and_one_reports_only_totals():
+    by_id = {pack.id: pack for pack in DEMO_PACKS}
+    early = replace(by_id["scooter-01"], low_day=1)
+    soc = Life(early, DAY_S).until(DAY_S + 3 * 86_400).truth.values["soc"].mean(axis=1)
+    assert 0.03 < soc.min() < 0.15
+    assert soc[soc.argmin() :].max() > 0.95
+    totals = Life(by_id["van-01"], DAY_S).until(DAY_S + 2 * 86_400).samples
+    assert log_table(totals).columns[-3:] == ["cell_max_v", "cell_min_v", "pack_voltage_v"]
+    assert totals.cells == 0
 
 
 @pytest.mark.parametrize(

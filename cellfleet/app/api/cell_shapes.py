@@ -39,7 +39,9 @@ class CellState(BaseModel):
     time: datetime
     estimated_by: Literal["backend", "vehicle"]
     estimator_version: int | None = Field(None, description="Of the backend's estimator. Release 0.1.0 had 1.")
-    modelled_by: str | None = Field(None, description="The cell model: a built-in one, or `id@digest`.")
+    modelled_by: str | None = Field(
+        None, description="The cell model: a built-in one, `id@digest`, or `learned-N@digest`."
+    )
     soc: float | None = Field(description="Of today's capacity.")
     soc_sd: float | None
     soh_c: float | None = Field(description="Capacity over the capacity when new.")
@@ -47,6 +49,12 @@ class CellState(BaseModel):
     soh_c_unknown: str | None = Field(description="Why SOH_C is not known yet.")
     capacity_ah: float | None
     capacity_sd_ah: float | None
+    relative_capacity: float | None = Field(None, description="Over the pack's median cell, and far better known.")
+    relative_capacity_sd: float | None = None
+    full_soc: float | None = Field(None, description="Where this vehicle stops charging.")
+    usable_soc: float | None = Field(None, description="Of the charge between there and empty.")
+    usable_capacity_ah: float | None = None
+    usable_energy_wh: float | None = None
     soh_r: float | None = Field(description="Resistance over a new cell's, at the same temperature and SOC.")
     soh_r_sd: float | None
     soh_r_unknown: str | None = Field(description="Why SOH_R is not known yet.")

@@ -20,7 +20,6 @@ from cellfleet.app.services.simulation import Record, Scenario
 from cellfleet.estimators.chemistries import builtin_model
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.vehicle import Broker, Unit
-from cellfleet.vehicle.demo_fleet import demo_model
 from cellfleet.vehicle.fleet import Life, SimulatedPack, ticks
 from cellfleet.vehicle.plant import Recording, characterise
 
@@ -130,8 +129,9 @@ def _enrol(
                 for file in folder.glob(f"{pack.id}.spool*"):
                     file.unlink()
                 (folder / f"{pack.id}.spool").touch(mode=0o600)  # from now on the pack is this run's
-                model = (demo_model if record.scenario.demo else builtin_model)(pack.chemistry)
-                secrets[pack.id] = api.enrol(NewPack(pack.id, record.scenario.fleet, model, pack.spec, pack.vehicle))
+                model = None if pack.type else builtin_model(pack.chemistry)
+                new = NewPack(pack.id, record.scenario.fleet, model, pack.spec, pack.vehicle, pack.type)
+                secrets[pack.id] = api.enrol(new)
     return secrets
 
 

@@ -17,6 +17,7 @@ from starlette.exceptions import HTTPException
 
 from cellfleet.app.api import auth
 from cellfleet.app.services.callers import ROLES, Caller
+from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.estimators.reuse.grading import NOTICE
 
 _PLOTLY = distribution("plotly")
@@ -51,6 +52,8 @@ class PageRoute(APIRoute):
                 return await handle(request)
             except RequestValidationError:
                 return _refusal(request, 404, "there is no such page")
+            except NotFoundError as error:
+                return _refusal(request, 404, str(error))
             except HTTPException as error:
                 if not hasattr(request.state, "visitor"):
                     raise

@@ -54,6 +54,7 @@ class Client:
 
     def enrol(self, pack: NewPack) -> Credential:
         body = {"id": pack.id, "fleet": pack.fleet, "vehicle": pack.vehicle, "model": self._name(pack.model)}
+        body |= {"type": pack.type} if pack.type else {}
         body |= pack.spec.model_dump(exclude_defaults=True)
         return Credential.model_validate_json(self._send("POST", "/v1/packs", body))
 
@@ -79,8 +80,10 @@ class Client:
         with self._stream("GET", route, params=query, timeout=httpx.Timeout(_TIMEOUT_S, read=3600)) as answer:
             file.writelines(answer.iter_bytes())
 
-    def _name(self, model: CellModel) -> str:
+    def _name(self, model: CellModel | None) -> str:
         """A model from a file is uploaded under a name made from its content, so it replaces no other."""
+        if model is None:
+            return "auto"
         if model == builtin_model(model.chemistry):
             return model.chemistry
         name = f"{model.chemistry}-{hashlib.sha256(model.model_dump_json().encode()).hexdigest()[:12]}"

@@ -38,6 +38,7 @@ def read_credential(path: Path) -> Credential:
 class NewPack:
     id: str
     fleet: str
-    model: CellModel
+    model: CellModel | None  # None: it is to be found from the data
     spec: PackSpec
     vehicle: str | None = None
+    type: str | None = None

@@ -17,7 +17,9 @@ def log_table(samples: Samples) -> pl.DataFrame:
         names = [f"cell_{cell:03}_v" for cell in range(1, samples.cells + 1)]
         names += [f"temp_{probe}_c" for probe in range(1, samples.temperature_c.shape[1] + 1)]
     values = np.column_stack([samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c])
-    return pl.DataFrame(values, schema=["time_s", "current_a", *names], orient="row")
+    return pl.DataFrame(values, schema=["time_s", "current_a", *names], orient="row").with_columns(
+        pl.Series(name, column) for name, column in samples.whole.items()
+    )
 
 
 class LogWriter:
@@ -46,8 +48,8 @@ class LogWriter:
 
 def _truth_table(recording: Recording) -> pl.DataFrame:
     """A row per sample and cell, as `cellfleet estimate` writes."""
-    time_s, cells = recording.samples.time_s, recording.samples.cells
-    places = {"time_s": np.repeat(time_s, cells), "cell": np.tile(np.arange(1, cells + 1), len(time_s))}
+    time_s, cells = recording.samples.time_s, list(range(1, recording.samples.cells + 1)) or [0]
+    places = {"time_s": np.repeat(time_s, len(cells)), "cell": np.tile(cells, len(time_s))}
     return pl.DataFrame(places | {name: each.ravel().round(5) for name, each in recording.truth.values.items()})
 
 

@@ -20,7 +20,7 @@ GRADED_FIELDS = (
     *("resistance_ratio", "resistance_ratio_sd", "self_discharge_per_month", "self_discharge_per_month_sd"),
     *("lagging_share", "fade_per_year", "fade_per_year_sd"),
     *("hot_h", "temperature_max_c", "cold_charge_cycles", "over_voltage_h", "under_voltage_h"),
-    *("extreme_readings", "unread_h"),
+    *("extreme_readings", "unread_h", "relative_capacity_sd"),
 )
 # The layout of stored evidence. Another list needs another version there.
 FIELDS = (
@@ -59,7 +59,7 @@ def blank(cells: int) -> Table:
 def _health(beliefs: Mapping[str, Floats]) -> dict[str, Floats]:
     found = {name: beliefs[name] for name in ("soh_c_evidence", "soh_r_evidence", "new_energy_wh") if name in beliefs}
     for relative, absolute in (
-        ("soh_c", ("capacity_ah", "capacity_sd_ah", "full_energy_wh")),
+        ("soh_c", ("capacity_ah", "capacity_sd_ah", "relative_capacity_sd", "full_energy_wh")),
         ("soh_r", ("resistance_ohm", "resistance_sd_ohm")),
     ):
         evidence = beliefs[f"{relative}_evidence"]

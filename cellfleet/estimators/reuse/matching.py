@@ -1,10 +1,12 @@
 """Sets of cells that are alike, and how to wire them."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from cellfleet.estimators.core.samples import Floats, Integers
+from cellfleet.estimators.reuse.evidence import ROW, Table
 
 _RESISTANCE_WEIGHT = 0.25  # 4 % of resistance matters as much as 1 % of capacity
 _MOST_SEEDS = 200
@@ -21,6 +23,20 @@ class Pool:
     capacity_ah: Floats
     capacity_sd_ah: Floats
     resistance_ohm: Floats  # NaN where unknown
+    own_sd_ah: Floats  # the part of the error that a cell does not share with the others of its pack
+    pack: Integers
+
+    @classmethod
+    def of(cls, table: Table, pack: Integers) -> Self:
+        """From the cells' evidence. Where a cell is not known against its pack, half of the variance is its own."""
+        names = ("capacity_ah", "capacity_sd_ah", "resistance_ohm", "relative_capacity_sd")
+        capacity_ah, sd_ah, resistance_ohm, relative_sd = (table[ROW[name]].astype(np.float64) for name in names)
+        own_sd_ah = np.where(np.isnan(relative_sd), np.sqrt(0.5) * sd_ah, np.minimum(relative_sd * capacity_ah, sd_ah))
+        return cls(capacity_ah, sd_ah, resistance_ohm, own_sd_ah, pack)
+
+    @property
+    def shared_sd_ah(self) -> Floats:
+        return np.sqrt(np.maximum(self.capacity_sd_ah**2 - self.own_sd_ah**2, 0))
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +60,7 @@ def match(pool: Pool, series: int, parallel: int, most_sets: int) -> list[Matche
     random_ah = float(_usable_ah(pool, picks, random).mean())
     traits, left, found = _traits(pool), np.argsort(pool.capacity_ah, kind="stable"), list[MatchedSet]()
     while len(found) < most_sets and len(left) >= size:
-        places, spread = _most_alike(traits[:, left], size)
+        places, spread = _most_alike(traits[:, left], pool.pack[left], size)
         chosen, left = left[places], np.delete(left, places)
         groups = chosen[_wire(pool.capacity_ah[chosen], series, parallel)]
         usable_ah = _usable_ah(pool, np.broadcast_to(groups, picks.shape), random)
@@ -61,15 +77,15 @@ def _range(values: Floats) -> float:
 
 
 def _traits(pool: Pool) -> Floats:
-    """Capacity, resistance and the capacity's variance, on one relative scale."""
+    """Capacity, resistance, and the capacity's own and shared variance, on one relative scale."""
     resistance = np.log(np.maximum(pool.resistance_ohm, 1e-12))
     known = resistance[np.isfinite(resistance)]
     resistance = np.nan_to_num(resistance, nan=np.median(known) if len(known) else 0.0)
-    variance = (pool.capacity_sd_ah / pool.capacity_ah) ** 2
-    return np.array([np.log(pool.capacity_ah), _RESISTANCE_WEIGHT * resistance, variance])
+    variances = (np.array([pool.own_sd_ah, pool.shared_sd_ah]) / pool.capacity_ah) ** 2
+    return np.array([np.log(pool.capacity_ah), _RESISTANCE_WEIGHT * resistance, *variances])
 
 
-def _most_alike(traits: Floats, size: int) -> tuple[Integers, float]:
+def _most_alike(traits: Floats, pack: Integers, size: int) -> tuple[Integers, float]:
     """Among cells in order of capacity, grow a set around each of many seeds, and keep the tightest.
 
     Of sets that are about as tight, the one with the most capacity wins.
@@ -80,13 +96,18 @@ def _most_alike(traits: Floats, size: int) -> tuple[Integers, float]:
     for seed in np.unique(np.linspace(0, cells - 1, _MOST_SEEDS).astype(np.int64)):
         start = min(max(seed - width // 2, 0), cells - width)
         near, centre = traits[:, start : start + width], traits[:2, seed]
+        packs = pack[start : start + width]
+        # The error that two cells of one pack share cancels between them.
+        doubt = near[2] + np.where(packs == pack[seed], 0, near[3] + traits[3, seed])
         for _ in range(2):
             # A capacity that is poorly known is likely to be further from the centre than it seems.
-            distance = ((near[:2] - centre[:, None]) ** 2).sum(axis=0) + near[2]
+            distance = ((near[:2] - centre[:, None]) ** 2).sum(axis=0) + doubt
             members = np.argpartition(distance, size - 1)[:size]
             centre = near[:2, members].mean(axis=1)
         sets.append(start + members)
-        spreads.append(np.sqrt(near[:2, members].var(axis=1).sum() + near[2, members].mean()))
+        _, places, counts = np.unique(packs[members], return_inverse=True, return_counts=True)
+        unshared = near[2, members] + near[3, members] * (1 - counts[places] / size)
+        spreads.append(np.sqrt(near[:2, members].var(axis=1).sum() + unshared.mean()))
     as_good = np.flatnonzero(np.array(spreads) <= _AS_GOOD * min(spreads))
     largest = max(as_good, key=lambda place: traits[0, sets[place]].min())
     return sets[largest], float(spreads[largest])
@@ -111,10 +132,10 @@ def _wire(capacity_ah: Floats, series: int, parallel: int) -> Integers:
 
 
 def _usable_ah(pool: Pool, layouts: Integers, random: np.random.Generator) -> Floats:
-    """The smallest group's capacity in each (series, parallel) layout, with the true capacities drawn at random.
-
-    Cells of one pack share much of their error, so half of its variance is common to the whole set.
-    """
-    error = np.sqrt(0.5) * (random.standard_normal(layouts.shape) + random.standard_normal((len(layouts), 1, 1)))
-    usable_ah: Floats = (pool.capacity_ah[layouts] + pool.capacity_sd_ah[layouts] * error).sum(axis=2).min(axis=1)
+    """The smallest group's capacity in each (series, parallel) layout, with the true capacities drawn at random."""
+    packs, places = np.unique(pool.pack[layouts], return_inverse=True)
+    shared = np.take_along_axis(random.standard_normal((len(layouts), len(packs))), places.reshape(len(layouts), -1), 1)
+    error_ah = pool.own_sd_ah[layouts] * random.standard_normal(layouts.shape)
+    error_ah += pool.shared_sd_ah[layouts] * shared.reshape(layouts.shape)
+    usable_ah: Floats = (pool.capacity_ah[layouts] + error_ah).sum(axis=2).min(axis=1)
     return usable_ah

@@ -7,6 +7,7 @@ from dataclasses import replace
 from sqlalchemy import Connection
 
 from cellfleet.estimators.core.contract import Event
+from cellfleet.estimators.core.spec import MAX_CELLS
 from cellfleet.estimators.monitors.alarms.episodes import Episode, episodes_of, pair
 from cellfleet.estimators.monitors.alarms.kinds import ALARM_EVENT, MONITORED_KINDS, RESET_EVENT, Kind
 from cellfleet.ingest.estimating.turns import Turn
@@ -15,6 +16,9 @@ from cellfleet.store.alerts import Known
 from cellfleet.store.database import END_MS
 from cellfleet.store.frames import Span
 from cellfleet.store.webhooks import Change
+
+# For an alert that a job raises, of a kind that monitors raise too. No alarm has this channel.
+JOB_CHANNEL = 2 * MAX_CELLS + 1
 
 _EVENTS = (ALARM_EVENT, RESET_EVENT)
 # Far more than a troubled pack gives in its life. Alerts older than these are left as they are.
@@ -41,8 +45,8 @@ def update_alerts(connection: Connection, turns: Sequence[Turn]) -> None:
     }
     if not due:
         return
-    for pack_id, known in alerts.known(connection, due, MONITORED_KINDS).items():
-        turn = due[pack_id]
+    for pack_id, every in alerts.known(connection, due, MONITORED_KINDS).items():
+        turn, known = due[pack_id], [alert for alert in every if alert.episode.channel != JOB_CHANNEL]
         if known or turn.rewrites or any(event.kind == ALARM_EVENT for event in turn.found):
             _reconcile(connection, pack_id, known, turn.claim.reached_ms / 1000, turn.run.position_ms / 1000)
 
@@ -82,7 +86,7 @@ def _reconcile(connection: Connection, pack_id: str, known: Sequence[Known], see
     for place in sorted(set(range(len(standing))).difference(pairs.values())):
         started_s = standing[place].episode.started_s
         if started_s > settled_s and not (started_s > until_s and rewinds.has_frames_put_off(connection, pack_id)):
-            _withdraw(connection, pack_id, standing[place])
+            withdraw(connection, pack_id, standing[place])
 
     others = [episode for index, episode in enumerate(found) if index not in pairs]
     withdrawn = [alert for alert in known if alert.withdrawn]
@@ -145,7 +149,7 @@ def _revise(connection: Connection, pack_id: str, alert: Known, episode: Episode
         _announce(connection, alert.id, "alert.closed")
 
 
-def _withdraw(connection: Connection, pack_id: str, alert: Known) -> None:
+def withdraw(connection: Connection, pack_id: str, alert: Known) -> None:
     alerts.revise(connection, pack_id, alert.id, alert.episode, withdrawn=True)
     if alert.episode.ended_s is None:
         _announce(connection, alert.id, "alert.withdrawn")

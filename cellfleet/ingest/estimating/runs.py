@@ -12,12 +12,14 @@ from sqlalchemy import Connection
 
 from cellfleet.estimators.chemistries import CellModel, builtin_model, parse_model
 from cellfleet.estimators.core.checkpoint import load_state, save_state
-from cellfleet.estimators.core.contract import Estimates
+from cellfleet.estimators.core.contract import Estimates, Event
+from cellfleet.estimators.health.swings import SWING_EVENT
 from cellfleet.estimators.monitors import usage
+from cellfleet.estimators.monitors.alarms.kinds import ALARM_EVENT
 from cellfleet.estimators.monitors.standard import monitors_for
 from cellfleet.estimators.tracker import Tracker, TrackerState
 from cellfleet.ingest.estimating import stored
-from cellfleet.store import cell_models, checkpoints, pack_records, packs, queue, rewinds
+from cellfleet.store import cell_models, checkpoints, events, pack_records, packs, queue, rewinds
 from cellfleet.store.checkpoints import Checkpoint
 from cellfleet.store.frames import Span
 from cellfleet.store.packs import Pack
@@ -29,6 +31,9 @@ CHECKPOINT_PAUSE_S, _MOST_UNSAVED_ROWS = 60, 5000
 _MOST_MODELS_KEPT = 256
 _MOST_REPLAYED = 10_000
 _CELLS_IN_MEMORY = 500_000
+_NEWEST_RECALLED, _WIDEST_RECALLED = 200, 40
+# Every other alarm needs to know what kind of battery it is.
+_ALARMS_OF_ANY_CHEMISTRY = ("thermal_runaway", "over_temperature", "hot_spot")
 
 Mark = TypeVar("Mark")
 
@@ -49,12 +54,18 @@ class Run:
     unsaved_rows: int = 0  # what a restart would have to replay
     saved_at_s: float = -math.inf  # on the monotonic clock
     stale_checkpoints: bool = False
+    is_provisional: bool = False  # its model is a stand-in, until the chemistry has been found
 
     def feed(self, span: Span, stretch: stored.Stretch) -> Estimates:
         made_s = [part.time_s.max() for part in stretch.on_board if len(part)]
         newest = self.state["on_board"]["last_s"]
         newest[0] = max([newest[0], *made_s])
         estimates = self.tracker.advance(self.state, stretch.samples, stretch.captures)
+        if self.is_provisional:
+            estimates.events[:] = filter(_holds_for_any_chemistry, estimates.events)
+        for part in stretch.on_board:
+            # Stored swings are recalled and teach other packs, so only the backend's own are kept.
+            part.events[:] = (event for event in part.events if event.kind != SWING_EVENT)
         self.position_ms = span.until_ms
         self.samples += len(stretch.samples)
         self.unsaved_rows += len(stretch.samples) + 10 * (len(stretch.captures) + len(stretch.on_board))
@@ -70,6 +81,10 @@ class Run:
     def save(self) -> Checkpoint:
         self.unsaved_rows, self.saved_at_s = 0, time.monotonic()
         return Checkpoint(self.pack_id, self.position_ms, self.samples, save_state(self.state))
+
+
+def _holds_for_any_chemistry(event: Event) -> bool:
+    return event.kind != ALARM_EVENT or event.data["kind"] in _ALARMS_OF_ANY_CHEMISTRY
 
 
 class Memory(Generic[Mark]):
@@ -114,7 +129,8 @@ def blank(connection: Connection, pack: Pack) -> Run:
     """A run that knows nothing."""
     model = model_of(connection, pack)
     tracker = Tracker(model, pack.spec, monitors_for(model, pack.spec))
-    return Run(pack.id, tracker, tracker.start() | {"on_board": {"last_s": np.array([-np.inf])}})
+    state = tracker.start() | {"on_board": {"last_s": np.array([-np.inf])}}
+    return Run(pack.id, tracker, state, is_provisional=pack.is_provisional)
 
 
 def load(run: Run, saved: Checkpoint | None) -> bool:
@@ -146,6 +162,8 @@ def _start_from_records(connection: Connection, pack: Pack, run: Run) -> None:
     usage.from_record(run.state["usage"], record.usage, record.current_sign != pack.spec.current_sign)
     run.state["last"]["time_s"][0] = usage.last_sample_s(run.state["usage"])  # so no replacement is applied twice
     run.state["on_board"]["last_s"][0] = record.on_board_s or -np.inf
+    swings = events.swings(connection, pack.id, run.position_ms, _NEWEST_RECALLED, _WIDEST_RECALLED)
+    run.tracker.recall(run.state, swings, run.state["last"]["time_s"][0])
 
 
 def present(connection: Connection, pack: Pack) -> Run:

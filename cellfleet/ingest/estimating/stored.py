@@ -17,6 +17,7 @@ from cellfleet.estimators.core.samples import (
     merge,
 )
 from cellfleet.ingest.formats.frames import KINDS, decode_frame
+from cellfleet.ingest.receiving.fitting import as_meant
 from cellfleet.store import frames
 from cellfleet.store.database import to_ms
 from cellfleet.store.frames import Extent, Span
@@ -78,6 +79,7 @@ def decode(span: Span, payloads: Sequence[bytes], pack: Pack) -> Stretch:
             on_board[-1].events.extend(event for event in frame.events if holds(event.time_s))
         elif holds(frame.time_s):
             captures[frame.time_s, frame.cell] = frame
+    parts = [as_meant(pack, part) for part in parts]  # a battery may have turned out to be a block of cells, or not
     if pack.spec.totals_only:
         parts = [part.as_totals() for part in parts]
     samples = merge(parts, highest_cell_v(pack)) if parts else no_samples(pack)

@@ -197,7 +197,7 @@ def test_a_pack_is_added_given_a_log_and_its_reversed_current_is_mended(page, se
     table = np.column_stack([samples.time_s, -samples.current_a, samples.voltage_v])
     np.savetxt(log := tmp_path / "log.csv", table, "%.3f", ",", header="time_s,current_a,voltage_v", comments="")
     sign_in(page, server, "/add-pack", fleet=fleet)
-    expect(page.get_by_label("Cell model")).to_have_value("nmc")
+    expect(page.get_by_label("Cell model")).to_have_value("auto")
     for label, text in {"Pack id": fleet, "Fleet": fleet, "Cells in series": "1", "Rated capacity (Ah)": "60"}.items():
         page.get_by_label(label, exact=True).fill(text)
     button(page, "Add the pack").click()
@@ -343,3 +343,21 @@ def test_a_viewer_is_offered_nothing_that_changes_anything(page, server, car):
         page.goto(path.format(id=car["id"], cell=WEAK_CELL), wait_until="networkidle")
         offered = set(page.locator("main button:not([data-do=shift])").all_inner_texts())
         assert offered <= {"Download", "Propose sets", "Previous", "Next"}, path
+
+
+def test_health_is_told_in_words_a_bench_test_is_recorded_and_a_type_is_pinned(page, server):
+    fleet, name = own_fleet(), MARKUP.replace("/", "")
+    pack = server.enrol(fleet=fleet, type=name)
+    server.send(pack, resting())
+    server.settle(pack)
+    sign_in(page, server, f"/packs/{pack['id']}/cells/2", fleet=fleet)
+    expect(page.locator("#health")).to_contain_text("Drive below 20")
+    button(page, "Record a test").click()
+    page.get_by_label("Capacity (Ah)").fill("41")
+    button(page, "Record").click()
+    expect(page.locator("#tests")).to_contain_text("41.0")
+    page.get_by_role("link", name=name).click()
+    expect(page.get_by_role("heading", name=name)).to_be_visible()
+    button(page, "Pin").click()
+    button(page, "Confirm").click()
+    expect(button(page, "Unpin")).to_be_visible()

@@ -6,7 +6,8 @@ from cellfleet.estimators.reuse.matching import Pool, match
 
 def scattered(cells, sd_ah=0.0):
     random = np.random.default_rng(1)
-    return Pool(random.uniform(48, 58, cells), np.full(cells, sd_ah), random.uniform(1.0, 1.5, cells))
+    capacity_ah, ohm = random.uniform(48, 58, cells), random.uniform(1.0, 1.5, cells)
+    return Pool(capacity_ah, np.full(cells, sd_ah), ohm, np.full(cells, sd_ah / 2**0.5), np.zeros(cells, int))
 
 
 def test_the_tight_cluster_is_found_and_a_cell_of_other_resistance_left_out():
@@ -36,3 +37,12 @@ def test_uncertain_capacities_lower_what_is_promised():
     lowest_ah = scattered(200).capacity_ah[unsure.groups].min()
     assert sure.usable_low_ah == pytest.approx(sure.usable_ah)
     assert unsure.usable_low_ah + 1 < unsure.usable_ah < lowest_ah
+
+
+def test_cells_of_one_pack_are_preferred_where_only_their_differences_are_well_known():
+    # Across six packs the estimates agree exactly, but each pack's level is 1.5 Ah unsure.
+    capacity_ah = np.tile(50 + 0.1 * np.arange(6), 6)
+    pool = Pool(capacity_ah, np.full(36, 1.5), np.ones(36), np.full(36, 0.1), np.repeat(np.arange(6), 6))
+    (found,) = match(pool, 6, 1, 1)
+    assert len(set(pool.pack[found.groups.ravel()])) == 1
+    assert found.usable_ah > found.random_usable_ah + 1

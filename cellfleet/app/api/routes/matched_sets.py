@@ -1,6 +1,5 @@
 """Proposals of cells that are alike enough to be wired together."""
 
-from dataclasses import fields
 from typing import Annotated
 
 import numpy as np
@@ -75,7 +74,7 @@ def propose_sets(
     free &= np.isfinite(stock.table[ROW["capacity_sd_ah"]])
     proposals = []
     for places in _kinds(db, stock, free):
-        pool = Pool(*(stock.table[ROW[field.name], places].astype(np.float64) for field in fields(Pool)))
+        pool = Pool.of(stock.table[:, places], np.searchsorted(stock.starts, places, "right"))
         proposals += [(found, places) for found in match(pool, series, parallel, sets)]
     proposals.sort(key=lambda proposal: proposal[0].spread)
     items = [_shown(db, stock, policy, found, places) for found, places in proposals[:sets]]

@@ -1,4 +1,4 @@
-"""Cell models: the built-in ones, and those that `cellfleet fit` made."""
+"""Cell models: the built-in ones, and those that `cellfleet fit` or `learn` made."""
 
 import re
 from datetime import datetime
@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict
 from cellfleet.app.api.auth import Operator, Viewer
 from cellfleet.app.api.common import Db, IdInPath, Page, Paging, RawBody, example
 from cellfleet.app.services.callers import Caller
+from cellfleet.app.services.learning.changes import AUTO
 from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.estimators.chemistries import BUILTIN_NAMES, CellModel, builtin_model, parse_model
 from cellfleet.estimators.core.errors import InputError
@@ -42,7 +43,7 @@ def _uploaded(db: Db, caller: Caller, model_id: str) -> Record:
 
 def find_model(db: Db, caller: Caller, model_id: str) -> CellModel:
     for chemistry in BUILTIN_NAMES:
-        if model_id == chemistry:
+        if model_id == chemistry and not cell_models.get(db, caller.scope, model_id):
             return builtin_model(chemistry)
     return parse_model(cell_models.document(db, _uploaded(db, caller, model_id).digest))
 
@@ -66,8 +67,8 @@ def upload_model(caller: Operator, model_id: IdInPath, body: RawBody, db: Db) ->
 
     A model never changes. Upload a better one under a new id; packs that change to it are recomputed.
     """
-    if not re.fullmatch(ID_PATTERN, model_id) or model_id in BUILTIN_NAMES:
-        raise InputError("a model's id is 1 to 64 letters, digits, _ or -, and not a built-in model's name")
+    if not re.fullmatch(ID_PATTERN, model_id) or model_id in (AUTO, *BUILTIN_NAMES):
+        raise InputError("a model's id is 1 to 64 letters, digits, _ or -, and not auto or a built-in model's name")
     model = parse_model(body.removeprefix(b"\xef\xbb\xbf"))
     document = model.model_dump_json()
     cell_models.add(db, caller.scope, model_id, model.chemistry, document)

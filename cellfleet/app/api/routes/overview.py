@@ -43,7 +43,7 @@ class WorstAlert(BaseModel):
 class PackAtAGlance(BaseModel):
     id: str
     name: str | None
-    chemistry: Chemistry
+    chemistry: Chemistry | None
     cells: int
     status: Status = Field(description="From its open alerts. A pack that cannot be estimated is a warning.")
     open_alerts: int

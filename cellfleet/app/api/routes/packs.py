@@ -5,20 +5,21 @@ from datetime import UTC, datetime
 from typing import Annotated
 
 from fastapi import APIRouter, Body, HTTPException, Query, Response
-from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api import credentials
 from cellfleet.app.api.auth import Admin, Operator, Viewer
-from cellfleet.app.api.common import Db, Id, Label, Page, Paging, PathPack, example
+from cellfleet.app.api.common import Db, Id, Label, Page, Paging, PathPack
 from cellfleet.app.api.credentials import Credential
+from cellfleet.app.api.pack_shapes import Conflict, EnrolledPack, NewPack, PackChange, ShownPack
 from cellfleet.app.services.callers import Caller
+from cellfleet.app.services.learning import changes, chemistry
 from cellfleet.app.services.times import moment
 from cellfleet.estimators.chemistries import BUILTIN_NAMES
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.estimators.core.spec import MAX_CELLS, Checked, Chemistry, PackSettings, PackSpec
+from cellfleet.estimators.core.spec import Chemistry, PackSettings, PackSpec
 from cellfleet.estimators.reuse.modules import usual_modules
 from cellfleet.ingest.estimating import runs
-from cellfleet.store import cell_models, conflicts, fleets, packs, placements, queue, reuse, rewinds
+from cellfleet.store import cell_models, chemistry_checks, conflicts, fleets, packs, placements, queue, reuse, rewinds
 from cellfleet.store.database import BEGINNING_MS
 from cellfleet.store.packs import Pack
 
@@ -26,66 +27,8 @@ MAX_PACKS_AT_ONCE = 1000
 
 router = APIRouter(prefix="/v1", tags=["packs"])
 
-_EXAMPLE = {"id": "van-17", "fleet": "depot", "model": "nmc", "cells": 96, "capacity_ah": 66.0}
-_MODEL = "A built-in model (nmc, nca, lfp, lco, lmo, lead-acid) or the id of an uploaded one."
-
-
-class _Described(PackSettings):
-    name: Label | None = None
-    vehicle: Label | None = Field(None, description="Packs of one vehicle, such as its 12 V battery, share this.")
-
-
-class _Identified(Checked):
-    id: Id
-    fleet: Id = Field(description="It is created if it is new.")
-    model: Id = Field(description=_MODEL)
-    cells: int = Field(ge=1, le=MAX_CELLS, description="In series. A 12 V lead-acid battery is one cell.")
-    totals_only: bool = Field(
-        False, description="It sends `pack_voltage_v` and not each cell's. Its first frame shows that by itself."
-    )
-
-
-class NewPack(_Described, _Identified):
-    model_config = ConfigDict(json_schema_extra=example(_EXAMPLE))
-
-
-class PackChange(_Described):
-    """Only what is sent changes. A change of anything but `name` and `vehicle` recomputes the history."""
-
-    model_config = ConfigDict(json_schema_extra=example({"current_sign": -1}))
-
-    model: Id | None = Field(None, description=_MODEL)
-    cells: int | None = Field(None, ge=1, le=MAX_CELLS, description="Only while it has no telemetry of each cell.")
-    totals_only: bool | None = Field(None, description="Only while the pack has no telemetry.")
-
-
-class Conflict(BaseModel):
-    first_at: datetime
-    last_at: datetime
-
-
-class ShownPack(NewPack):
-    model_config = ConfigDict(json_schema_extra=None)
-
-    chemistry: Chemistry
-    created_at: datetime
-    samples_stored: int = Field(description="Distinct times, counted as the workers take them.")
-    frames_pending: int = Field(description="Stored, and not yet in the estimates.")
-    recomputed: float | None = Field(
-        description="While estimates are made in the background: the share of the retained time that is done."
-    )
-    conflict: Conflict | None = Field(
-        description="Where frames or uploads give different readings for one time. Take the wrong ones back."
-    )
-    error: str | None = Field(description="Why the pending frames cannot be estimated. They are tried again.")
-    latest_at: datetime | None = Field(description="Of the newest estimate, on the vehicle's clock.")
-    soc: float | None = Field(description="The cells' mean.")
-    soh_c_min: float | None = Field(description="Among the cells whose SOH_C is known.")
-    soh_r_max: float | None
-
-
-class EnrolledPack(ShownPack):
-    mqtt: Credential
+_STAND_IN: Chemistry = "nmc"  # its limits of belief let every other cell's readings through
+_MOST_SURE = 0.99
 
 
 def shown(db: Db, listed: list[Pack]) -> list[ShownPack]:
@@ -94,13 +37,18 @@ def shown(db: Db, listed: list[Pack]) -> list[ShownPack]:
         pack_id: Conflict(first_at=moment(first_ms / 1000), last_at=moment(last_ms / 1000))
         for pack_id, (first_ms, last_ms) in conflicts.extents(db, statuses).items()
     }
+    pooled = chemistry_checks.pooled(db, [pack.id for pack in listed if pack.is_auto])
     return [
         ShownPack.model_construct(
             **{name: getattr(pack.spec, name) for name in (*PackSettings.model_fields, "cells", "totals_only")},
-            **{name: getattr(pack, name) for name in ("id", "name", "vehicle", "chemistry", "created_at")},
+            **{name: getattr(pack, name) for name in ("id", "name", "vehicle", "type", "type_version", "created_at")},
             **{name: getattr(status, name) for name in ("frames_pending", "error", "soc", "soh_c_min", "soh_r_max")},
             fleet=pack.fleet_id,
-            model=pack.model_id or pack.chemistry,
+            model=changes.AUTO if pack.is_auto else pack.model_id or pack.chemistry,
+            chemistry=None if pack.is_provisional else pack.chemistry,
+            chemistry_sure=min(round(odds.get(pack.chemistry, 0), 2), _MOST_SURE)
+            if (odds := pooled.get(pack.id))
+            else None,
             samples_stored=status.samples,
             recomputed=status.recomputed and round(status.recomputed, 3),
             conflict=disputed.get(pack.id),
@@ -131,13 +79,15 @@ def _enrol(db: Db, caller: Caller, wanted: list[NewPack]) -> list[EnrolledPack]:
         if not caller.reaches(new.fleet):
             raise HTTPException(403, f"the key does not reach fleet {new.fleet}")
         spec = PackSpec(**new.model_dump(include={*PackSettings.model_fields, "cells", "totals_only"}))
-        blank = Pack(new.id, new.fleet, new.name, new.vehicle, "nmc", None, None, spec, datetime.now(UTC))
+        blank = Pack(
+            new.id, new.fleet, new.name, new.vehicle, _STAND_IN, None, None, spec, datetime.now(UTC), type=new.type
+        )
         pack = _with_model(db, caller, blank, new.model)
         _check_limits(db, pack)
         fleets.add(db, new.fleet)
         if not packs.add(db, pack):
             raise HTTPException(409, f"the pack id {new.id} is taken")
-        added.append(pack)
+        added.append(changes.join_type(db, pack))
         issued.append(credentials.issue(db, pack))
     answers = [EnrolledPack(**dict(pack), mqtt=mqtt) for pack, mqtt in zip(shown(db, added), issued, strict=True)]
     credentials.commit_and_apply(db)
@@ -145,13 +95,18 @@ def _enrol(db: Db, caller: Caller, wanted: list[NewPack]) -> list[EnrolledPack]:
 
 
 def _with_model(db: Db, caller: Caller, pack: Pack, name: str) -> Pack:
-    for chemistry in BUILTIN_NAMES:
-        if name == chemistry:
-            return replace(pack, chemistry=chemistry, model_id=None, model_digest=None)
-    model = cell_models.get(db, caller.scope, name)
-    if model is None:
-        raise InputError(f"there is no cell model {name}; upload it, or use one of {', '.join(BUILTIN_NAMES)}")
-    return replace(pack, chemistry=model.chemistry, model_id=name, model_digest=model.digest)
+    # A model that was uploaded before a name was taken for a built-in one keeps that name.
+    if model := cell_models.get(db, caller.scope, name):
+        named = replace(pack, chemistry=model.chemistry, model_id=name, model_digest=model.digest)
+    elif name == changes.AUTO:
+        # A pack that has a chemistry keeps it until its data has been looked at, and its alarms with it.
+        has_data = pack.chosen_by == "data" or (pack.chosen_by == "owner" and packs.has_telemetry(db, pack.id))
+        return replace(pack, model_id=None, model_digest=None, chosen_by="data" if has_data else "nobody")
+    elif builtin := next((each for each in BUILTIN_NAMES if each == name), None):
+        named = replace(pack, chemistry=builtin, model_id=None, model_digest=None)
+    else:
+        raise InputError(f"there is no cell model {name}; upload it, or use one of auto, {', '.join(BUILTIN_NAMES)}")
+    return replace(changes.as_block(named, 1) if named.chemistry == "lead-acid" else named, chosen_by="owner")
 
 
 def _with_cells(db: Db, pack: Pack, cells: int, totals_only: bool) -> Pack:
@@ -163,11 +118,13 @@ def _with_cells(db: Db, pack: Pack, cells: int, totals_only: bool) -> Pack:
     if placements.page(db, None, "", 1, pack.id, None, None) or pack.spec.replacements:
         raise HTTPException(409, f"cells of pack {pack.id} have serial numbers, decisions or replacements")
     reuse.put_modules(db, pack.id, usual_modules(cells))
-    return replace(pack, spec=pack.spec.model_copy(update={"cells": cells, "totals_only": totals_only}))
+    return replace(pack, block=1, spec=pack.spec.model_copy(update={"cells": cells, "totals_only": totals_only}))
 
 
 def _check_limits(db: Db, pack: Pack) -> None:
     lowest_v, highest_v = runs.model_of(db, pack).voltage_limits_v(pack.spec)
+    if pack.is_provisional and not (pack.spec.voltage_min_v and pack.spec.voltage_max_v):
+        return  # the other limit is the model's, which has yet to be found
     if lowest_v >= highest_v:
         raise InputError(f"voltage_min_v ({lowest_v:g} V) must be below voltage_max_v ({highest_v:g} V)")
 
@@ -198,6 +155,7 @@ def change_pack(caller: Operator, pack: PathPack, change: PackChange, db: Db) ->
         pack,
         name=sent.get("name", pack.name),
         vehicle=sent.get("vehicle", pack.vehicle),
+        type=sent.get("type", pack.type),
         spec=pack.spec.model_copy(update=settings),
     )
     shape = change.cells or pack.spec.cells, pack.spec.totals_only if change.totals_only is None else change.totals_only
@@ -206,14 +164,9 @@ def change_pack(caller: Operator, pack: PathPack, change: PackChange, db: Db) ->
     if change.model:
         changed = _with_model(db, caller, changed, change.model)
     _check_limits(db, changed)
-    packs.update(db, changed)
-    if (changed.spec, changed.chemistry, changed.model_digest) != (
-        pack.spec,
-        pack.chemistry,
-        pack.model_digest,
-    ):
-        rewinds.start_afresh(db, pack.id)
-    return shown(db, [changed])[0]
+    if replace(changed, name=pack.name, vehicle=pack.vehicle, model_digest=pack.model_digest) != pack:
+        chemistry.forget(db, pack.id)
+    return shown(db, [changes.apply(db, pack, changed)])[0]
 
 
 @router.post("/packs/{id}/recompute", status_code=202)

@@ -25,6 +25,7 @@ def _add_page(path: str, name: str, section: str, role: Role = "viewer", **conte
 
 _add_page("/", "fleet", "fleet")
 _add_page("/add-pack", "add_pack", "fleet", "operator")
+_add_page("/types", "types", "fleet")
 _add_page("/alerts", "alerts", "alerts")
 _add_page("/reuse", "reuse", "reuse")
 _add_page("/reuse/sets", "reuse_sets", "reuse")

@@ -77,4 +77,5 @@ export const sentence = orNull(
 );
 
 export const words = (name) => capital(name.replace(/[_-]/g, " "));
-export const chemistry = (name) => (name === "lead-acid" ? "Lead-acid" : name.toUpperCase());
+export const chemistry = (name) =>
+  name == null ? "Chemistry not found yet" : name.includes("-") ? capital(name) : name.toUpperCase();

@@ -12,12 +12,16 @@ const BACKLOG_FRAMES = 5;
 export const packId = page.pack;
 export const PACK = `/v1/packs/${packId}`;
 
+/** Whether the pack's model stands for its whole chemistry, and not for its own cells. */
+export const isGeneric = (pack) => pack.model === "auto" || pack.model === pack.chemistry;
+
 export function describe(pack) {
   const rating = pack.capacity_ah == null ? "no rated capacity" : `${pack.capacity_ah} Ah`;
   const cells = pack.chemistry === "lead-acid" && pack.cells === 1 ? [] : [format.count(pack.cells, "cell")];
   if (pack.totals_only) cells.push("totals only");
-  const model = pack.model === pack.chemistry ? "built-in model" : `model ${pack.model}`;
-  return [format.chemistry(pack.chemistry), ...cells, rating, model].join(" · ");
+  const sure = pack.chemistry_sure == null ? "" : ` (${format.percent(pack.chemistry_sure)} sure)`;
+  const model = pack.type_version ? "learned model" : isGeneric(pack) ? "built-in model" : `model ${pack.model}`;
+  return [format.chemistry(pack.chemistry) + sure, ...cells, rating, ...(pack.chemistry ? [model] : [])].join(" · ");
 }
 
 function workNotice(pack) {

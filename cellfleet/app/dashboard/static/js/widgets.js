@@ -8,6 +8,7 @@ export const SIGMAS = 1.645;
 
 export const packPath = (pack) => `/packs/${encodeURIComponent(pack)}`;
 export const cellPath = (pack, cell) => `${packPath(pack)}/cells/${cell}`;
+export const typePath = (fleet, type) => `/types?${new URLSearchParams({ fleet, type })}`;
 
 export const icon = (name) => html`<svg class="icon" aria-hidden="true"><use href="#i-${name}"/></svg>`;
 

@@ -13,9 +13,9 @@ once(async () => {
     "#fleets",
     fleets.map(({ id }) => html`<option value="${id}"></option>`),
   );
-  fill(form, { model: "nmc", fleet: form.elements.fleet.value || (fleets.length === 1 ? fleets[0].id : "") });
+  fill(form, { model: "auto", fleet: form.elements.fleet.value || (fleets.length === 1 ? fleets[0].id : "") });
   form.elements.model.onchange = ({ target }) => {
-    const leadAcid = models.find(({ id }) => id === target.value).chemistry === "lead-acid";
+    const leadAcid = models.find(({ id }) => id === target.value)?.chemistry === "lead-acid";
     $("#lead-acid").hidden = $("#lead-acid").disabled = !leadAcid;
     if (leadAcid) fill(form, { cells: 1 });
   };

@@ -1,12 +1,14 @@
 import { openAlerts, showAlertsCard } from "../alerts.js";
 import { get, page } from "../api.js";
+import { showTests } from "../bench_tests.js";
 import { $, html, render } from "../dom.js";
 import { showForecast } from "../forecast.js";
 import * as format from "../format.js";
 import { decide, decideButton, decisionOf, gradeBadge, reasonList } from "../grades.js";
+import { againstPack, watchHealth } from "../health.js";
 import { showHistory } from "../history.js";
 import { showIdentity } from "../identity.js";
-import { PACK, describe, packId, packNotices, showIfEstimated } from "../pack_heading.js";
+import { PACK, describe, isGeneric, packId, packNotices, showIfEstimated } from "../pack_heading.js";
 import { showRests } from "../rests.js";
 import { action, live } from "../shell.js";
 import { badge, figure, notice, tile, when } from "../widgets.js";
@@ -19,7 +21,7 @@ let candidate;
 function tiles(cell, pack) {
   const power = format.power(cell.discharge_power_10s_w);
   const chargeW = cell.charge_power_10s_w;
-  const newCell = pack.model === pack.chemistry ? "a generic new cell's" : "a new cell's";
+  const newCell = isGeneric(pack) ? "a generic new cell's" : "a new cell's";
   const readings = [format.volts(cell.voltage_v), format.amps(cell.current_a), format.celsius(cell.temperature_c)];
   return [
     tile({
@@ -29,6 +31,8 @@ function tiles(cell, pack) {
       note: [
         cell.capacity_ah != null && html`${figure(format.ampHours, cell.capacity_ah, cell.capacity_sd_ah)} `,
         format.sentence(cell.soh_c_unknown),
+        position > 0 && pack.cells > 1 && cell.relative_capacity != null && html`<br>${againstPack(cell)} of the pack's typical cell`,
+        cell.capacity_ah != null && cell.full_soc < 0.985 && cell.usable_capacity_ah != null && html`<br>The vehicle uses ${format.ampHours(cell.usable_capacity_ah)} of it`,
       ],
     }),
     tile({
@@ -78,10 +82,12 @@ live(async () => {
 async function showDetails() {
   candidate = await showIdentity(position);
   showReuse();
-  if (candidate) await Promise.all([showRests(candidate), showForecast(candidate)]);
+  if (candidate) await Promise.all([showRests(candidate), showForecast(candidate), showTests(`/v1/cells/${candidate.cell_id}`)]);
 }
 
 // The mean cell, 0, is no physical cell: it has no grade and no identity.
 if (position) $("#target").onchange = live(showDetails, 30);
+else live(() => showTests(PACK), 30);
 showHistory(CELL);
+watchHealth(page.fleet);
 action("decide", () => decide([candidate]));

@@ -1,7 +1,8 @@
 import { showAlertsCard } from "../alerts.js";
-import { get } from "../api.js";
+import { get, page } from "../api.js";
 import { $, html, render } from "../dom.js";
 import * as format from "../format.js";
+import { againstPack, watchHealth } from "../health.js";
 import { heatMap, legend, rank } from "../heat_map.js";
 import { showHistory } from "../history.js";
 import { PACK, loadHeading, packId, showIfEstimated } from "../pack_heading.js";
@@ -21,6 +22,8 @@ function tiles(summary, cells) {
   const resistance = rank(cells, "resistance");
   const [weakest, stiffest] = [capacity.known[0], resistance.known[0]];
   const energy = format.energy(summary.full_energy_wh ?? summary.energy_wh);
+  const stopsShort = cells[0].full_soc != null && cells[0].full_soc < 0.985;
+  const shown = Math.min(1, cells.reduce((sum, cell) => sum + cell.usable_soc, 0) / cells.length);
   const capacitySd = weakest?.[capacity.field === "soh_c" ? "soh_c_sd" : "capacity_sd_ah"];
   return [
     tile({
@@ -28,7 +31,10 @@ function tiles(summary, cells) {
       value: figure(format.percent, summary.soc, summary.soc_sd),
       share: summary.soc,
       tone: "info",
-      note: cells[0].estimated_by === "vehicle" && "Estimated on board",
+      note: [
+        stopsShort && `${format.percent(shown)} of what the vehicle charges to. `,
+        cells[0].estimated_by === "vehicle" && "Estimated on board",
+      ],
     }),
     tile({
       label: "Usable energy",
@@ -79,11 +85,12 @@ function limits(summary) {
 const COLUMNS = [
   ["Cell", ({ cell }) => html`<a href="${cellPath(packId, cell)}">${cell}</a>`, "head"],
   ["Capacity", (cell) => figure(format.finePercent, cell.soh_c, cell.soh_c_sd, cell.soh_c_unknown)],
+  ["Of the median", againstPack],
   ["In Ah", (cell) => figure(format.ampHours, cell.capacity_ah, null, cell.soh_c_unknown)],
   ["Resistance", (cell) => figure(format.milliohms, cell.resistance_ohm, cell.resistance_sd_ohm, cell.soh_r_unknown)],
   ["Charge", (cell) => figure(format.percent, cell.soc, cell.soc_sd)],
   ["Voltage", (cell) => figure(format.volts, cell.voltage_v, null, "no valid reading")],
-  ["Temperature", (cell) => figure(format.celsius, cell.temperature_c, null, "no valid reading")],
+  ["Temp.", (cell) => figure(format.celsius, cell.temperature_c, null, "no valid reading")],
 ];
 
 function showCells(cells, alerts) {
@@ -113,4 +120,5 @@ const reload = live(async () => {
 
 if (totalsOnly) showHistory(`${PACK}/cells/0`);
 else $("#metric").onchange = reload;
+if ($("#health")) watchHealth(page.fleet);
 watchQuality();
