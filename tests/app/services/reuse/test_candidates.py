@@ -22,7 +22,7 @@ def test_grades_follow_the_telemetry_as_soon_as_it_is_estimated(backend):
     backend.settle(pack)
     early = candidates(backend)
     assert [(item["grade"], item["soh_c"]) for item in early] == [("needs-test", None)] * 4
-    assert early[0]["tests"][0].startswith("Capacity test") and "not yet moved far enough" in early[0]["reasons"][0]
+    assert early[0]["tests"][0].startswith("Capacity test") and "long enough" in early[0]["reasons"][0]
     backend.send(pack, *driven()[:8])
     backend.settle(pack)
     late = candidates(backend)
