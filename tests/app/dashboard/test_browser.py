@@ -150,7 +150,7 @@ def test_every_page_fits_a_phone_and_names_its_controls(page, server, car, start
 
 def test_markup_in_names_and_notes_stays_text_on_every_page(page, server):
     fleet = own_fleet()
-    pack = server.enrol(fleet=fleet, name=MARKUP, vehicle=MARKUP)
+    pack = server.enrol(fleet=fleet, name=MARKUP, vehicle=MARKUP, type=MARKUP)
     server.send(pack, *(resting(start_s=DAY_S + 60 * minute, voltage_v=4.5) for minute in range(10)))
     server.http.post(f"/v1/packs/{pack['id']}/telemetry", json={MARKUP: 1})
     server.settle(pack)
@@ -346,7 +346,7 @@ def test_a_viewer_is_offered_nothing_that_changes_anything(page, server, car):
 
 
 def test_health_is_told_in_words_a_bench_test_is_recorded_and_a_type_is_pinned(page, server):
-    fleet, name = own_fleet(), MARKUP.replace("/", "")
+    fleet, name = own_fleet(), "e van"
     pack = server.enrol(fleet=fleet, type=name)
     server.send(pack, resting())
     server.settle(pack)
