@@ -103,3 +103,8 @@ def test_can_frames_are_imported_and_replayed_alike(server, cellfleet, tmp_path)
         cellfleet(command, log, "--pack", f"can-{command}", "--model", "nmc", "--dbc", dbc, env=server.env)
         (out := tmp_path / "out.csv").write_bytes(server.http.get(f"/v1/packs/can-{command}/exports/telemetry").content)
         assert_same(read_log(out), read_log(log, LogOptions(dbc=can_pack.DBC)))
+    again = ["import", log, "--pack", "can-import", "--dbc", dbc, "--positive", "discharge"]
+    assert "--replace" in cellfleet(*again, env=server.env).stderr
+    cellfleet(*again, "--replace", env=server.env)
+    out.write_bytes(server.http.get("/v1/packs/can-import/exports/telemetry").content)
+    assert_same(read_log(out), read_log(log, LogOptions(dbc=can_pack.DBC, positive="discharge")))

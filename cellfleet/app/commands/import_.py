@@ -33,6 +33,9 @@ def command(
         str | None, typer.Option(help="Enrols the pack if it is new: a chemistry, or a file from `cellfleet fit`.")
     ] = None,
     fleet: Annotated[str, typer.Option(help="The fleet to enrol it in.")] = "imported",
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Take back what else the pack holds in each log's span of time.")
+    ] = False,
     url: publishing.UrlFlag = publishing.DEFAULT_URL,
     ca_file: publishing.CaFileFlag = None,
 ) -> None:
@@ -49,12 +52,20 @@ def command(
             api.enrol(NewPack(pack, fleet, cell_model, _spec(logs[0], options, settings)))
         for log in logs:
             with _for_upload(log, options) as (file, reading), progress_bar(log.name) as progress:
-                result = api.upload(pack, file, reading.model_dump(mode="json", exclude_none=True), progress)
+                name = "".join(filter(str.isprintable, log.name))[:100] or "log"
+                query = reading.model_dump(mode="json", exclude_none=True) | {"name": name, "replace": replace}
+                result = api.upload(pack, file, query, progress)
             for warning in LogSummary.model_validate(result["log"]).warnings():
                 print(f"{log}: {warning}", file=sys.stderr)
             if result["set_aside_samples"]:
                 print(
                     f"{log}: set aside {result['set_aside_samples']:,}: {result['set_aside_reason']}", file=sys.stderr
+                )
+            if result["conflicting_samples"] and not replace:
+                print(
+                    f"{log}: the pack held other readings for {result['conflicting_samples']:,} of its samples, and "
+                    "the higher of each is used; import it again with --replace to keep only this log's",
+                    file=sys.stderr,
                 )
             print(f"{log}: {result['samples']:,} samples in pack {pack}, {result['first_at']} to {result['last_at']}")
 

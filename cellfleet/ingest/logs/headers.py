@@ -13,6 +13,7 @@ from cellfleet.ingest.logs.units import unit_named
 MAX_COLUMNS = 5000
 
 _NUMBER = re.compile(r"\s*[-+]?[.,]?\d")
+_LAYER = re.compile(r"(?i)\s*(?:step|cycle|工步|循环)")
 
 
 def possible_headers(table: Table, options: LogOptions) -> Iterator[tuple[int, list[Column]]]:
@@ -49,12 +50,13 @@ def outer_columns(head: list[list[str]], skipped_rows: int) -> int:
 
     Returns the count of leading columns that only the outer kinds fill.
     """
-    if skipped_rows < 2:
-        return 0
-    above, header = head[skipped_rows - 2 : skipped_rows]
-    outer, inner = (next((index for index, name in enumerate(row) if name.strip()), -1) for row in (above, header))
-    is_layer = 0 <= outer == inner - 1 and re.match(r"(?i)\s*(?:step|cycle|工步|循环)", above[outer])
-    return inner if is_layer else 0
+    named = [(at, name) for row in head[:skipped_rows] for at, name in _first_name(row)]
+    inner = named[-1][0] if named else 0
+    return inner if any(at == inner - 1 and _LAYER.match(name) for at, name in named) else 0
+
+
+def _first_name(row: list[str]) -> list[tuple[int, str]]:
+    return [(at, name) for at, name in enumerate(row) if name.strip()][:1]
 
 
 def _with_units(head: list[list[str]], index: int) -> tuple[int, list[Column]]:

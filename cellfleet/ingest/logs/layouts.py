@@ -69,7 +69,9 @@ def recognise(columns: list[Column]) -> Layout:
         return OWN
     if headers & {"testtime/s", "testtime/ms", "test_time_second", "test_time_millisecond"}:
         return BDF
-    if columns[0].name == "time" and any(re.match(r"\[[\w .-]{2,20}\] \w", each.header) for each in columns):
+    if any(each.name == "time" for each in columns) and any(
+        re.match(r"\[[\w .-]{2,20}\] \w", each.header) for each in columns
+    ):
         return CAR_SCANNER
     for layout in (LEAFSPY, GBT32960, MACCOR, ARBIN, DIGATRON, NEWARE, BIOLOGIC, NOVONIX, PEC):
         if all(any(re.fullmatch(mark, column.name) for column in columns) for mark in layout.marks):

@@ -15,6 +15,7 @@ from cellfleet.ingest.logs.text import Table
 from cellfleet.ingest.logs.units import Quantity
 
 _ROWS_JUDGED = 20
+_DAY_WITH_CLOCK = re.compile(r"\d[ T]+(?!00:00:00$)\d\d?:\d\d|^\d{5}[.,]0*[1-9]")  # or a spreadsheet's day and fraction
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ def _times(columns: list[Column], rows: list[list[str]], options: LogOptions) ->
         for patterns in (words.ELAPSED, words.DATES, words.TIME, words.DAY)
     )
     clock = time or dates
-    day_has_clock = day and any(re.search(r"\d[ T]+(?!00:00:00$)\d\d?:\d\d", field_of(row, day[0])) for row in rows)
+    day_has_clock = day and any(_DAY_WITH_CLOCK.search(field_of(row, day[0])) for row in rows)
     if day and clock and not day_has_clock and any(re.match(r"\d\d?:\d\d", field_of(row, clock[0])) for row in rows):
         dates, time = [day[0], clock[0]], []
     else:

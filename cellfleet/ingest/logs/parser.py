@@ -11,7 +11,7 @@ from cellfleet.estimators.core.samples import Flags, Floats, Samples
 from cellfleet.ingest.logs.batteries import OneBattery, chosen_blocks
 from cellfleet.ingest.logs.cell_rows import CellLabels, widen
 from cellfleet.ingest.logs.clock import Clock, time_text
-from cellfleet.ingest.logs.columns import Column, listed
+from cellfleet.ingest.logs.columns import Column, listed, number_in
 from cellfleet.ingest.logs.direction import Direction
 from cellfleet.ingest.logs.headers import outer_columns
 from cellfleet.ingest.logs.layouts import LEAFSPY
@@ -205,6 +205,10 @@ class Parser:
             if columns
         ]
         summary.ignored_columns = [each.header for each in mapping.columns if each.header and each not in used]
+        numbered = [each for each in mapping.columns if each not in used and number_in(each.name) is not None]
+        like_cells = [each.label for each in numbered if each.unit in ("V", "mV") or "cell" in each.name]
+        if self._readings.shape.totals and len(like_cells) > 2 and not self._options.pack_voltage:
+            summary.assume(f"only totals are read, though {listed(like_cells, 2)} may be the cells (--voltage)")
         unread = [name for name in summary.ignored_columns if "temp" in name.lower()]
         if unread and not self._readings.shape.probes and not self._options.temperature:
             summary.assume(f"no temperature is read, though {unread[0]!r} may be one (--temperature)")

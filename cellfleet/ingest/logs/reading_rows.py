@@ -33,7 +33,10 @@ class _Roles(NamedTuple):
     tags: list[Column]  # tell apart readings of one name, such as the cells of InfluxDB's `cell_voltage`
 
     def series(self) -> pl.Expr:
-        parts = (pl.col(each.key).fill_null("").str.head(200) for each in (self.name, *self.tags))
+        parts = (
+            pl.col(each.key).fill_null("").str.head(200).str.strip_chars().str.replace_all(r"\s+", " ")
+            for each in (self.name, *self.tags)
+        )
         return pl.concat_str(parts, separator=_JOINT)
 
 
@@ -83,7 +86,7 @@ def spread_out(written: Mapping, options: LogOptions) -> Mapping | None:
     for label, (unit, _) in zip(labels, found.values(), strict=True):
         column = parse_header(len(columns), label.removeprefix(owner))
         columns.append(replace(column, header=label[:120], unit=unit_named(unit[:40]) or column.unit))
-        if unit and not unit_named(unit[:40]):  # such as "Cell 3" in per cent
+        if unit.isascii() and unit and not unit_named(unit[:40]):  # such as "Cell 3" in per cent
             columns[-1] = replace(columns[-1], name=f"{column.name}in{unit[:40]}")
     examples = [[values[row] if row < len(values) else "" for _, values in found.values()] for row in range(_EXAMPLES)]
     head = [[each.header for each in columns], *(["", *("0" for _ in written.time), *row] for row in examples)]
@@ -117,7 +120,7 @@ def _scan(written: Mapping, roles: _Roles, options: LogOptions) -> dict[str, tup
     unit = pl.col(roles.unit[0].key) if roles.unit else pl.lit("")
     value = pl.col(roles.value.key)
     for block in chosen_blocks(written, [roles.name, roles.value, *roles.unit, *roles.tags], options):
-        rows = block.fields.filter(value.str.contains(r"^\s*[-+−]?[.,]?\d"), pl.col(roles.name.key).is_not_null())
+        rows = block.fields.filter(value.str.contains(r"^\s*[-+−(]?[.,]?\d"), pl.col(roles.name.key).is_not_null())
         rows = rows.select(series=roles.series(), unit=unit.fill_null(""), value=value.str.head(200))
         groups = rows.group_by("series", maintain_order=True).agg(pl.first("unit"), pl.col("value").head(_EXAMPLES))
         for name, stated, values in groups.head(MAX_COLUMNS + 1).iter_rows():

@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import re
 from pathlib import Path
 
 import can
@@ -125,6 +126,12 @@ def test_cut_frames_unknown_pages_and_codes_are_counted(tmp_path):
     assert_same(read(tmp_path, content, dbc=DBC), read(tmp_path, CANDUMP, dbc=DBC))
 
 
+def test_frames_with_whole_seconds_keep_their_order(tmp_path):
+    samples = read(tmp_path, re.sub(r"\.\d+\)", ")", candump(FRAMES[:23] * 3 + FRAMES)), dbc=DBC)
+    assert np.isfinite(samples.voltage_v).sum(axis=1).max() == 2
+    np.testing.assert_allclose(slopes_ohm(samples), OHMS, rtol=0.01)
+
+
 def test_a_sender_whose_frames_are_all_shorter_than_the_dbc_says_is_read(tmp_path):
     assert read(tmp_path, CANDUMP, dbc=DBC.replace("Cells: 5", "Cells: 8")).cells == 4
 
@@ -231,6 +238,9 @@ def test_a_current_that_is_1000_a_off_is_shown_refused_and_mended(tmp_path):
     [
         (CANDUMP, {}, "CAN frames.*--dbc"),
         ((Path(__file__).parent / "cases/raw_can.log").read_text(), {}, "CAN frames.*--dbc"),
+        ("  can0  100   [2]  00 0A\n" * 9, {}, "CAN frames with no times"),
+        (2 * CANDUMP.replace("(17000000", "("), {"dbc": DBC}, "starts again in row 691"),
+        (CANDUMP + "?\n" * 700, {"dbc": DBC}, "only 690 frames"),
         (table(), {"dbc": DBC}, "no log of CAN frames"),
         (CANDUMP, {"dbc": "hello"}, "defines no signals"),
         (CANDUMP, {"dbc": DBC, "current": "Amps"}, "no signal.*'PackCurrent'"),

@@ -67,6 +67,11 @@ def test_a_log_with_every_cell_keeps_no_totals_and_must_have_the_stated_count(tm
         read(tmp_path, content, cells=3)
 
 
+def test_cells_of_unknown_names_beside_the_total_are_pointed_out(tmp_path):
+    content = "time_s,current_a,pack_voltage_v,Z1 (mV),Z2 (mV),Z3 (mV)\n0,5,11.1,3700,3700,3700"
+    assert "'Z1 (mV)', 'Z2 (mV)' and 1 more may be the cells" in summarise(tmp_path, content).assumptions[0]
+
+
 def test_a_count_that_the_extremes_contradict_is_named():
     with open_log(CASES / "min_max_only.csv", LogOptions(cells=9)) as log:
         assert "that of 8 cells, and not of 9" in " ".join(log.summary.warnings())

@@ -4,16 +4,21 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain, groupby, islice
+from operator import attrgetter
 from typing import Any
 
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.logs.can.frames import Frame
+from cellfleet.ingest.logs.dates import LARGEST_S
 from cellfleet.ingest.logs.options import LogOptions
 from cellfleet.ingest.logs.sources import CAN_CONTAINERS, Source
 from cellfleet.ingest.logs.summary import LogSummary
 from cellfleet.ingest.logs.text import Lines, encodings_of
 from cellfleet.ingest.logs.units import UNITS
+
+MAX_FRAMES_A_SECOND = 100_000
+NO_FRAME = "lines that are no frame, left out"
 
 _HEAD_LINES = 60
 _TIME, _ID, _BYTES = r"(?P<time>-?\d{1,19}(?:\.\d{1,12})?)", r"(?P<id>[0-9a-f]{1,8})", r"(?: +[0-9a-f]{2}){0,64}"
@@ -25,7 +30,10 @@ _LINES = {
     ),
     "CRTD": re.compile(rf"{_TIME} (?P<bus>\d?)[rt](?:11|29) {_ID}(?P<data>{_BYTES})\s*"),
 }
-_NO_FRAME = re.compile(r"\s*(?:$|#|\S+ \d?c[a-z]{2}\b|.*(?:#r\d?|remote request|errorframe)\b)")
+_UNTIMED = re.compile(
+    r"\s*(?:[a-z]+\d+ +[0-9a-f]{3,8}(?:#[0-9a-f]*| +\[\d\])|[0-7][0-9a-f]{2}(?: ?[0-9a-f]{2}){8}\s*$)"
+)
+_NOTE = re.compile(r"\s*(?:$|#|\S+ \d?c[a-z]{2}\b|.*(?:#r\d?|remote request|errorframe)\b)")
 _TABLE_NAMES = {
     "time": r"time(?: ?stamp)?(?: ?\((?P<unit>[mu]?s)\))?|timestampepoch",
     "id": r"(?:can|frame|arbitration|message)?[ _]?id(?: ?\(hex\))?|identifier",
@@ -48,6 +56,16 @@ class FrameFile:
         self.format = source.format if source.format in CAN_CONTAINERS else _format_of(head, bool(self._table))
 
     def frames(self, summary: LogSummary) -> Iterator[Frame]:
+        """In the order written."""
+        frames = (frame for frame in self._as_written(summary) if abs(frame.time_s) < LARGEST_S)
+        first = list(islice(frames, _HEAD_LINES))
+        seconds = {frame.time_s for frame in first}
+        if 2 * len(seconds) < len(first) == _HEAD_LINES and all(each.is_integer() for each in seconds):
+            summary.assume("its times are whole seconds, and the frames of each are spread evenly over it")
+            return _spread(chain(first, frames))
+        return chain(first, frames)
+
+    def _as_written(self, summary: LogSummary) -> Iterator[Frame]:
         self.lines = Lines(self._source, self._encoding)
         if self.format in ("ASC", "PCAN trace"):
             return self._by_python_can(summary)
@@ -60,7 +78,7 @@ class FrameFile:
             if match := pattern.fullmatch(text := line[:1000].lower()):
                 data = bytes.fromhex(match["data"] or match.groupdict().get("packed") or "")
                 yield Frame(float(match["time"]), match["bus"], int(match["id"], 16), data, row)
-            elif not _NO_FRAME.match(text):
+            elif not _NOTE.match(text):
                 _skip(summary, row, line)
 
     def _from_table(self, separator: str, names: list[str], at: dict[str, int], summary: LogSummary) -> Iterator[Frame]:
@@ -69,11 +87,10 @@ class FrameFile:
         for row, line in enumerate(self.lines, 1):
             fields = [field.strip(' "') for field in line.split(separator)]
             try:
-                text = (
-                    "".join(each.zfill(2) for each in fields[at["data"] :] if each) if by_byte else fields[at["data"]]
-                )
-                data, time = bytes.fromhex(text.lower().replace("0x", "")), fields[at["time"]]
-                length = int(fields[at["length"]]) if by_byte else len(data)
+                text, time = fields[at["data"]], fields[at["time"]]
+                if by_byte:
+                    text = "".join(each.zfill(2) for each in fields[at["data"] :][: int(fields[at["length"]])] if each)
+                data = bytes.fromhex(text.lower().replace("0x", ""))
                 time_s, frame_id = float(time.replace(",", ".")), int(fields[at["id"]], 16)
             except (ValueError, IndexError):
                 if line.strip() and not _table_of(line.lower()):
@@ -81,7 +98,7 @@ class FrameFile:
                 continue
             scale = scale or self._time_scale(names[at["time"]], time, by_byte, summary)
             bus = "".join(fields[at["bus"] : at["bus"] + 1]) if "bus" in at else ""
-            yield Frame(time_s * scale, bus, frame_id, data[:length], row)
+            yield Frame(time_s * scale, bus, frame_id, data, row)
 
     def _time_scale(self, name: str, first: str, is_savvycan: bool, summary: LogSummary) -> float:
         stated = re.fullmatch(_TABLE_NAMES["time"], name)
@@ -145,10 +162,19 @@ class _Feed(io.StringIO):
         """A reader closes its file, and the next one needs it."""
 
 
+def _spread(frames: Iterator[Frame]) -> Iterator[Frame]:
+    for second, group in groupby(frames, attrgetter("time_s")):
+        if len(some := list(islice(group, MAX_FRAMES_A_SECOND + 1))) > MAX_FRAMES_A_SECOND:
+            raise InputError(f"over {MAX_FRAMES_A_SECOND:,} frames share one time, so its clock does not run")
+        yield from (frame._replace(time_s=second + place / len(some)) for place, frame in enumerate(some))
+
+
 def _format_of(head: list[str], is_table: bool) -> str | None:
     for name, pattern in _LINES.items():
         if 2 * sum(1 for line in head if pattern.fullmatch(line[:1000])) > len([line for line in head if line]) / 2:
             return name
+    if 2 * sum(1 for line in head if _UNTIMED.match(line)) > len(head):
+        raise InputError("it holds raw CAN frames with no times: log them with `candump -l`, and decode with --dbc")
     if any(re.match(r"base +(?:hex|dec) +timestamps", line) for line in head[:5]):
         return "ASC"
     if any(re.match(r";\$fileversion|;.*pcan", line) for line in head[:15]):
@@ -170,4 +196,4 @@ def _table_of(line: str) -> tuple[str, list[str], dict[str, int]] | None:
 
 
 def _skip(summary: LogSummary, row: int, line: str) -> None:
-    summary.skip("lines that are no frame, left out", 1, row, line)
+    summary.skip(NO_FRAME, 1, row, line)

@@ -14,10 +14,9 @@ from cellfleet.ingest.logs.can.bits import Field
 from cellfleet.ingest.logs.can.choice import Source, choose
 from cellfleet.ingest.logs.can.dbc import load_dbc
 from cellfleet.ingest.logs.can.decoder import CURRENT, Decoder, unit_of
-from cellfleet.ingest.logs.can.files import FrameFile
+from cellfleet.ingest.logs.can.files import NO_FRAME, FrameFile
 from cellfleet.ingest.logs.can.pack import Columns
 from cellfleet.ingest.logs.columns import listed
-from cellfleet.ingest.logs.dates import LARGEST_S
 from cellfleet.ingest.logs.layouts import CAN
 from cellfleet.ingest.logs.options import LogOptions
 from cellfleet.ingest.logs.summary import ColumnsRead, LogSummary
@@ -26,6 +25,7 @@ from cellfleet.ingest.logs.units import Quantity
 
 _VALUES_PER_BLOCK = 400_000
 _ROWS_JUDGED = 5000
+_RESTART_S = 10.0  # several buses in one log are less out of step
 _FRAMES_PREVIEWED = 200_000
 
 
@@ -56,12 +56,15 @@ class CanLog:
         summary.format, summary.layout, summary.positive = file.format or "", CAN.name, options.positive or ""
 
     def rows(self) -> Iterator[tuple[Floats, float]]:
-        assembler, shift_s = Assembler(self._decoder), None
+        assembler, shift_s, last_s = Assembler(self._decoder), None, -np.inf
         for frame in self._file.frames(self._summary):
             self._frames += 1
             if shift_s is None:  # SavvyCAN may count from far below zero
                 shift_s, self._summary.dated = max(0.0, -frame.time_s), frame.time_s > UNIX_RANGE_S[0]
-            for reading in self._decoder.take(frame) if abs(frame.time_s) < LARGEST_S else ():
+            if frame.time_s < last_s - _RESTART_S and not self._summary.dated:
+                raise InputError(f"its time starts again in row {frame.row:,}: split the file there")
+            last_s = frame.time_s
+            for reading in self._decoder.take(frame):
                 assembler.add(reading._replace(time_s=reading.time_s + shift_s))
             if len(assembler) * self.width > _VALUES_PER_BLOCK:
                 yield self._counted(assembler.take()), self._file.lines.done
@@ -108,6 +111,9 @@ class CanLog:
         summary, options, choice, decoder = self._summary, self._options, self._choice, self._decoder
         if not self._readings[CURRENT]:
             raise self._absent(choice.current)
+        for lost in summary.skipped:
+            if lost.reason == NO_FRAME and lost.count > self._frames:
+                raise InputError(f"only {self._frames:,} frames could be read; {lost}")
         heard = np.flatnonzero(self._readings[decoder.cell_places.start : decoder.cell_places.stop])
         totals = [name for name, place in decoder.total_places.items() if self._readings[place]]
         first = 0 if not choice.cell_number else options.first_cell
