@@ -46,7 +46,7 @@ def simulate(parameters: str, seed: int) -> Arrays:
     """Each pack has its own mix of lost lithium and active material, and each of its cells a little more or less."""
     rng, new = np.random.default_rng(seed), Cell(parameters, Ageing())
     arrays, healths = {"new_ah": np.array(new.capacity_ah)}, []
-    losses = np.linspace(0, 0.3, 7)
+    losses = np.linspace(0, 0.5, 11)
     fades = [1 - Cell(parameters, Ageing(lost, lost / 2, lost / 2)).capacity_ah / new.capacity_ah for lost in losses]
     for pack, fade in enumerate(rng.permutation(np.linspace(0.02, 0.25, PACKS))):
         shares, growth_ohm = rng.uniform(0.35, 0.65, 2), rng.uniform(0.04, 0.06)

@@ -24,8 +24,9 @@ _TAIL = 3.0
 _RESISTANCE_SD, _IMBALANCE_SD, _SENSOR_SD_V = 0.15, 0.1, 0.002
 _DRIFT_PER_SOC = np.array([0.001, 0.001, 0.001, 0.01, 0.001, 0.0001])  # per √(SOC moved)
 _IMBALANCE_DRIFT = 0.002  # per √day, from self-discharge and the balancer
-_SHARED_ERRORS = errors.Noise(0.2, 0.3)  # most of the model's error is common to all cells, and cancels
+_SHARED_ERRORS = errors.Noise(0.2, 0.3, 0.05)  # most of the model's error is common to all cells, and cancels
 _UNMODELLED_SHARE = 0.25  # of a difference, which no amount of data removes
+_SLOPE_ERROR = 0.3
 _UPSET_MISFIT = 6.0
 _MOST_DEPARTURE = np.array([0.7, 0.5, 0.5, 2.0, 0.6, 0.3])
 
@@ -98,9 +99,15 @@ def own_traits(own: Floats, ageing: Floats, values: Floats) -> Floats:
 
 
 def compared(
-    cells: Cells, population: Population, belief: Belief, course: Course, cell_v: Floats, cell_net: Floats
+    cells: Cells,
+    population: Population,
+    belief: Belief,
+    course: Course,
+    cell_v: Floats,
+    cell_net: Floats,
+    repeated: float,
 ) -> Cells:
-    """Add what a swing shows, given the belief that has been fitted to it. The last two are (points, cells)."""
+    """Add what a swing shows, given the belief that has been fitted to it. `cell_*` are (points, cells)."""
     states, read = belief.mean[None], np.isfinite(cell_v.T)
     own, ageing = traits_of(population, states)
     ageing[:, traits.SCALARS :] = 0  # the tables have no derivatives here
@@ -108,6 +115,8 @@ def compared(
     depth, before = 1 - states[0, SOC] - moved, states[:, EARLIER_RATE:SCORES]
     mean = respond(course, population.electrodes_v, own, 1 - depth, before, traits.SCALARS)
     whiten = np.linalg.inv(np.linalg.cholesky(errors.model_errors(course, mean, 1 - depth, _SHARED_ERRORS)[0]))
+    # Where the model's slope is wrong, so is its account of each difference, by a share of that difference.
+    unmodelled = np.mean((_SLOPE_ERROR * whiten @ np.nan_to_num(cell_v)) ** 2, axis=0)
     depth, before = depth - cell_net.T * per_nominal, np.repeat(before, len(read), axis=0)
 
     earlier, now, values = cells.information, cells, _solve(cells)[0]
@@ -130,7 +139,7 @@ def compared(
         if step == 0:  # a cell that has been rebalanced is no longer where it was among the others
             jump = np.eye(DEPARTURES)[IMBALANCE] * _IMBALANCE_SD**2
             earlier = _loosened(earlier, jump) if np.any(misfit > _UPSET_MISFIT) else earlier
-        strain = np.maximum(misfit, 1) if step else np.ones(len(misfit))
+        strain = repeated**2 * (unmodelled + (np.maximum(misfit, 1) if step else 1))
         now = cells._replace(information=earlier + jacobian.mT @ white / strain[:, None, None])
         previous, values = values, _solve(now)[0]
         if step and np.abs(values - previous).max() < _LEAST_SPREAD:

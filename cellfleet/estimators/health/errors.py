@@ -12,6 +12,8 @@ from cellfleet.estimators.lithium.tables import GRID_SOCS
 _SENSOR_V = 0.0007
 _CURVE_V, _CURVE_SOC = 0.003, 0.003  # the curve lies this much higher or later from one day to the next
 _LOAD_SHARE, _WARMTH_SHARE = 0.04, 0.03  # of the overpotential: from place to place, and for the whole swing
+# Each make has small steps in its curve that no smooth table holds. A high current smears them.
+_DETAIL_V, _DETAIL_SOC, _SMEARING_C = 0.008, 0.03, 0.35
 _SHARED_SOC = 0.15  # over which those errors persist
 _OWN_SHARE = 0.3  # of them, which each point has to itself
 _HYSTERESIS_SHARE, _PLATEAU_V = 0.6, 0.4  # on a plateau the branch depends on more of the past than is followed
@@ -27,6 +29,7 @@ class Noise(NamedTuple):
 
     at_rest: float = 1.0
     under_load: float = 1.0
+    in_detail: float = 1.0
 
 
 def miscount(course: Course) -> Floats:
@@ -52,6 +55,9 @@ def model_errors(course: Course, response: Response, soc: Floats, noise: Noise) 
     apart = np.abs(way[:, None] - way) * (np.sqrt(3) / _SHARED_SOC)
     alike = (1 + apart) * np.exp(-apart) + _OWN_SHARE**2 * np.eye(len(apart))
     covariance = outer(resting_v) * alike + outer(load_v) * (_LOAD_SHARE**2 * alike + _WARMTH_SHARE**2)
+    detail_v = noise.in_detail * _DETAIL_V / (1 + (course.rate / _SMEARING_C) ** 2)
+    close = np.exp(-(((course.net[:, None] - course.net) / _DETAIL_SOC) ** 2) / 2)
+    covariance += np.outer(detail_v, detail_v) * close
     own_v2 = _SENSOR_V**2 + (_PULSED_SHARE * course.restless_v) ** 2
     np.einsum("cpp->cp", covariance)[:] += own_v2 + (_COLLAPSE_SOC * np.maximum(slope_v - _COLLAPSE_V, 0)) ** 2
     return np.asarray(covariance)

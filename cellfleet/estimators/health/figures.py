@@ -16,10 +16,11 @@ from cellfleet.estimators.lithium.estimator import CellHealth
 from cellfleet.estimators.lithium.tables import CURVE_SOCS
 
 MOST_SOH_C = 1.2
-_KNOWN_SD, _SETTLED_SD = 0.06, 0.025
+_KNOWN_SD, _SETTLED_SD = 0.07, 0.025
 _LEAST_SWING = 0.15
 _SENSOR_GAIN_SD = 0.009  # an error of the current's scale is one of the capacity, and nothing shows it
 _UNSEEN_MAKE_FACTOR = 1.2  # by which errors exceed the belief's, on measured types left out of the built-in models
+_REVEALING_SOC = (0.05, 0.2)  # the anode's knee comes into view over this range
 _UNRATED_SOH_SD = 0.25
 _TIMES_TO_FULL = 3  # a vehicle that stops at one place this often stops there on purpose
 _BEYOND_FULL = 1.02
@@ -105,6 +106,7 @@ def cell_health(known: Knowledge, rating_ah: float | None, fallback_ah: float) -
 def _level_sd(known: Knowledge) -> float:
     """Of the mean cell's capacity, as a share."""
     sd = known.belief.capacity()[1] * (1.0 if known.population.is_one_type else _UNSEEN_MAKE_FACTOR)
+    sd = max(sd, float(np.interp(known.memory.lowest, _REVEALING_SOC, (0, known.population.hidden_sd))))
     return math.hypot(sd, _SENSOR_GAIN_SD)
 
 

@@ -59,6 +59,7 @@ class Memory(NamedTuple):
     link: float = Link.UNKNOWN  # the weakest since the last swing that was used
     repeats: float = 0.0  # the sum of the latest swings' squared spans
     widest: float = 0.0
+    lowest: float = 1.0  # the SOC, or 0 after a capacity test
     top: float = 0.0  # the fullest that the cathode has lately been
     times_at_top: float = 0.0
     low_at_s: float = -math.inf
@@ -119,7 +120,7 @@ class Knowledge:
         if one_of_many:
             each = cells.measured(each, test.cell - 1, value - expected, variance + sd**2)
         belief = _after_test(self.belief, value - departure, variance + departure_variance)
-        return replace(self, belief=belief, cells=each)._remembering(nominal_ah=nominal_ah, widest=1.0)
+        return replace(self, belief=belief, cells=each)._remembering(nominal_ah=nominal_ah, widest=1.0, lowest=0.0)
 
     def with_new_cells(self, which: Flags, rating_ah: float | None) -> "Knowledge":
         if which.all():
@@ -187,16 +188,26 @@ class Knowledge:
         each = self.cells
         if len(each.stranger) > 1:
             each = cells.compared(
-                each, population, lesson.belief, course, swing.cell_v, swing.cell_ah / memory.nominal_ah
+                each,
+                population,
+                lesson.belief,
+                course,
+                swing.cell_v,
+                swing.cell_ah / memory.nominal_ah,
+                self._repeated(course),
             )
         return replace(now, belief=lesson.belief, cells=each)._having_seen(course, swing.end_s)
+
+    def _repeated(self, course: Course) -> float:
+        """The factor on a swing's errors."""
+        square = max(float(np.ptp(course.net)), _LEAST_TRAVEL) ** 2
+        return math.sqrt(max(_TELLING_SPAN**2 / square, 1) + _REPEAT_SHARE * self.memory.repeats / square)
 
     def _lesson(self, course: Course) -> Lesson:
         """Where the swing is a surprise, starting afresh is tried too. So no belief outlasts evidence against it."""
         population, first = self.population, not self.memory.swings
-        square = max(float(np.ptp(course.net)), _LEAST_TRAVEL) ** 2
-        repeated = math.sqrt(max(_TELLING_SPAN**2 / square, 1) + _REPEAT_SHARE * self.memory.repeats / square)
-        noise = Noise(population.noise.at_rest * repeated, population.noise.under_load * repeated)
+        repeated = self._repeated(course)
+        noise = Noise(*(repeated * factor for factor in population.noise))
         lesson = learn_from(population, self.belief, course, noise, first)
         moved_sd = abs(lesson.belief.mean[CAPACITY] - self.belief.mean[CAPACITY]) / self.belief.sd(CAPACITY)
         oddness = float(np.mean(lesson.belief.mean[SCORES:] ** 2)) if self.memory.swings < _EARLY_SWINGS else 0.0
@@ -222,6 +233,7 @@ class Knowledge:
             swings=memory.swings + 1,
             repeats=memory.repeats * math.exp(-travel / _REPEAT_MEMORY_SOC) + float(np.ptp(course.net)) ** 2,
             widest=max(memory.widest, float(np.ptp(soc))),
+            lowest=min(memory.lowest + travel / _SHAPE_MEMORY_SOC, float(soc.min())),
             top=max(top, cathode),
             times_at_top=1.0 if cathode > top + _AT_TOP_SOC else memory.times_at_top + arrived,
             low_at_s=end_s if soc.min() < LOW_SOC else memory.low_at_s,

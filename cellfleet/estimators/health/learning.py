@@ -25,17 +25,20 @@ from cellfleet.estimators.health.belief import (
 from cellfleet.estimators.health.course import Course, lay_out
 from cellfleet.estimators.health.errors import Noise
 from cellfleet.estimators.health.inference import beginnings, learn_from
+from cellfleet.estimators.health.knowledge import LOW_SOC, Knowledge
 from cellfleet.estimators.health.population import AGEING, MAKES, USED_FADE, Population, with_covariance
 from cellfleet.estimators.health.traits import TRAITS
-from cellfleet.estimators.health.visits import Visit
+from cellfleet.estimators.health.visits import Tested, Visit
 
 _TYPE_FREEDOM = 1.5  # a type may be further from the chemistry than the usual make
 _TEST_FREEDOM = 0.06  # and its tests may use another range of voltage than the model's
 _SIBLINGS = MAKES.times(0.12)._replace(resistance=0.08, each_resistance=0.05), AGEING.times(0.1)
 _SIBLING_VISITS = 30.0  # that guess of how siblings differ weighs as much as this many visits
-_SIZE_SD, _WIDEST_FADE_SD = 0.01, 0.5
-_NOISE_RANGE = (0.3, 3.0)
+_SIZE_SD = 0.01
+_NOISE_RANGE = ((0.3, 0.3, 0.05), 3.0)
 _TAIL = 8.0
+_ANCHOR_FACTORS = {True: 0.3, False: 3.0}  # on the sd of a visit that went low, and of one that did not
+_LOW_SIBLING_SHARE, _FEW_TESTS_SD = 0.8, 0.03
 _STEPS = (3, 6)  # with the swings placed by the chemistry's model, and then by the first result
 _WORST_MISFIT = 10.0
 _OWN = SCORES - SOC  # states of each swing
@@ -58,24 +61,22 @@ class _Equations(NamedTuple):
     by_traits: Floats  # (readings, 2 * TRAITS)
     error: Floats  # against the priors' means
     precision: Floats  # of that error, given the type
-    noise: Floats  # (3, readings, readings): in all, and the parts at rest and under load
+    noise: Floats  # in all, and then the part of each of `Noise`'s fields
 
 
 def learn(start: Population, visits: Sequence[Visit], nominal_ah: float, packs: int) -> Population | None:
     """None if the starting model explains none of the visits."""
     tested = any(visit.test for visit in visits)
+    level_sd, hidden_sd = 0.0, _FEW_TESTS_SD / sum(bool(visit.test) for visit in visits) if tested else 0.0
+    if not tested:
+        visits, level_sd, hidden_sd = _anchored(start, visits, nominal_ah)
     prior = start.spread(MAKES, AGEING) * _TYPE_FREEDOM**2
     prior[traits.UNTESTED, traits.UNTESTED] += _TEST_FREEDOM**2
-    untested = np.arange(2 * TRAITS) % TRAITS == traits.UNTESTED
-    # Without tests nothing but the priors would settle how the curve's span and a tested capacity differ.
-    prior[untested] *= tested
     root, usual = np.linalg.cholesky(prior + 1e-12 * np.eye(len(prior))), start.spread(*_SIBLINGS)
     known = with_covariance(start, prior, limits_v=None if tested else start.limits_v, size_sd=_SIZE_SD)
-    # The packs may all be older or newer than usual together, so what is usual counts once and not for each.
-    fade_sd = min(USED_FADE[1] * np.sqrt(len(visits)), _WIDEST_FADE_SD)
-    scatter, noise = usual, np.ones(2)
+    scatter, noise = usual, np.ones(len(Noise._fields))
     for steps in _STEPS:
-        fits = [fit for visit in visits if (fit := _place(known, visit, nominal_ah, fade_sd))]
+        fits = [fit for visit in visits if (fit := _place(known, visit, nominal_ah))]
         if not fits:
             return None
         common = np.mean([fit.departure for fit in fits], axis=0)
@@ -94,20 +95,30 @@ def learn(start: Population, visits: Sequence[Visit], nominal_ah: float, packs: 
             if step:
                 scatter, noise = _scatter(scatter, usual, equations, pulls, doubt), _noise(noise, equations, pulls)
         # Visits of one pack cannot show how far another pack lies from it.
-        covariance = (
-            doubt / (1 + tested)
-            + scatter
-            + usual / (2 * packs)
-            + (not tested) * start.covariance * np.outer(untested, untested)
-        )
+        covariance = doubt / 2 + scatter + usual / (2 * packs)
+        covariance[traits.UNTESTED, traits.UNTESTED] += level_sd**2 * (steps == _STEPS[-1])
         known = with_covariance(known, covariance, mean=mean.reshape(2, TRAITS), noise=Noise(*noise.tolist()))
-    return replace(known, fade=_fades([fit.states[FADE] for fit in fits], packs))
+    return replace(known, hidden_sd=hidden_sd, is_one_type=True, fade=_fades([fit.states[FADE] for fit in fits], packs))
 
 
-def _place(known: Population, visit: Visit, nominal_ah: float, fade_sd: float) -> _Fit | None:
+def _anchored(start: Population, visits: Sequence[Visit], nominal_ah: float) -> tuple[list[Visit], float, float]:
+    """With no test, the voltages alone would let the whole type's capacity slide. So the chemistry's answers stand in.
+
+    Also gives the doubt that all those answers share, and what stays hidden of a pack that has not gone low.
+    """
+    anchored, sds, any_low = [], [], False
+    for visit in visits:
+        known = Knowledge.before_any(start, nominal_ah).after_each(visit.swings)
+        (log_capacity, sd), low = known.belief.capacity(), known.memory.lowest < LOW_SOC
+        anchored.append(visit._replace(test=Tested(nominal_ah * np.exp(log_capacity), sd * _ANCHOR_FACTORS[low])))
+        sds.append(sd)
+        any_low |= low
+    return anchored, min(sds), start.hidden_sd * (_LOW_SIBLING_SHARE if any_low else 1)
+
+
+def _place(known: Population, visit: Visit, nominal_ah: float) -> _Fit | None:
     """Where the pack's own estimator puts a visit: the start for the joint solution."""
-    belief = first_belief(known, known.size_sd)
-    prior = belief.faded(0, max(fade_sd**2 - known.fade[1] ** 2, 0))
+    belief = prior = first_belief(known, known.size_sd)
     if visit.test:
         belief = prior = prior.tested(np.log(visit.test.capacity_ah / nominal_ah), visit.test.share_sd**2)
     courses, states, means, sds = [], [], list[float](), list[float]()
@@ -135,13 +146,14 @@ def _equations(fit: _Fit, known: Population, shift: Floats, mean: Floats, scatte
             linearise(course, known.electrodes_v, Noise(*(noise * kept)), states, (new + fade * ageing)[None])
             for course, states in zip(fit.courses, each_states, strict=True)
         ]
-        for kept in ((1, 1), (0, 1), (1, 0))
+        for kept in 1 - np.eye(len(noise) + 1, len(noise), -1)
     ]
     noises = fit.strain * np.array([linalg.block_diag(*(line.noise[0] for line in some)) for some in lines])
     noises[1:] = noises[0] - noises[1:]
     by_own = np.vstack([line.by_traits[0] for line in lines[0]])
     shared = np.vstack([line.by_states[0, :, :SOC] for line in lines[0]])
-    shared[:, FADE] = by_own @ ageing
+    # Only the type's ageing tells the fade. With a visit's own in it, any misfit would pass for great age.
+    shared[:, FADE] = by_own @ mean[TRAITS:]
     by_states = np.hstack([shared, linalg.block_diag(*(line.by_states[0, :, SOC:] for line in lines[0]))])
     by_traits = np.hstack([by_own, fade * by_own])
     error = np.concatenate([line.error[0] for line in lines[0]])

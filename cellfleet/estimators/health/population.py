@@ -44,6 +44,8 @@ _USUAL_STRETCH, _USUAL_GROWTH = (-0.35, -0.35), 1.2
 _FITTED_SHARE = 0.25  # of the makes' spread, which a fit to one cell leaves for its siblings
 # A fitted curve has its make's own features, so less of their change is left to the tables.
 _FITTED_AGEING = AGEING.times(0.5)._replace(cathode_stretch=0.3, anode_stretch=0.35, resistance=0.8)
+# Above the knee, a make that is not known shows next to nothing of where it ends, however long it is watched.
+_HIDDEN_SD = 0.075
 _AT_FULL_SHARE, _FLAT_TOP_V = 0.15, 0.1
 _NEW_SIZE_SD = 0.02  # of new cells about their rating
 _TYPICAL_FADES = np.array([[1, 0.17], [0.17, 0.04]])  # the moments of (1, fade) over which modes are ranked
@@ -59,6 +61,7 @@ class Population:
     mean: Floats  # (2, TRAITS)
     modes: Floats  # (2, TRAITS, modes)
     is_one_type: bool  # and not a whole chemistry
+    hidden_sd: float  # the least doubt of the capacity of a pack that has never been near empty
     fade: tuple[float, float] = USED_FADE
     size_sd: float = _NEW_SIZE_SD
     noise: Noise = Noise()  # noqa: RUF009 (immutable)
@@ -82,6 +85,7 @@ class Population:
             | {"cathode_v": cathode_v, "anode_v": anode_v, "mean": rows(self.mean.reshape(1, -1))[0]}
             | {"modes": rows(self.modes.reshape(2 * TRAITS, -1).T), "fade": self.fade[0], "fade_sd": self.fade[1]}
             | {"size_sd": self.size_sd, "noise_at_rest": self.noise.at_rest, "noise_under_load": self.noise.under_load}
+            | {"hidden_sd": self.hidden_sd, "noise_in_detail": self.noise.in_detail}
         )
 
 
@@ -96,9 +100,10 @@ def population_of(model: LithiumModel) -> Population:
         np.reshape(ageing.mean, (2, TRAITS)),
         np.transpose(ageing.modes).reshape(2, TRAITS, -1).copy(),
         not model.generic,
+        ageing.hidden_sd,
         (ageing.fade, ageing.fade_sd),
         ageing.size_sd,
-        Noise(ageing.noise_at_rest, ageing.noise_under_load),
+        Noise(ageing.noise_at_rest, ageing.noise_under_load, ageing.noise_in_detail),
     )
 
 
@@ -121,11 +126,23 @@ def untaught(model: LithiumModel, anode: electrodes.Anode) -> Population:
     # A flat cathode shows only its end, and that is at full whatever has been lost.
     mean[1, traits.CATHODE_STRETCH] *= not electrodes.is_flat(electrodes_v[0])
     limits_v = _limits_v(model, electrodes_v[0])
-    bare = Population(electrodes_v, built["surfaces"], limits_v, mean, np.empty((2, TRAITS, 0)), not model.generic)
+    bare = Population(
+        electrodes_v,
+        built["surfaces"],
+        limits_v,
+        mean,
+        np.empty((2, TRAITS, 0)),
+        not model.generic,
+        _HIDDEN_SD if model.generic else _HIDDEN_SD / 2,
+    )
     new = MAKES if model.generic else MAKES.times(_FITTED_SHARE)
     if model.resistance_sd > MAKES.resistance * _FITTED_SHARE:
         new = new._replace(resistance=MAKES.resistance, each_resistance=MAKES.each_resistance, load=MAKES.load)
-    return with_covariance(bare, bare.spread(new, AGEING if model.generic else _FITTED_AGEING))
+    return with_covariance(
+        bare,
+        bare.spread(new, AGEING if model.generic else _FITTED_AGEING),
+        noise=Noise(in_detail=1.0 if model.generic else _FITTED_SHARE),
+    )
 
 
 def with_covariance(population: Population, covariance: Floats, **changes: object) -> Population:

@@ -26,5 +26,7 @@ class Ageing(Checked):
     fade: float = Field(ge=-0.1, le=1, description="The usual -ln(SOH_C) of a pack that is first met.")
     fade_sd: float = Field(ge=0.01, le=1)
     size_sd: float = Field(ge=0.001, le=1, description="Of a new cell's capacity, as a share.")
+    hidden_sd: float = Field(0.075, ge=0, le=1, description="The least doubt of a pack that has not been low.")
     noise_at_rest: float = Field(ge=0.01, le=100)
     noise_under_load: float = Field(ge=0.01, le=100)
+    noise_in_detail: float = Field(1.0, ge=0.01, le=100)

@@ -16,6 +16,7 @@ MAX_STRETCHES = 300
 FEWEST_ROWS = 50
 
 _AT_TOP_V = 0.03
+_LFP_FULL_FROM_V = 3.57
 _TAPERED_C = 0.35
 _FULL_SOC = 0.96  # a log that starts above this most likely starts from a full charge
 
@@ -125,7 +126,8 @@ def _top_voltage_v(voltage_v: Floats, rate: Floats, prior: LithiumModel) -> floa
     """The voltage that a full charge ends at: the chemistry's, unless the logs charge gently to another."""
     gentle = (rate >= 0) & (rate < _TAPERED_C)
     highest_v = float(np.quantile(voltage_v[gentle], 0.998)) if gentle.any() else 0.0
-    if highest_v > prior.voltage_max_v + 2 * _AT_TOP_V:
+    # An LFP cell is full at any of the voltages that its chargers use.
+    if highest_v > (_LFP_FULL_FROM_V if prior.chemistry == "lfp" else prior.voltage_max_v + 2 * _AT_TOP_V):
         return round(highest_v * 20) / 20
     return prior.voltage_max_v
 
