@@ -1,23 +1,32 @@
-"""Twenty used PyBaMM packs of one type through the running backend, with no model given. Simulated.
+"""Twenty used PyBaMM packs of one type with no model and no capacity test. Simulated.
 
 python -m benchmarks.accuracy.pybamm_fleet [--parameters Marquis2019] [--seed N] [--cache FILE]
 
-Each pack is enrolled at 75-98 % with `auto`, and driven for two months between 40 and 90 %. Two of them go low once.
-The default parameter set had no part in any model or constant of the product.
+Each pack has lost up to 30 % of its lithium, and is driven for two months between 40 and 90 %.
+Two of them go low once. As in the backend, the chemistry is found, a model is learned, and each pack is followed.
 """
 
 import argparse
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.accuracy.pybamm_pack import ONE_C_A, Ageing, Arrays, Cell, Profile, as_samples, logged
 from cellfleet.estimators.core.samples import Samples
+from cellfleet.estimators.core.spec import PackSpec
+from cellfleet.estimators.health.figures import cell_health
+from cellfleet.estimators.health.knowledge import Knowledge
+from cellfleet.estimators.health.population import population_of
+from cellfleet.estimators.health.siblings import learn_model
+from cellfleet.estimators.health.summariser import summarise
+from cellfleet.estimators.health.visits import Life
+from cellfleet.estimators.identify import of_swings
+from cellfleet.estimators.lithium import builtin
 
 PACKS, CELLS, DAYS, STEP_S = 20, 4, 60, 10.0
 LOW_PACKS, LOW_DAY = (4, 15), 30
 START_S = 1_750_000_000.0
-SOUND_MARGIN = 0.03  # a cell this far above the policy's limit should be graded fit
 
 
 def two_months(rng: np.random.Generator, capacity: float, goes_low: bool) -> Profile:
@@ -46,7 +55,7 @@ def simulate(parameters: str, seed: int) -> Arrays:
     """Each pack has its own mix of lost lithium and active material, and each of its cells a little more or less."""
     rng, new = np.random.default_rng(seed), Cell(parameters, Ageing())
     arrays, healths = {"new_ah": np.array(new.capacity_ah)}, []
-    losses = np.linspace(0, 0.5, 11)
+    losses = np.linspace(0, 0.3, 7)
     fades = [1 - Cell(parameters, Ageing(lost, lost / 2, lost / 2)).capacity_ah / new.capacity_ah for lost in losses]
     for pack, fade in enumerate(rng.permutation(np.linspace(0.02, 0.25, PACKS))):
         shares, growth_ohm = rng.uniform(0.35, 0.65, 2), rng.uniform(0.04, 0.06)
@@ -80,6 +89,20 @@ def describe(soh_c: np.ndarray, sd: np.ndarray, truth: np.ndarray) -> str:
     )
 
 
+def assess(arrays: Arrays) -> None:
+    new_ah, truth = float(arrays["new_ah"]), arrays["soh_c"]
+    spec = PackSpec(cells=CELLS, capacity_ah=new_ah)
+    lives = [Life(list(summarise([as_sensed(arrays, pack)], builtin("nmc"), spec))) for pack in range(PACKS)]
+    found = of_swings([swing for life in lives for swing in life.swings], new_ah)
+    print(f"true SOH_C {truth.min():.2f} to {truth.max():.2f}; {found.describe()}")
+    start = builtin(found.chemistry)
+    for name, model in (("built-in", start), ("learned", learn_model(lives, start, new_ah))):
+        before = Knowledge.before_any(population_of(model), new_ah, CELLS)
+        healths = [cell_health(reduce(Knowledge.after, life.swings, before), new_ah, new_ah) for life in lives]
+        soh_c, sd = np.array([(health.soh_c, health.soh_c_sd) for health in healths]).swapaxes(0, 1)
+        print(f"{name}: {describe(soh_c, sd, truth)}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cache", type=Path, help="a .npz file that keeps the simulation between runs")
@@ -90,6 +113,7 @@ def main() -> None:
     arrays = dict(np.load(cache)) if cache and cache.exists() else simulate(arguments.parameters, arguments.seed)
     if cache and not cache.exists():
         np.savez(cache, allow_pickle=False, **arrays)
+    assess(arrays)
 
 
 if __name__ == "__main__":

@@ -26,6 +26,7 @@ _DRIFT_PER_SOC = np.array([0.001, 0.001, 0.001, 0.01, 0.001, 0.0001])  # per √
 _IMBALANCE_DRIFT = 0.002  # per √day, from self-discharge and the balancer
 _SHARED_ERRORS = errors.Noise(0.2, 0.3, 0.05)  # most of the model's error is common to all cells, and cancels
 _UNMODELLED_SHARE = 0.25  # of a difference, which no amount of data removes
+_AGE_SHARE = 0.3
 _SLOPE_ERROR = 0.3
 _UPSET_MISFIT = 6.0
 _MOST_DEPARTURE = np.array([0.7, 0.5, 0.5, 2.0, 0.6, 0.3])
@@ -89,12 +90,18 @@ def _loosened(information: Floats, variances: Floats) -> Floats:
     return np.asarray(np.linalg.solve(np.eye(DEPARTURES) + information[..., :DEPARTURES] * variances, information))
 
 
+def _between_cells(ageing: Floats) -> Floats:
+    """A cell that holds less than its neighbours is as likely to be smaller, or to have lost a part, as to be older."""
+    slopes = ageing * (np.arange(traits.TRAITS) < traits.UNTESTED)
+    slopes[:, traits.STRETCHES] *= _AGE_SHARE
+    return np.asarray(slopes)
+
+
 def own_traits(own: Floats, ageing: Floats, values: Floats) -> Floats:
     """Each cell's traits, from the mean cell's and their change with fade."""
-    each = own - values[:, CAPACITY, None] * ageing
+    each = own - values[:, CAPACITY, None] * _between_cells(ageing)
     each[:, traits.STRETCHES] += values[:, [CATHODE, ANODE]]
     each[:, traits.RESISTANCES] += values[:, RESISTANCE, None]
-    each[:, traits.UNTESTED] = own[:, traits.UNTESTED]
     return np.asarray(each)
 
 
@@ -110,7 +117,7 @@ def compared(
     """Add what a swing shows, given the belief that has been fitted to it. `cell_*` are (points, cells)."""
     states, read = belief.mean[None], np.isfinite(cell_v.T)
     own, ageing = traits_of(population, states)
-    ageing[:, traits.SCALARS :] = 0  # the tables have no derivatives here
+    slopes = _between_cells(ageing)
     moved, per_nominal = moved_soc(course.net, course.hours, states, own)
     depth, before = 1 - states[0, SOC] - moved, states[:, EARLIER_RATE:SCORES]
     mean = respond(course, population.electrodes_v, own, 1 - depth, before, traits.SCALARS)
@@ -130,7 +137,7 @@ def compared(
         error_v = np.where(read, cell_v.T - response.voltage_v - centred[:, SENSOR_V, None], 0)
         error_v -= error_v.sum(axis=0) / np.maximum(read.sum(axis=0), 1)
         by = response.by_traits
-        by_capacity = response.slope_v * own_depth - by[..., : traits.UNTESTED] @ ageing[0, : traits.UNTESTED]
+        by_capacity = response.slope_v * own_depth - by[..., : traits.UNTESTED] @ slopes[0, : traits.UNTESTED]
         by_resistance = by[..., traits.RESISTANCES].sum(axis=2)
         columns = by_capacity, by[..., 0], by[..., 1], by_resistance, response.slope_v, np.ones_like(soc), error_v
         white = whiten @ (np.stack(columns, axis=2) * read[..., None])

@@ -173,6 +173,8 @@ class Knowledge:
     def _taught(self, swing: Swing) -> "Knowledge":
         population, memory = self.population, self.memory
         course = lay_out(swing, population.grid, memory.nominal_ah)
+        if course.miscount[-1] > np.ptp(course.net) ** 2:  # more may have gone uncounted than was counted
+            return self._remembering(link=Link.UNKNOWN)
         lesson, weight = self._lesson(course), min(course.travel[-1], 0.5)
         explained = (
             lesson.misfit < _UNEXPLAINED_MISFIT
