@@ -14,7 +14,7 @@ from cellfleet.estimators.lithium.circuit import own_ocv_v, resting_offset_v, sa
 from cellfleet.estimators.lithium.fields import FIELDS, REPORT, Report
 from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.kalman import pair
-from cellfleet.estimators.lithium.layout import LANES, OFFSET, SOC, SOC_GAIN, WORK, Block, Pack, Settings
+from cellfleet.estimators.lithium.layout import LANES, OCV_ERROR, OFFSET, SOC, SOC_GAIN, WORK, Block, Pack, Settings
 from cellfleet.estimators.lithium.model import REFERENCE_C, REFERENCE_SOC
 from cellfleet.estimators.lithium.power import RISEN, TEN_SECONDS, report_power
 from cellfleet.estimators.lithium.resistance import coldness, in_step, scaled_resistance
@@ -22,6 +22,7 @@ from cellfleet.estimators.lithium.tables import (
     HYSTERESIS_V,
     LAG_120S,
     LAG_800S,
+    OCV_SD,
     PAIR_3S,
     PAIR_20S,
     PAIR_120S,
@@ -39,6 +40,7 @@ from cellfleet.estimators.lithium.tables import (
 _FIELD_COUNT = len(FIELDS)
 _ENERGY_RATE_C = 1 / 3  # the steady discharge that usable energy is stated for
 _LOW_SOC, _KNEE_SOC = 0.1, 0.3
+_USUAL_ERROR_SD = 1.5
 _WIDEST_SOC_SD = 0.35
 
 _SUFFICIENT, _NO_RATING = float(Evidence.SUFFICIENT), float(Evidence.NO_RATING)
@@ -141,7 +143,10 @@ def _report_charge(
         variance = min(block.covariance[pair(SOC, SOC), c] + block.lost[c] + unseen_variance, _WIDEST_SOC_SD**2)
         # The voltage shows how far the cell is from full. Only near empty does it show how far from that.
         hidden = (1 - soc) * math.hypot(settings.capacity_sd, block.hidden_sd[c] * min(soc / _KNEE_SOC, 1.0))
-        soc_sd = min(math.sqrt(variance + hidden**2), _WIDEST_SOC_SD)
+        # What the filter puts down to the curve, beyond its usual error, may as well be charge that went uncounted.
+        strain = max(abs(block.mean[OCV_ERROR, c]) - _USUAL_ERROR_SD, 0.0)
+        uncounted = 2 * strain * block.surface[OCV_SD, c] / max(block.slope_v[c], 1.0)
+        soc_sd = min(math.sqrt(variance + hidden**2 + uncounted**2), _WIDEST_SOC_SD)
         ocv_v = own_ocv_v(block, c, pack, block.mean[SOC, c]) + resting_offset_v(block, c)
         out.soc[c], out.soc_sd[c], out.ocv_v[c] = soc, soc_sd, max(ocv_v, 0.0)
         out.ocv_sd_v[c] = math.sqrt(variance * block.slope_v[c] ** 2 + tuning.VOLTAGE_NOISE_V**2)

@@ -11,6 +11,7 @@ from cellfleet.estimators.core.verdicts import Verdict
 _SETTLING_S = 1800.0  # until then, relaxation moves the voltage as fast as a load does
 _LEAST_TURNS = 4  # relaxation after a mixed load turns once or twice
 _LEAST_ROWS, _LEAST_S = 3, 60.0  # a voltage may be sampled a little before the current that moved it
+_PAUSE_STEPS = 8.0
 _LEAK_PER_HOUR = 0.02  # of a swing: self-discharge and a BMS's own draw are slower
 
 
@@ -21,6 +22,7 @@ class Steady:
     reading_a: float
     verdict: float
     watched_s: float
+    step_s: float
     turns: float
     direction: float
     turn_high_v: float
@@ -82,7 +84,8 @@ def watch_voltage(steady: Steady, scales: Scales, cells: Floats, resolution_v: f
     # Cheap loggers, whose voltage is noisy, clamp the current to zero but never repeat another value.
     swing_v = scales.swing_v / (2 if steady.reading_a else 1)
     swing_v = max(swing_v, 2 * resolution_v) if resolution_v < scales.swing_v else swing_v
-    if steady.watched_s == 0 or step_s > GAP_S:  # a gap may hide a drive
+    paused, steady.step_s = step_s > min(max(_PAUSE_STEPS * steady.step_s, _LEAST_S), GAP_S), step_s
+    if steady.watched_s == 0 or paused:  # a gap may hide a drive
         steady.watched_s = steady.turns = steady.direction = steady.against_rows = steady.against_s = 0.0
         steady.turn_high_v, steady.turn_low_v, step_s = highest_v, lowest_v, min(step_s, GAP_S)
     steady.watched_s += step_s
