@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import PACK_VOLTAGE, TOTALS, Capture, Samples
+from cellfleet.estimators.core.spec import MAX_CELLS
 from cellfleet.estimators.tracker import Tracker
 from cellfleet.ingest.formats.frames import decode_frame, encode_frame
 from cellfleet.ingest.receiving.mqtt import Broker
@@ -122,7 +123,7 @@ class Unit:
         A pack that does not report every cell gives `pack_voltage_v`, and perhaps its extremes, for `voltage_v`.
         """
         totals = np.array([[pack_voltage_v], [cell_min_v], [cell_max_v]], np.float64)
-        whole = {} if np.size(voltage_v) else dict(zip(TOTALS, totals, strict=True))
+        whole = {} if np.size(voltage_v) or np.isnan(totals).all() else dict(zip(TOTALS, totals, strict=True))
         rows = (np.array(each, np.float64).reshape(1, -1) for each in (current_a, voltage_v, temperature_c))
         self.add(Samples(np.array([time_s], np.float64), *rows, whole=whole))
 
@@ -145,7 +146,7 @@ class Unit:
             if any(np.shape(values) != (len(part),) for values in part.whole.values()):
                 raise InputError(f"{' and '.join(part.whole)} must have one value for each time")
             if not part.cells and not part.whole.keys() & TOTALS:
-                raise InputError(f"samples need each cell's voltage_v, or else {PACK_VOLTAGE}")
+                raise InputError(f"samples need the voltage_v of 1 to {MAX_CELLS} cells, or else {PACK_VOLTAGE}")
             if part.current_a.shape[1] not in (1, part.cells or 1):
                 raise InputError(f"current_a must hold one value or one for each of {part.cells} cells")
         if not np.all(np.isfinite(part.time_s)):

@@ -38,7 +38,7 @@ class Cells(NamedTuple):
 
 
 class Departures(NamedTuple):
-    values: Floats  # (cells, DEPARTURES), about a mean of 0
+    values: Floats  # (cells, DEPARTURES), about a median of 0
     capacity_sd: Floats
     seen: Flags
 
@@ -55,7 +55,7 @@ def alone() -> Departures:
 def departures(cells: Cells) -> Departures:
     values, covariances = _solve(cells)
     seen = cells.information[:, CAPACITY, CAPACITY] > 0
-    values = values - values.mean(axis=0)
+    values = values - np.median(values, axis=0)
     sd = np.sqrt(covariances[:, CAPACITY, CAPACITY] + (_UNMODELLED_SHARE * values[:, CAPACITY]) ** 2)
     return Departures(values, sd, seen)
 
@@ -128,7 +128,7 @@ def compared(
 
     earlier, now, values = cells.information, cells, _solve(cells)[0]
     for step in range(4):
-        centred = values - values.mean(axis=0)
+        centred = values - np.median(values, axis=0)
         own_depth = depth * np.exp(-centred[:, CAPACITY, None])
         soc = 1 - own_depth + centred[:, IMBALANCE, None]
         response = respond(
@@ -156,7 +156,7 @@ def compared(
 
 def measured(cells: Cells, cell: int, departure: float, variance: float) -> Cells:
     """A capacity test has shown how far one cell, counted from 0, is from the mean."""
-    information, shift = cells.information.copy(), _solve(cells)[0][:, CAPACITY].mean()
+    information, shift = cells.information.copy(), np.median(_solve(cells)[0][:, CAPACITY])
     information[cell, CAPACITY, [CAPACITY, DEPARTURES]] += np.array([1, departure + shift]) / variance
     return cells._replace(information=information)
 

@@ -16,7 +16,7 @@ from cellfleet.estimators.lithium.estimator import CellHealth
 from cellfleet.estimators.lithium.tables import CURVE_SOCS
 
 MOST_SOH_C = 1.2
-_KNOWN_SD, _SETTLED_SD = 0.07, 0.025
+_KNOWN_SD, _SETTLED_SD = 0.082, 0.025  # as shares of the capacity
 _LEAST_SWING = 0.15
 _SENSOR_GAIN_SD = 0.009  # an error of the current's scale is one of the capacity, and nothing shows it
 _UNSEEN_MAKE_FACTOR = 1.2  # by which errors exceed the belief's, on measured types left out of the built-in models
@@ -80,7 +80,7 @@ def cell_health(known: Knowledge, rating_ah: float | None, fallback_ah: float) -
     evidence = np.select(
         [
             np.full(count, memory.unexplained > 0.5),
-            ~found.seen | (sd * np.minimum(soh_c, 1) > _KNOWN_SD) | (memory.widest < _LEAST_SWING),
+            ~found.seen | (sd > _KNOWN_SD) | (memory.widest < _LEAST_SWING),
             soh_c > MOST_SOH_C,
         ],
         [Evidence.UNEXPLAINED, Evidence.SMALL_SOC_SWING, Evidence.BEYOND_RATING],

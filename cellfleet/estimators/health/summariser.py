@@ -146,13 +146,14 @@ def so_far(state: State) -> Swing:
     slices = int(swing["slices"])
     cell_v, cell_ah = state["swing_cells"][:, :slices].astype(float)
     points, read = state["swing_points"][:slices].copy(), np.isfinite(cell_v)
-    # A cell that dropped out may have read wrongly just before, so the mean is that of the others.
-    whole = read.sum(axis=0) >= _WELL_READ * read.sum(axis=0).max()
-    if not whole.all():
-        cell_v[:, ~whole] = np.nan
-        shift_v = np.nansum(cell_v, axis=1) / np.maximum(read[:, whole].sum(axis=1), 1)
-        points[:, VOLTAGE_V] += shift_v
-        cell_v -= shift_v[:, None]
+    # A cell that dropped out may have read wrongly just before. A weak one would lend its early knee to a mean.
+    cell_v[:, read.sum(axis=0) < _WELL_READ * read.sum(axis=0).max()] = np.nan
+    ordered_v, count = np.sort(cell_v, axis=1), np.isfinite(cell_v).sum(axis=1, keepdims=True)
+    middle_v = np.nan_to_num(np.take_along_axis(ordered_v, np.hstack([(count - 1) // 2, count // 2]), axis=1)).mean(
+        axis=1
+    )
+    points[:, VOLTAGE_V] += middle_v
+    cell_v -= middle_v[:, None]
     head = float(swing["time_s"]), Link(int(swing["link"]))
     range_ah = float(swing["lowest_ah"]), float(swing["highest_ah"])
     return Swing(*head, points, swing["now"][:RUNNING].copy(), range_ah, cell_v, cell_ah)

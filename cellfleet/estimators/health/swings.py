@@ -45,10 +45,10 @@ class Link(IntEnum):
 class Swing:
     end_s: float
     link: Link
-    points: Floats  # (slices, COLUMNS), for the mean cell
+    points: Floats  # (slices, COLUMNS), for the median cell
     totals: Floats  # the running columns at the end
     range_ah: tuple[float, float]  # the lowest and the highest net charge
-    cell_v: Floats  # (slices, cells): each cell's voltage above the mean. NaN if it was not read
+    cell_v: Floats  # (slices, cells): each cell's voltage above that. NaN if it was not read
     cell_ah: Floats  # (slices, cells): its charge above the mean, where each cell has its own current
 
     @property

@@ -47,7 +47,13 @@ def car(server):
     design = PackDesign("nmc", 8, 60, sensors=Sensors(sample_s=15))
     battery = LithiumPack(design, seed=1, start_s=time.time() // 1 - 20 * 86400)
     routine = Routine(trip_s=3000, highway_share=0.7, idle_share=0, awake_s=1800)
-    return simulate(server, battery, 20, routine, [Fault("weak-cell", WEAK_CELL, 0.3)], cells=8, vehicle="Car")
+    pack = simulate(server, battery, 20, routine, [Fault("weak-cell", WEAK_CELL, 0.3)], cells=8, vehicle="Car")
+    # The weak cell keeps the sound ones from going low, so it takes a bench test of one to grade them.
+    first = server.get("/v1/reuse-candidates", pack=pack["id"])["items"][0]
+    found = {"capacity_ah": float(design.capacity_ah * battery.cells["soh_c"][first["cell"] - 1])}
+    assert server.http.post(f"/v1/cells/{first['cell_id']}/tests", json=found).status_code == 201
+    server.settle(pack)
+    return pack
 
 
 @pytest.fixture(scope="module")

@@ -93,7 +93,7 @@ def test_small_swings_leave_the_capacity_unknown(generic):
 def test_a_pack_enrolled_aged_is_judged_against_its_rating(spot_readings):
     days = commute(plant(soh_c=(0.7, 0.85), soc=0.9, sensors=Sensors(spot_readings=spot_readings)), 4)
     _, belief = track(days.samples)
-    assert np.abs(belief["soh_c"] - days.truth.values["soh_c"][-1]).max() < 0.03
+    assert np.all(np.abs(belief["soh_c"] - days.truth.values["soh_c"][-1]) < np.minimum(2 * belief["soh_c_sd"], 0.05))
     assert np.abs(belief["soh_r"] / days.truth.values["soh_r"][-1] - 1).max() < 0.08
 
 

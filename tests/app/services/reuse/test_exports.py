@@ -92,7 +92,9 @@ def test_battery_pass_attributes_are_partial_and_in_the_models_units(backend):
     assert value("numberOfFullCycles") == int(cells[0]["full_cycles"]) > 2
     assert condition["temperatureInformation"]["timeExtremeHighTemp"] == 0
     condition = backend.get(f"/v1/cells/{cells[0]['cell_id']}/battery-pass")["batteryCondition"]
-    assert value("stateOfCertifiedEnergy") == pytest.approx(92, abs=7)
+    # The weak cell keeps the sound ones from going low, so theirs is a wide estimate.
+    assert value("stateOfCertifiedEnergy") == pytest.approx(100 * cells[0]["soh_c"], abs=7)
+    assert cells[0]["soh_c"] == pytest.approx(0.955, abs=2 * cells[0]["soh_c_sd"])
     assert "internalResistanceIncrease" in found["missing"]  # the built-in model's new cell is a generic one
 
 
