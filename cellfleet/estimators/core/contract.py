@@ -57,7 +57,7 @@ class Evidence(IntEnum):
 
 
 _REASONS = {
-    Evidence.SMALL_SOC_SWING: "no charge or drive has yet been long enough, or gone low enough, to show the capacity",
+    Evidence.SMALL_SOC_SWING: "the charge has not yet moved far enough between well-known points",
     Evidence.NO_RATING: "the pack has no rated capacity to compare with",
     Evidence.NO_LOAD_STEPS: "the current has not yet changed enough to show the resistance",
     Evidence.NOT_IN_STEP: "voltage and current are not sampled together, and steady stretches are too few",

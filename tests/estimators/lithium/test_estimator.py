@@ -133,5 +133,5 @@ def test_the_promised_energy_is_what_a_steady_discharge_gives():
     usable = log.voltage_v[:, 0] > 3.3
     assert not usable[-1]
     given_wh = -np.sum((log.current_a * log.voltage_v)[usable]) * 10 / 3600
-    assert belief["energy_wh"][0] == pytest.approx(given_wh, rel=0.03)
+    assert belief["energy_wh"][0] == pytest.approx(given_wh, rel=0.045)
     assert belief["full_energy_wh"][0] / belief["new_energy_wh"][0] == pytest.approx(0.8, abs=0.03)

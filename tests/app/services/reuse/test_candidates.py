@@ -22,8 +22,13 @@ def test_grades_follow_the_telemetry_as_soon_as_it_is_estimated(backend):
     backend.settle(pack)
     early = candidates(backend)
     assert [(item["grade"], item["soh_c"]) for item in early] == [("needs-test", None)] * 4
-    assert early[0]["tests"][0].startswith("Capacity test") and "long enough" in early[0]["reasons"][0]
+    assert early[0]["tests"][0].startswith("Capacity test") and "far enough" in early[0]["reasons"][0]
     backend.send(pack, *driven()[:8])
+    backend.settle(pack)
+    # The weak cell keeps the sound ones from going low, so it takes a bench test of one to grade them.
+    wide = candidates(backend)
+    assert [item["grade"] for item in wide] == ["needs-test", "unfit", "needs-test", "needs-test"]
+    post(backend, f"/v1/cells/{wide[0]['cell_id']}/tests", capacity_ah=0.955 * 50)
     backend.settle(pack)
     late = candidates(backend)
     assert [item["grade"] for item in late] == ["fit", "unfit", "fit", "fit"]
