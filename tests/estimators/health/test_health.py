@@ -108,7 +108,7 @@ def test_a_swing_recorded_with_the_wrong_sign_reads_as_if_it_had_been_right():
 def test_a_wrong_belief_gives_way_to_a_wide_swing():
     _, deep = shallow_and_deep()
     known = Knowledge.before_any(population_of(builtin("nmc")), RATED_AH)
-    known = known.tested(CapacityTest(time_s=0, cell=0, capacity_ah=0.5 * RATED_AH))
+    known = replace(known, belief=known.belief.tested(np.log(0.5), 0.01**2))
     known = known.after_each(summarise([deep.samples], builtin("nmc"), SPEC))
     assert cell_health(known, RATED_AH, RATED_AH).soh_c == pytest.approx(0.875, abs=0.05)
 
