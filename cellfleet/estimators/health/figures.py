@@ -80,7 +80,7 @@ def cell_health(known: Knowledge, rating_ah: float | None, fallback_ah: float) -
     evidence = np.select(
         [
             np.full(count, memory.unexplained > 0.5),
-            ~found.seen | (sd > _KNOWN_SD) | (memory.widest < _LEAST_SWING),
+            ~found.seen | (np.maximum(own_sd, sd * np.minimum(soh_c, 1)) > _KNOWN_SD) | (memory.widest < _LEAST_SWING),
             soh_c > MOST_SOH_C,
         ],
         [Evidence.UNEXPLAINED, Evidence.SMALL_SOC_SWING, Evidence.BEYOND_RATING],
