@@ -12,6 +12,7 @@ def three_rests():
     time_s = np.arange(0.0, 3 * 3600, 10)
     age_s = time_s % 3600 - 600
     voltage_v = 3.8 - 0.1 * (time_s // 3600) - 0.03 * np.exp(-age_s.clip(0) / 200)
+    voltage_v -= 1e-4 * age_s.clip(max=0)  # one that stood still under load would be a frozen reading
     return log_of(DAY_S + time_s, np.where(age_s < 0, -30.0, 0), np.column_stack([voltage_v, voltage_v * np.nan]))
 
 
