@@ -1,0 +1,8 @@
+"""Reserves its place in the order of revisions."""
+
+revision = "0008"
+down_revision = "0007"
+
+
+def upgrade() -> None:
+    pass

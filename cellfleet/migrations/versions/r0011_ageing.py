@@ -1,0 +1,8 @@
+"""Reserves its place in the order of revisions."""
+
+revision = "0011"
+down_revision = "0010"
+
+
+def upgrade() -> None:
+    pass
