@@ -1,9 +1,23 @@
-"""A fleet that has one of everything, so that a walk over all routes can name real things."""
+"""A fleet that has one of everything, so that a walk over all routes can name real things.
 
+Each file in furnishings/ is found by being there, and may define any of these:
+
+    furnish(backend, things)  makes things in FLEET, with MARK in their names, and returns more of `things`
+    BODIES                    {(method, path): function of things}: a request's JSON, in place of its example
+    OPEN_ROUTES               {(method, path)} that need no key or session. Their own tests must show what guards them
+    VIEWERS_MAY_CHANGE        {(method, path)} that compute an answer, or touch only the caller's own account
+    SHARED_ROUTES             {(method, path)} that name something which is no fleet's
+    PAGE_ROLES                {path: role} for the pages that a viewer is refused
+"""
+
+import importlib
 import json
+import pkgutil
+from pathlib import Path
 
 import numpy as np
 
+from cellfleet.app.api import routes
 from cellfleet.estimators.core.samples import Capture, Samples
 from cellfleet.store import pack_types
 from cellfleet.store.pack_types import Key, NewVersion
@@ -14,8 +28,35 @@ MARK = "qzx"
 FLEET = f"{MARK}-fleet"
 
 
+def _furnishings():
+    files = sorted(Path(__file__).with_name("furnishings").glob("*.py"))
+    return [importlib.import_module(f"tests.app.furnishings.{file.stem}") for file in files]
+
+
+def declared(name):
+    """What all the furnishings say under a name, as one dict. The members of a set become its keys."""
+    parts = [getattr(module, name, {}) for module in _furnishings()]
+    return {key: part[key] if isinstance(part, dict) else None for part in parts for key in part}
+
+
+def every_route():
+    """As (method, path, route), whether the OpenAPI schema lists it or not."""
+    for module in pkgutil.iter_modules(routes.__path__):
+        if not module.name.startswith("_"):
+            for route in importlib.import_module(f"{routes.__name__}.{module.name}").router.routes:
+                yield from ((method.lower(), route.path_format, route) for method in sorted(route.methods))
+
+
 def furnish(backend):
     """Returns, for the start of each path, the values of its parameters."""
+    things = _basics(backend)
+    for module in _furnishings():
+        for start, values in (module.furnish(backend, things) if hasattr(module, "furnish") else {}).items():
+            things[start] = things.get(start, {}) | values
+    return things
+
+
+def _basics(backend):
     own = backend.key("admin", [FLEET])
     key_id = backend.get("/v1/keys")["items"][0]["id"]
 
@@ -47,6 +88,7 @@ def furnish(backend):
     webhook = backend.http.post("/v1/webhooks", json={"url": f"http://127.0.0.1:9/{MARK}", "fleets": [FLEET]}).json()
     return {
         "/v1/packs/": {"id": pack["id"], "upload": upload, "test": test["id"]},
+        "/packs/": {"id": pack["id"], "cell": 1},
         "/v1/fleets/": {"id": FLEET, "case_width_mm": 173, "type": pack["type"]},
         "/v1/models/": {"id": f"{MARK}-model"},
         "/v1/cells/": {"cell_id": cell_id},
@@ -59,4 +101,6 @@ def furnish(backend):
 
 
 def parameters_of(path, things):
-    return next((values for start, values in things.items() if path.startswith(start)), {})
+    """A longer start overrides a shorter one."""
+    starts = sorted((start for start in things if path.startswith(start)), key=len)
+    return {name: value for start in starts for name, value in things[start].items() if f"{{{name}}}" in path}

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, TypeAlias
 from urllib.parse import urlencode
 
-from fastapi import Depends, Request, Response
+from fastapi import APIRouter, Depends, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, HTMLResponse
 from fastapi.routing import APIRoute
@@ -16,7 +16,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.exceptions import HTTPException
 
 from cellfleet.app.api import auth
-from cellfleet.app.services.callers import ROLES, Caller
+from cellfleet.app.services.callers import ROLES, Caller, Role
 from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.estimators.reuse.grading import NOTICE
 
@@ -81,6 +81,16 @@ def page(request: Request, name: str, **context: Any) -> Response:
         "may": {role: role in roles for role in ROLES},
     }
     return HTMLResponse(_templates.get_template(f"{name}.html").render(shared | context))
+
+
+def add_page(router: APIRouter, path: str, name: str, section: str, role: Role = "viewer", **context: object) -> None:
+    """A page that needs nothing from the database. `section` is its entry in the navigation."""
+
+    @router.get(path, name=name)
+    def show(visitor: Visitor, request: Request) -> Response:
+        if ROLES.index(visitor.role) < ROLES.index(role):
+            raise HTTPException(403, f"this page needs the {role} role, and you have only {visitor.role}")
+        return page(request, name, section=section, **context)
 
 
 async def static_file(request: Request, name: str) -> Response:

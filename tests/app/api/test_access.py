@@ -7,13 +7,13 @@ import pytest
 from fastapi.testclient import TestClient
 
 from cellfleet.app.api.application import create_app
+from cellfleet.app.dashboard.rendering import PageRoute
 from cellfleet.app.services.callers import ROLES
 from cellfleet.store.database import run
-from tests.app.furnished import FLEET, MARK, furnish, parameters_of
+from tests.app.furnished import FLEET, MARK, declared, every_route, furnish, parameters_of
 
-OPEN_ROUTES = {("get", "/healthz"), ("get", "/readyz")}
-# These compute an answer from the request, or touch only the caller's own session.
-VIEWERS_MAY_POST = ("/v1/session", "/v1/packs/{id}/circuit/run", "/v1/models/{id}/circuit/run")
+OPEN_ROUTES, VIEWERS_MAY_CHANGE = declared("OPEN_ROUTES"), declared("VIEWERS_MAY_CHANGE")
+SHARED_ROUTES, BODIES = declared("SHARED_ROUTES"), declared("BODIES")
 
 
 def operations(backend):
@@ -31,6 +31,14 @@ def call(backend, method, path, headers):
     return backend.http.request(method, re.sub(r"{\w+}", "1", path), headers=headers, json={})
 
 
+def test_no_route_escapes_the_walks(backend):
+    listed = {(method, path) for method, path, _ in operations(backend)}
+    for method, path, route in every_route():
+        is_page = isinstance(route, PageRoute) and method == "get"
+        assert is_page or (method, path) in listed or (method, path) in OPEN_ROUTES, (method, path)
+    assert {*OPEN_ROUTES, *VIEWERS_MAY_CHANGE, *SHARED_ROUTES, *BODIES} <= {each[:2] for each in every_route()}
+
+
 def test_every_route_refuses_a_caller_with_no_key_or_a_wrong_or_revoked_one(backend):
     revoked = backend.key("admin")
     backend.http.delete(f"/v1/keys/{backend.get('/v1/keys')['items'][0]['id']}")
@@ -45,7 +53,7 @@ def test_every_route_refuses_too_weak_a_role(backend):
     keys = {role: backend.key(role) for role in ROLES}
     for method, path, operation in operations(backend):
         needed = least_role(operation)
-        assert needed != "viewer" or method == "get" or path in VIEWERS_MAY_POST, (method, path)
+        assert needed != "viewer" or method == "get" or (method, path) in VIEWERS_MAY_CHANGE, (method, path)
         assert needed == "admin" or not path.startswith(("/v1/keys", "/v1/webhooks")), (method, path)
         for role in ROLES[: ROLES.index(needed)]:
             assert call(backend, method, path, keys[role]).status_code == 403, (method, path, role)
@@ -74,13 +82,14 @@ def test_another_fleets_key_sees_nothing_and_changes_nothing(backend):
         url, body = path.format_map(defaultdict(lambda: 1, known)), example_body(schema, operation)
         if "cell_ids" in body:
             body |= {"cell_ids": [things["/v1/cells/"]["cell_id"]]}
+        if (method, path) in BODIES:
+            body = BODIES[method, path](things)
         for query in ({"series": 1}, filters):
             answer = backend.http.request(method, url, params=query, json=body, headers=stranger)
             assert answer.status_code < 500
             if answer.is_success:
                 assert MARK not in answer.text, (method, path)
-                # Policies are not any fleet's: all keys may read them.
-                assert "{" not in path or (method, path) == ("get", "/v1/reuse-policies/{name}"), (method, path)
+                assert "{" not in path or (method, path) in SHARED_ROUTES, (method, path)
     assert everything_stored(backend) == before
 
 

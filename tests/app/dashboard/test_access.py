@@ -1,4 +1,4 @@
-"""Who gets which page. The list comes from the router, so a new page is covered without a change here."""
+"""Who gets which page. The list comes from the routers, so a new page is covered without a change here."""
 
 import re
 from urllib.parse import parse_qs, urlsplit
@@ -7,10 +7,16 @@ import pytest
 from fastapi.testclient import TestClient
 
 from cellfleet.app.api.routes.pages import router
+from cellfleet.app.dashboard.rendering import PageRoute
+from cellfleet.app.services.callers import ROLES
+from tests.app.furnished import FLEET, MARK, declared, every_route, furnish, parameters_of
 
-PUBLIC = {"/sign-in", "/static/{name:path}"}
-PAGES = [route.path for route in router.routes if route.path not in PUBLIC]
-PACK_PAGES = [path for path in PAGES if "{id}" in path]
+OPEN_ROUTES, PAGE_ROLES = declared("OPEN_ROUTES"), declared("PAGE_ROLES")
+EVERY_PAGE = [
+    path for method, path, route in every_route() if isinstance(route, PageRoute) and (method, path) not in OPEN_ROUTES
+]
+# Those of routes/pages.py, which the browser tests walk.
+PAGES = [route.path for route in router.routes if route.path_format in EVERY_PAGE]
 
 
 def signed_in(backend, role, fleets=None):
@@ -20,7 +26,7 @@ def signed_in(backend, role, fleets=None):
 
 
 def test_every_page_sends_a_visitor_with_no_live_session_to_sign_in(backend):
-    pack = backend.enrol(name="Secret name")
+    backend.enrol(id="1", name="Secret name")
     revoked = signed_in(backend, "admin")
     backend.http.delete(f"/v1/keys/{backend.get('/v1/keys')['items'][0]['id']}")
     left = signed_in(backend, "admin")
@@ -30,38 +36,52 @@ def test_every_page_sends_a_visitor_with_no_live_session_to_sign_in(backend):
         TestClient(backend.app, follow_redirects=False, cookies=sent)
         for sent in ({}, cookies, dict.fromkeys(cookies, "made-up"))
     ]
-    assert len(PAGES) > 10
+    assert len(EVERY_PAGE) > 10
     for visitor in visitors:
-        for path in PAGES:
-            wanted = path.format(id=pack["id"], cell=1) + "?a=1&b=2"
+        for path in EVERY_PAGE:
+            wanted = re.sub(r"{\w+}", "1", path) + "?a=1&b=2"
             answer = visitor.get(wanted)
             target = urlsplit(answer.headers["location"])
             assert (answer.status_code, target.path, parse_qs(target.query)) == (303, "/sign-in", {"next": [wanted]})
             assert "Secret name" not in answer.text
 
 
-def test_another_fleets_pack_looks_like_none_at_all_on_every_page(backend):
-    own, other = backend.enrol(fleet="north"), backend.enrol(fleet="south", name="Secret name", vehicle="Secret van")
-    visitor = signed_in(backend, "admin", ["north"])
-    for path in PAGES:
-        answer = visitor.get(path.format(id=own["id"], cell=1))
-        assert answer.status_code == 200
-        assert not re.search(f"{other['id']}|Secret|south", answer.text)
-    assert PACK_PAGES
-    for path in PACK_PAGES:
-        hidden, absent = (visitor.get(path.format(id=name, cell=1)) for name in (other["id"], "no-such-pack"))
-        assert hidden.status_code == 404
-        assert hidden.text.replace(other["id"], "no-such-pack") == absent.text
+def test_every_page_is_shown_only_to_its_fleet_and_role(backend):
+    things, schema = furnish(backend), backend.get("/openapi.json")
+    stranger, members = signed_in(backend, "admin", ["other"]), {r: signed_in(backend, r, [FLEET]) for r in ROLES}
+    for path in EVERY_PAGE:
+        assert path not in schema["paths"]
+        known = parameters_of(path, things)
+        assert len(known) == path.count("{"), f"the walk has nothing to put in {path}"
+        for role, member in members.items():
+            assert_fits_the_role(member.get(path.format_map(known)), path, role)
+        assert_is_strict(members["admin"], path.format_map(known))
+        hidden = stranger.get(path.format_map(known))
+        if known:
+            assert_looks_like_none_at_all(hidden, stranger, path, known)
+        else:
+            assert (hidden.status_code, MARK in hidden.text) == (200, False), path
 
 
-@pytest.mark.parametrize(("role", "refused"), [("viewer", {"/add-pack", "/admin"}), ("operator", {"/admin"})])
-def test_a_role_is_refused_the_pages_above_it_and_gets_no_link_to_them(backend, role, refused):
-    pack, visitor = backend.enrol(), signed_in(backend, role)
-    for path in PAGES:
-        answer = visitor.get(path.format(id=pack["id"], cell=1))
-        assert answer.status_code == (403 if path in refused else 200)
-        assert answer.headers["content-type"].startswith("text/html")
-        assert not any(f'href="{link}"' in answer.text for link in refused)
+def assert_fits_the_role(answer, path, role):
+    refused = {link for link, least in PAGE_ROLES.items() if ROLES.index(least) > ROLES.index(role)}
+    assert answer.status_code == (403 if path in refused else 200), (path, role)
+    assert answer.headers["content-type"].startswith("text/html")
+    assert not any(f'href="{link}"' in answer.text for link in refused), (path, role)
+
+
+def assert_looks_like_none_at_all(hidden, stranger, path, known):
+    name, value = min(known.items(), key=lambda pair: path.index(f"{{{pair[0]}}}"))
+    absent = stranger.get(path.format_map(known | {name: "987654321"}))
+    assert hidden.status_code == 404, path
+    assert hidden.text == absent.text.replace("987654321", str(value)), path
+
+
+def assert_is_strict(visitor, path):
+    answer = visitor.get(path)
+    assert "script-src 'self';" in answer.headers["content-security-policy"]
+    (script,) = re.findall(r"<script[^>]*>[^<]*", answer.text)
+    assert visitor.get(re.fullmatch(r'<script type="module" src="([^"]+)">', script)[1]).status_code == 200
 
 
 def test_a_cell_that_the_pack_lacks_gets_a_page_that_says_so(backend):
@@ -72,14 +92,8 @@ def test_a_cell_that_the_pack_lacks_gets_a_page_that_says_so(backend):
         assert words in answer.text
 
 
-def test_pages_have_a_strict_policy_and_no_inline_script(backend):
-    pack, visitor = backend.enrol(), signed_in(backend, "admin")
-    for path in [*PAGES, "/sign-in"]:
-        answer = visitor.get(path.format(id=pack["id"], cell=1))
-        assert "script-src 'self';" in answer.headers["content-security-policy"]
-        (script,) = re.findall(r"<script[^>]*>[^<]*", answer.text)
-        assert visitor.get(re.fullmatch(r'<script type="module" src="([^"]+)">', script)[1]).status_code == 200
-    assert not set(PAGES) & set(backend.get("/openapi.json")["paths"])
+def test_the_page_to_sign_in_on_has_a_strict_policy_too(backend):
+    assert_is_strict(TestClient(backend.app), "/sign-in")
 
 
 def test_static_files_are_cached_and_nothing_beside_them_is_served(backend):
