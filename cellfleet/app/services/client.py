@@ -48,6 +48,10 @@ class Client:
     def close(self) -> None:
         self._http.close()
 
+    def call(self, method: str, route: str, body: Any = None) -> Any:
+        """JSON in and out. An empty answer gives None."""
+        return json.loads(self._send(method, route, body) or "null")
+
     def exists(self, pack_id: str) -> bool:
         with self._stream("GET", f"/v1/packs/{pack_id}", tolerate=404) as answer:
             return answer.is_success

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag
 from pydantic_core import from_json
 
 from cellfleet.estimators.core.errors import InputError
+from cellfleet.estimators.core.gauges import GAUGES, VEHICLE_SOC, VEHICLE_SOH
 from cellfleet.estimators.core.samples import TOTALS, Capture, Floats, Samples
 from cellfleet.estimators.core.spelling import meant
 
@@ -32,6 +33,10 @@ class SamplesFrame(BaseModel):
     pack_voltage_v: _Readings | None = Field(None, description="In place of voltage_v: the whole pack's.")
     cell_min_v: _Readings | None = Field(None, description="With pack_voltage_v: the lowest cell's.")
     cell_max_v: _Readings | None = Field(None, description="With pack_voltage_v: the highest cell's.")
+    vehicle_soc: _Readings | None = Field(None, description="The vehicle's own gauge, from 0 to 1. Only shown.")
+    vehicle_soh: _Readings | None = Field(None, description="Its own figure for health, likewise.")
+    vehicle_capacity_ah: _Readings | None = Field(None, description="Or the capacity that it believes in.")
+    odometer_km: _Readings | None = None
 
 
 class Waveform(BaseModel):
@@ -69,7 +74,7 @@ def decode_json(payload: bytes, most_values: int, remarks: list[str] | None = No
         if name in slips and not (name == "voltage_v" and document.keys() & TOTALS):
             raise InputError(f"{name} is missing: {slips[name]}")
     if remarks is not None:
-        remarks += slips.values()
+        remarks += [*slips.values(), *_percentages(document)]
     if document.get("voltage_v") is not None:  # every cell says more than the totals can
         document = {name: value for name, value in document.items() if name not in TOTALS}
     return _samples(SamplesFrame.model_validate(document), most_values)
@@ -87,9 +92,19 @@ def _slips(document: dict[str, Any]) -> dict[str, str]:
     }
 
 
+def _percentages(document: dict[str, Any]) -> list[str]:
+    return [
+        f"{name} seems to be in per cent, and is not shown: send it from 0 to 1"
+        for name in (VEHICLE_SOC, VEHICLE_SOH)
+        if isinstance(values := document.get(name), list)
+        and any(isinstance(value, int | float) and value > GAUGES[name][1] for value in values)
+    ]
+
+
 def _samples(frame: SamplesFrame, most_values: int) -> Samples:
-    whole = {name: np.array(values, np.float64) for name in TOTALS if (values := getattr(frame, name)) is not None}
-    if frame.voltage_v is None and not whole:
+    given = {name: getattr(frame, name) for name in (*TOTALS, *GAUGES)}
+    whole = {name: np.array(values, np.float64) for name, values in given.items() if values is not None}
+    if frame.voltage_v is None and not whole.keys() & TOTALS:
         raise InputError("voltage_v is missing: give each cell's voltage, or else pack_voltage_v")
     nothing: list[Any] = [[]] * len(frame.time)
     return Samples(

@@ -6,6 +6,7 @@ import numpy as np
 from sqlalchemy import Connection
 
 from cellfleet.estimators.core.contract import Estimates
+from cellfleet.estimators.core.gauges import GAUGES
 from cellfleet.estimators.core.samples import HIGHEST_LITHIUM_V, PACK_VOLTAGE, Capture, Samples
 from cellfleet.ingest.formats.frames import Frame
 from cellfleet.store import packs
@@ -28,7 +29,9 @@ def as_meant(pack: Pack, samples: Samples) -> Samples:
             whole = {PACK_VOLTAGE: voltage_v, **samples.whole}
             return replace(samples, voltage_v=samples.voltage_v[:, :0], whole=whole)
     if not samples.cells and cells == 1 and not pack.spec.totals_only:
-        return replace(samples.mean_cell(1), whole={})
+        return replace(
+            samples.mean_cell(1), whole={name: samples.whole[name] for name in samples.whole.keys() & GAUGES}
+        )
     return samples
 
 

@@ -19,7 +19,7 @@ from cellfleet.ingest.estimating.stored import highest_cell_v
 from cellfleet.ingest.formats import gbt32960
 from cellfleet.ingest.formats.frames import KINDS, Frame, decode_frame, encode_frame, is_compressed
 from cellfleet.ingest.receiving import fitting, topics
-from cellfleet.store import frames, packs, retention, set_aside
+from cellfleet.store import frames, packs, retention, set_aside, vehicle_gauges
 from cellfleet.store.database import to_ms
 from cellfleet.store.frames import Block, Origin
 from cellfleet.store.packs import Pack
@@ -61,6 +61,7 @@ class _Checked:
     blocks: list[Block]
     outcome: Outcome
     refused: bytes | None = None  # the part to set aside, where it is not the whole payload
+    gauges: Sequence[vehicle_gauges.Reading] = ()
 
 
 def take(connection: Connection, messages: Sequence[Message], origin: Origin | None = None) -> list[Outcome]:
@@ -69,6 +70,7 @@ def take(connection: Connection, messages: Sequence[Message], origin: Origin | N
     enrolled = packs.for_frames(connection, {message.pack_id for message in messages})
     checked = [_check_message(connection, message, enrolled, kept_from_s) for message in messages]
     frames.add(connection, [each for result in checked for each in result.blocks], origin)
+    vehicle_gauges.put(connection, [each for result in checked for each in result.gauges])
     return [
         _record(connection, message, enrolled.get(message.pack_id), result)
         for message, result in zip(messages, checked, strict=True)
@@ -151,10 +153,17 @@ def _check_frame(pack: Pack, frame: Frame, payload: bytes, kept_from_s: float) -
         outcome, refused = Outcome(int(possible.sum()), "clock", reason), encode_frame(frame[~possible])
         frame = frame[possible]
     elif isinstance(frame, Samples) and _is_a_block(frame, payload):
-        return _Checked([block(pack, frame, payload)], outcome)
+        return _Checked([block(pack, frame, payload)], outcome, None, _gauges(pack, [frame]))
     if np.ptp(times_s[possible]) > LONGEST_FRAME_DAYS * 86_400:
         return _refuse("clock", f"a frame may span at most {LONGEST_FRAME_DAYS:,} days")
-    return _Checked([block(pack, piece, encode_frame(piece)) for piece in _pieces(pack, frame)], outcome, refused)
+    pieces = list(_pieces(pack, frame))
+    blocks = [block(pack, piece, encode_frame(piece)) for piece in pieces]
+    return _Checked(blocks, outcome, refused, _gauges(pack, pieces))
+
+
+def _gauges(pack: Pack, pieces: list[Frame]) -> list[vehicle_gauges.Reading]:
+    samples = (piece for piece in pieces if isinstance(piece, Samples))
+    return [reading for piece in samples for reading in vehicle_gauges.readings_of(pack.id, piece)]
 
 
 def _possible(times_s: Floats, kept_from_s: float) -> Flags:

@@ -9,9 +9,10 @@ from sqlalchemy import Connection
 from cellfleet.estimators.core.contract import Estimates
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Capture, Flags, Floats
+from cellfleet.ingest.estimating import stored
 from cellfleet.ingest.formats.frames import Frame, decode_frame, encode_frame
 from cellfleet.ingest.receiving import intake
-from cellfleet.store import conflicts, frames, pack_records, packs, rewinds, uploads
+from cellfleet.store import conflicts, frames, pack_records, packs, rewinds, uploads, vehicle_gauges
 from cellfleet.store.database import END_MS
 from cellfleet.store.frames import Origin, Span
 from cellfleet.store.packs import Pack
@@ -23,13 +24,13 @@ def take_back_span(connection: Connection, pack: Pack, span: Span, but_of_upload
     for cut in uploads.delete_frames_in(connection, span, but_of_upload):
         if (rest := _outside(decode_frame(cut.payload), span)) is not None:
             frames.add(connection, [intake.block(pack, rest, encode_frame(rest))], cut.uploads and Origin(cut.uploads))
-    _recompute(connection, span)
+    _recompute(connection, pack, span)
 
 
 def take_back_upload(connection: Connection, pack: Pack, span: Span, upload_id: str) -> None:
     span = _retained(connection, pack, span)
     uploads.delete_frames_of(connection, span, upload_id)
-    _recompute(connection, span)
+    _recompute(connection, pack, span)
 
 
 def _retained(connection: Connection, pack: Pack, span: Span) -> Span:
@@ -52,7 +53,10 @@ def _outside(frame: Frame, span: Span) -> Frame | None:
     return frame[stays(frame.time_s)]
 
 
-def _recompute(connection: Connection, span: Span) -> None:
+def _recompute(connection: Connection, pack: Pack, span: Span) -> None:
+    if emptied := vehicle_gauges.delete(connection, span):
+        for samples in stored.samples(connection, pack, emptied):
+            vehicle_gauges.put(connection, list(vehicle_gauges.readings_of(pack.id, samples)))
     uploads.forget_emptied(connection, span)
     conflicts.forget(connection, span)
     rewinds.recompute(connection, span.pack_id, (span.after_ms + 1) // HOUR_MS * HOUR_MS)

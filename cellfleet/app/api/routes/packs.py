@@ -62,7 +62,9 @@ def shown(db: Db, listed: list[Pack]) -> list[ShownPack]:
 @router.post("/packs", status_code=201)
 def enrol_pack(caller: Operator, new: NewPack, db: Db) -> EnrolledPack:
     """The MQTT credential in the answer works at once, and is not shown again."""
-    return _enrol(db, caller, [new])[0]
+    (enrolled,) = enrol(db, caller, [new])
+    credentials.commit_and_apply(db)
+    return enrolled
 
 
 @router.post("/pack-batches", status_code=201)
@@ -70,14 +72,17 @@ def enrol_packs(
     caller: Operator, new: Annotated[list[NewPack], Body(min_length=1, max_length=MAX_PACKS_AT_ONCE)], db: Db
 ) -> Page[EnrolledPack]:
     """All or none. The broker reloads once for the batch, which is far quicker than pack by pack."""
-    return Page(items=_enrol(db, caller, new))
+    enrolled = enrol(db, caller, new)
+    credentials.commit_and_apply(db)
+    return Page(items=enrolled)
 
 
-def _enrol(db: Db, caller: Caller, wanted: list[NewPack]) -> list[EnrolledPack]:
+def enrol(db: Db, caller: Caller, wanted: list[NewPack]) -> list[EnrolledPack]:
+    """The credentials work once the caller has called `credentials.commit_and_apply`."""
     added, issued = [], []
     for new in wanted:
         if not caller.reaches(new.fleet):
-            raise HTTPException(403, f"the key does not reach fleet {new.fleet}")
+            raise HTTPException(403, f"you have no access to fleet {new.fleet}")
         spec = PackSpec(**new.model_dump(include={*PackSettings.model_fields, "cells", "totals_only"}))
         blank = Pack(
             new.id, new.fleet, new.name, new.vehicle, _STAND_IN, None, None, spec, datetime.now(UTC), type=new.type
@@ -89,9 +94,7 @@ def _enrol(db: Db, caller: Caller, wanted: list[NewPack]) -> list[EnrolledPack]:
             raise HTTPException(409, f"the pack id {new.id} is taken")
         added.append(changes.join_type(db, pack))
         issued.append(credentials.issue(db, pack))
-    answers = [EnrolledPack(**dict(pack), mqtt=mqtt) for pack, mqtt in zip(shown(db, added), issued, strict=True)]
-    credentials.commit_and_apply(db)
-    return answers
+    return [EnrolledPack(**dict(pack), mqtt=mqtt) for pack, mqtt in zip(shown(db, added), issued, strict=True)]
 
 
 def _with_model(db: Db, caller: Caller, pack: Pack, name: str) -> Pack:

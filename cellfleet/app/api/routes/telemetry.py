@@ -63,6 +63,10 @@ class Sample(BaseModel):
     pack_voltage_v: float | None = Field(None, description="This and the next two, where the pack sends them.")
     cell_min_v: float | None = None
     cell_max_v: float | None = None
+    vehicle_soc: float | None = Field(None, description="This and the next three are the vehicle's own word.")
+    vehicle_soh: float | None = None
+    vehicle_capacity_ah: float | None = None
+    odometer_km: float | None = None
 
 
 def answer(outcome: Outcome) -> Response:
