@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from importlib.metadata import distribution
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import segno
 from fontTools.ttLib import TTFont  # type: ignore[import-untyped]
@@ -89,6 +89,13 @@ class Pdf(FPDF):
             self._spares.append(family)
             self.set_fallback_fonts(self._spares, exact_match=False)
         return character
+
+    def _render_styled_text_line(self, *arguments: Any, **named: Any) -> bool:
+        """After a line that begins in a spare font, fpdf2 2.9 wrongly takes the main one to be still selected."""
+        began_a_page = super()._render_styled_text_line(*arguments, **named)
+        if self._spares:
+            self.current_font_is_set_on_page = False
+        return began_a_page
 
     def footer(self) -> None:
         if self._foot is not None:

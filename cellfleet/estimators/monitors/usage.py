@@ -15,8 +15,8 @@ from cellfleet.estimators.core.contract import Estimates, Event, Evidence, State
 from cellfleet.estimators.core.samples import Flags, Floats, Samples, Screened, Verdicts
 from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.core.validity import Verdict
-from cellfleet.estimators.lithium import LithiumModel
 from cellfleet.estimators.monitors import self_discharge
+from cellfleet.estimators.monitors.alarms.limits import limits_of
 from cellfleet.estimators.monitors.quality import GAP_S
 
 HOT_C, COLD_C = 45.0, 0.0
@@ -37,7 +37,7 @@ _LAST_S, _REVIEW_DUE_S, _VOLTAGE_READ = range(3)
 _OLDER, _NEWER = range(2)
 _MARK_S, _MARK_SOH, _MARK_SD = range(3)
 
-_OVER_SHARE, _UNDER_SHARE = 1.012, 0.96  # of the limits: 50 mV over 4.2 V, 100 mV under 2.5 V
+_UNDER_SHARE = 0.96  # of the limit: 100 mV under 2.5 V
 _CHARGING_C = 0.05
 _PLATING_C = 0.1
 
@@ -51,13 +51,12 @@ _UNSHARED = 0.5  # of an estimate's sd: the rest is the model's error, and the s
 class UsageMonitor:
     def __init__(self, model: CellModel, spec: PackSpec) -> None:
         self._cells, self._leaks = spec.cells, self_discharge.LeakWatch(model, spec)
-        lowest_v, highest_v = model.voltage_limits_v(spec)
-        lithium = isinstance(model, LithiumModel)
+        alarms = limits_of(model, spec)  # what raises no alert must not count against a cell
         self._limits = (
             float(model.rating_ah(spec) or 0),
-            lowest_v * _UNDER_SHARE,
-            highest_v * _OVER_SHARE,
-            COLD_C if lithium else -math.inf,
+            min(alarms.min_v * _UNDER_SHARE, alarms.low_v),
+            alarms.high_v,
+            COLD_C if alarms.lithium else -math.inf,
         )
 
     def start(self) -> State:

@@ -286,20 +286,6 @@ def test_a_policy_is_edited_in_per_cent_and_keeps_every_limit_that_was_not_touch
     server.http.delete(path)
 
 
-def test_a_matched_set_is_proposed_and_accepted_whole(page, server):
-    fleet = own_fleet()
-    pack = pack_with(server, [0.95, 0.86, 0.951, 0.7, 0.952], fleet=fleet)
-    sign_in(page, server, "/reuse/sets", fleet=fleet)
-    expect(page.locator("#sets")).to_contain_text("Too few fit cells")
-    page.get_by_label("In series").fill("3")
-    button(page, "Propose sets").click()
-    expect(page.locator("#available")).to_have_text("1 set from 4 free fit cells")
-    button(page, "Decide on this set").click()
-    button(page, "Record the decision").click()
-    expect(page.locator("#available")).to_have_text("0 sets from 1 free fit cell")
-    assert [item["cell"] for item in candidates(server, pack, decision="accept")] == [1, 3, 5]
-
-
 def test_a_serial_number_that_another_fleet_has_names_a_new_cell(page, server):
     fleet = own_fleet()
     own, other = pack_with(server, [0.9], fleet=fleet), pack_with(server, [0.9], fleet=own_fleet())

@@ -60,6 +60,11 @@ def test_each_harm_is_counted_only_under_its_own_condition(hour, harm):
         assert found[name][0] == pytest.approx(harm.get(name, 0))
 
 
+@pytest.mark.parametrize(("voltage_v", "hours"), [(3.75, 0), (3.85, 1)])
+def test_lfp_is_over_its_voltage_only_where_an_alert_opens(voltage_v, hours):
+    assert usage(watch([hour_of(1.0, voltage_v)], "lfp"))["over_voltage_h"][0] == pytest.approx(hours)
+
+
 @pytest.mark.parametrize(
     ("hour", "extreme_readings", "unread_h"),
     [(hour_of(0.0, 0.6), 360, 1), (hour_of(0.0, 3.7, 180.0), 360, 0), (hour_of(0.0, 65.535, 255.0), 0, 1)],

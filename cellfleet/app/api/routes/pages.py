@@ -2,11 +2,10 @@
 
 from typing import Annotated, TypeAlias
 
-from fastapi import APIRouter, Depends, HTTPException, Request, Response
+from fastapi import APIRouter, Depends, Request, Response
 
 from cellfleet.app.api.common import Db, IdInPath, check_cell, find_pack
-from cellfleet.app.dashboard.rendering import PageRoute, Visitor, page, static_file
-from cellfleet.app.services.callers import ROLES, Role
+from cellfleet.app.dashboard.rendering import PageRoute, Visitor, add_page, page, static_file
 from cellfleet.estimators.reuse.policy import BUILTIN_POLICIES
 from cellfleet.ingest.logs import LogOptions
 from cellfleet.store.packs import Pack
@@ -15,24 +14,16 @@ router = APIRouter(include_in_schema=False, route_class=PageRoute)
 router.get("/static/{name:path}")(static_file)
 
 
-def _add_page(path: str, name: str, section: str, role: Role = "viewer", **context: object) -> None:
-    @router.get(path, name=name)
-    def show(visitor: Visitor, request: Request) -> Response:
-        if ROLES.index(visitor.role) < ROLES.index(role):
-            raise HTTPException(403, f"this page needs the {role} role, and your key has only {visitor.role}")
-        return page(request, name, section=section, **context)
-
-
-_add_page("/", "fleet", "fleet")
-_add_page("/add-pack", "add_pack", "fleet", "operator")
-_add_page("/types", "types", "fleet")
-_add_page("/alerts", "alerts", "alerts")
-_add_page("/reuse", "reuse", "reuse")
-_add_page("/reuse/sets", "reuse_sets", "reuse")
-_add_page("/reuse/decisions", "reuse_decisions", "reuse")
-_add_page("/reuse/policies", "reuse_policies", "reuse", built_in=BUILTIN_POLICIES)
-_add_page("/ingest", "ingest", "ingest")
-_add_page("/admin", "admin", "admin", "admin")
+add_page(router, "/", "fleet", "fleet")
+add_page(router, "/add-pack", "add_pack", "fleet", "operator")
+add_page(router, "/types", "types", "fleet")
+add_page(router, "/alerts", "alerts", "alerts")
+add_page(router, "/reuse", "reuse", "reuse")
+add_page(router, "/reuse/sets", "reuse_sets", "reuse")
+add_page(router, "/reuse/decisions", "reuse_decisions", "reuse")
+add_page(router, "/reuse/policies", "reuse_policies", "reuse", built_in=BUILTIN_POLICIES)
+add_page(router, "/ingest", "ingest", "ingest")
+add_page(router, "/admin", "admin", "admin", "admin")
 
 
 @router.get("/sign-in")

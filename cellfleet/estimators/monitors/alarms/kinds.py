@@ -27,7 +27,9 @@ MonitoredKind: TypeAlias = Literal[
     "may_not_start",
     "wrong_chemistry",
 ]
-Kind: TypeAlias = Literal[MonitoredKind, "silent", "wrong_battery_type", "battery_swapped", "unusable_data"]
+Kind: TypeAlias = Literal[
+    MonitoredKind, "silent", "wrong_battery_type", "battery_swapped", "unusable_data", "gauge_drift", "worn"
+]
 MONITORED_KINDS: tuple[Kind, ...] = get_args(MonitoredKind)
 
 ALARM_EVENT = "alarm"
@@ -55,6 +57,11 @@ ADVICE: dict[Kind, str] = {
     "unusable_data": (
         "Open the pack's Data page, mend the cause, then retry what was set aside or take back what is wrong."
     ),
+    "gauge_drift": (
+        "Charge the pack fully and let it rest. If the two still differ, check the pack's rating and chemistry here, "
+        "then have the vehicle's gauge recalibrated."
+    ),
+    "worn": "Plan its replacement, or move it to shorter routes. If it is under warranty, claim with its certificate.",
 }
 
 _Text: TypeAlias = Annotated[str, Field(max_length=500, pattern=r"^[^\x00-\x1f]*$")]

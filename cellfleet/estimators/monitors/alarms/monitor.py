@@ -211,8 +211,11 @@ def _judge(state: State, kind: MonitoredKind, time_s: float, looks: Looks, first
     if len(newcomers):
         worst_first = newcomers[np.argsort(-looks.sizes[newcomers], kind="stable")]
         levels[worst_first[max(_MOST_OPEN_OF_A_KIND - is_open.sum(), 0) :]] = LINGERS
-    if not look_at_each(latches, _REVIEW_RULE, time_s, levels, looks.sizes):
-        return []
+    look_at_each(latches, _REVIEW_RULE, time_s, levels, looks.sizes)
+    if looks.restated_at:
+        moved = np.abs(looks.sizes - latches["size"]) > looks.restated_at * latches["size"]
+        restated = is_open & (levels == latches["level"]) & moved
+        latches["size"][restated], latches["changed"][restated] = looks.sizes[restated], 1
     return [
         _alarm(kind, first_channel + index, latch, looks.account(index) if latch["level"] else None)
         for index, latch in _changed(latches)

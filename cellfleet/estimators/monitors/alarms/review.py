@@ -28,6 +28,7 @@ _CAPACITY_SDS = 3.5  # old packs spread widely, and their smallest cell still se
 SMALL_CAPACITY, ALWAYS_SMALL_CAPACITY = 0.10, 0.15
 HIGH_RESISTANCE, ALWAYS_HIGH_RESISTANCE = 0.30, 0.45
 LEAK_PER_MONTH = 0.03
+_LEAK_RESTATED_AT = 0.02  # a grade shows the same rate to a tenth of a point, and the two must agree
 IMBALANCE_V = 0.050
 _SURE_SDS = NormalDist().inv_cdf(YES_FROM)
 _COLDER_K = 15.0
@@ -40,6 +41,7 @@ class Looks:
     levels: Integers
     sizes: Floats
     account: Callable[[int], Account]
+    restated_at: float | None = None  # the share by which a size must move for an open alarm to be described anew
 
 
 @dataclass(frozen=True, slots=True)
@@ -152,12 +154,14 @@ def leaks(leads: Floats) -> Looks:
         if not severity[index] >= 1:
             message = f"Cell {index + 1} keeps falling short of full when the others get there, and may be leaking."
             return Account(message, [index + 1], {"lagging_share": _round(lagging_share[index])})
-        message = f"Cell {index + 1} loses {100 * rate[index]:.0f} % of its charge a month more than the others."
+        message = f"Cell {index + 1} loses {100 * rate[index]:.1f} % of its charge a month more than the others."
         return Account(
             message, [index + 1], {"soc_per_month": _round(rate[index]), "soc_per_month_sd": _round(sd[index])}
         )
 
-    return Looks(levels, np.fmax(severity, lagging), account)
+    return Looks(
+        levels, np.where(severity >= 1, rate / LEAK_PER_MONTH, np.fmax(severity, lagging)), account, _LEAK_RESTATED_AT
+    )
 
 
 def _grade_spread(spread_v: float, rate: float, steepness: float) -> tuple[Integers, Floats]:

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from cellfleet.estimators.core.spec import Replacement
+from cellfleet.estimators.monitors.self_discharge import rate_per_month
 from cellfleet.ingest.logs import LogOptions, read_log
 from cellfleet.vehicle.plant import BatteryDesign, Fault, LithiumPack, PackDesign, Sensors, StarterBattery, join, live
-from tests.estimators.monitors.alarms.rig import brief, episodes, parked
+from tests.estimators.monitors.alarms.rig import brief, episodes, parked, tracker_of
 
 DAY_S = 86_400
 
@@ -27,6 +28,17 @@ def test_a_faulty_cell_is_named_once_and_no_other(fault, kind):
     found = lived(40, Fault(fault, cell=7))
     assert brief(found).count((kind, "warning", 7)) == 1
     assert {(episode.finding.cell, episode.ended_s) for episode in found} == {(7, None)}
+
+
+def test_an_open_leak_keeps_up_with_the_rate_that_grades_use():
+    pack = LithiumPack(PackDesign("nmc", 12, soh_c=(0.88, 0.92), sensors=Sensors(30)), seed=1)
+    samples = join(live(pack, days=45, faults=[Fault("self-discharge", 7, day=20)])).samples
+    tracker = tracker_of(12)
+    events = tracker.advance(state := tracker.start(), samples).events
+    told = [event.data["finding"]["evidence"] for event in events if event.data.get("kind") == "self_discharge"]
+    rate, _ = rate_per_month(state["alarms"]["leads"])
+    assert told[-1]["soc_per_month"] == pytest.approx(rate[6], rel=0.04)
+    assert told[0]["soc_per_month"] < 0.9 * rate[6] and len(told) < 30
 
 
 def test_a_leak_on_the_plateau_of_lfp_is_at_least_hinted_at():
