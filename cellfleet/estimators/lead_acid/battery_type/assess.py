@@ -19,8 +19,11 @@ _BEST_CAPTURES = 5
 _REPEATABILITY = 0.02
 _COMPARED_BEFORE, _COMPARED_AFTER = 5, 2
 _SWAP_IN_SD = 4.5
-_AGEING_PER_S = np.array([0.4, 0.4, -0.4]) / (365 * 86_400)  # what any battery may do
-_TREND_CAPTURES = 16
+_WORSE = np.array([1, 1, -1])  # wear raises both resistances, and shrinks the double layer with the plates' area
+_AGEING_PER_S = 0.4 / (365 * 86_400)  # what any battery may do
+_FAILING_PER_S = np.log(2) / (14 * 86_400)  # one that is failing can double its resistance in a fortnight
+_UNEVEN = 1.5  # by which one trait may then outrun another
+_TREND_CAPTURES = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,25 +98,29 @@ def last_swap(time_s: Floats, pulses: Sequence[Pulse]) -> int:
         if change - first < 2 or after.stop > len(pulses):
             continue
         jumps = logs[after] - np.median(logs[before], axis=0)
-        aged = _ageing_per_s(time_s[first:change], logs[first:change]) * (time_s[change] - time_s[before.start])
-        jumps -= jumps.clip(np.minimum(aged, 0), np.maximum(aged, 0))
+        apart_s = time_s[after] - np.median(time_s[before])
         usual = np.median(corrections[before], axis=0)
-        sizes = jumps / np.sqrt([_variance(pulses[index], corrections[index] - usual) for index in after])
+        sds = np.sqrt([_variance(pulses[index], corrections[index] - usual) for index in after])
+        # An ordinary battery differs from a start-stop one as a worn one does. But only a failing one goes on changing.
+        earlier, later = logs[max(first, change - _TREND_CAPTURES) : change], logs[change : change + _TREND_CAPTURES]
+        is_steady = len(later) == _TREND_CAPTURES and not (_is_worsening(earlier) or _is_worsening(later))
+        sizes = (jumps - _wear(jumps, apart_s, may_be_failing=not is_steady)) / sds
         if np.linalg.norm(sizes, axis=1).min() > _SWAP_IN_SD and sizes[0] @ sizes[-1] > 0:
             first = change
     return first
 
 
-def _ageing_per_s(time_s: Floats, logs: Floats) -> Floats:
-    """A battery that has lately been failing fast is expected to go on so."""
-    half = min(len(time_s), _TREND_CAPTURES) // 2
-    earlier, later = slice(-2 * half, -half), slice(-half, None)
-    change = np.median(logs[later], axis=0) - np.median(logs[earlier], axis=0)
-    apart_s = max(np.median(time_s[later]) - np.median(time_s[earlier]), 1.0)
-    worsening = np.sign(_AGEING_PER_S) * change
-    pace = worsening / apart_s if worsening.min() >= _REPEATABILITY else 0.0
-    rate: Floats = np.sign(_AGEING_PER_S) * np.maximum(np.abs(_AGEING_PER_S), pace)
-    return rate
+def _is_worsening(logs: Floats) -> bool:
+    half = len(logs) // 2
+    return bool((_WORSE * (np.median(logs[-half:], axis=0) - np.median(logs[:half], axis=0))).min() >= _REPEATABILITY)
+
+
+def _wear(jumps: Floats, apart_s: Floats, may_be_failing: bool) -> Floats:
+    """The part of each jump that wear explains. A failing battery worsens in all three traits."""
+    worse = _WORSE * jumps
+    failing = np.minimum(_UNEVEN * worse.min(axis=1), _FAILING_PER_S * apart_s) * may_be_failing
+    wear: Floats = _WORSE * worse.clip(0, np.maximum(failing, _AGEING_PER_S * apart_s)[:, None])
+    return wear
 
 
 def _variance(pulse: Pulse, log_correction: Floats) -> Floats:

@@ -151,9 +151,10 @@ def test_neither_ageing_nor_one_odd_capture_changes_the_verdict(rng):
     assert assess(events_of([START_STOP] * 3 + [START_STOP * [1.3, 1.3, 0.8]] * 3, 100 * DAY_S), SPEC).swapped_s is None
 
 
-def test_a_battery_that_fails_fast_is_not_taken_for_another_after_a_few_days_parked():
+@pytest.mark.parametrize("from_day", [35, 49])
+def test_a_battery_that_fails_fast_is_not_taken_for_another_after_a_few_days_parked(from_day):
     days = np.r_[np.arange(50.0), np.arange(55.0, 60.0)]
-    failing = START_STOP * np.exp(np.outer(np.maximum(days - 35, 0), [0.02, 0.02, -0.02]))
+    failing = START_STOP * np.exp(np.outer(np.maximum(days - from_day, 0), [0.02, 0.02, -0.02]))
     events = [replace(event, time_s=day * DAY_S) for event, day in zip(events_of(failing), days, strict=True)]
     found = assess(events, SPEC)
     assert (found.swapped_s, found.type) == (None, "start-stop")
