@@ -1,14 +1,17 @@
 """Settings, from `CELLFLEET_*` environment variables and the flags that override them."""
 
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Self
+from urllib.parse import urlsplit
 
-from pydantic import Field, SecretStr, model_validator
+from pydantic import Field, SecretStr, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 from sqlalchemy import Engine
 
+from cellfleet.app.services.webhooks.addresses import email_address, is_loopback, parse_smtp_url
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.receiving.mqtt import Broker
 from cellfleet.store.database import connect
@@ -50,6 +53,15 @@ class Settings(BaseSettings):
     requests_per_s: float = Field(500, gt=0)
     frames_per_s: float = Field(200, gt=0)
 
+    public_url: str | None = None
+    allowed_origins: str | None = None
+    smtp_url: SecretStr | None = None
+    mail_from: str | None = None
+    oidc_issuer: str | None = None
+    oidc_client_id: str | None = None
+    oidc_client_secret: SecretStr | None = None
+    oidc_name: str = "your company account"
+
     log_format: Literal["json", "text"] | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
@@ -62,6 +74,28 @@ class Settings(BaseSettings):
         for path in (self.tls_cert, self.tls_key, self.mqtt_ca_file, self.mqtt_cert_file, self.mqtt_key_file):
             if path and not path.is_file():
                 raise ValueError(f"there is no file {path}")
+        return self
+
+    @field_validator("public_url")
+    @classmethod
+    def _check_public_url(cls, url: str | None) -> str | None:
+        if url and not re.fullmatch(r"https?://[\w.:\[\]-]+/?", url, re.ASCII):
+            raise ValueError("CELLFLEET_PUBLIC_URL looks like https://fleet.example.com, with no path")
+        return url and url.rstrip("/")
+
+    @model_validator(mode="after")
+    def _check_mail_and_sign_in(self) -> Self:
+        if self.smtp_url:
+            parse_smtp_url(self.smtp_url.get_secret_value())
+            if not (self.mail_from and self.public_url):
+                raise ValueError("CELLFLEET_SMTP_URL needs CELLFLEET_MAIL_FROM and CELLFLEET_PUBLIC_URL")
+            email_address(self.mail_from)
+        if self.oidc_issuer:
+            issuer = urlsplit(self.oidc_issuer)
+            if issuer.scheme != "https" and not (issuer.scheme == "http" and is_loopback(issuer.hostname or "")):
+                raise ValueError("CELLFLEET_OIDC_ISSUER must start with https://")
+            if not (self.oidc_client_id and self.public_url):
+                raise ValueError("CELLFLEET_OIDC_ISSUER needs CELLFLEET_OIDC_CLIENT_ID and CELLFLEET_PUBLIC_URL")
         return self
 
     @classmethod

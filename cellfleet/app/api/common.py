@@ -6,12 +6,13 @@ from typing import Annotated, Any, Generic, TypeAlias, TypeVar
 
 import anyio
 from fastapi import Depends, Path, Query, Request, Response
-from pydantic import AwareDatetime, BaseModel, BeforeValidator, Field
+from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, Field
 from sqlalchemy import Connection
 from starlette.concurrency import run_in_threadpool
 
 from cellfleet.app.api.auth import Viewer
 from cellfleet.app.services.refusals import NotFoundError
+from cellfleet.app.services.webhooks.addresses import email_address
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.receiving.topics import ID_PATTERN
 from cellfleet.store import packs
@@ -25,6 +26,8 @@ MAX_PAGE_ITEMS = 1000
 
 Id: TypeAlias = Annotated[str, Field(pattern=ID_PATTERN, description="1 to 64 letters, digits, _ or -.")]
 Label: TypeAlias = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
+Fleets: TypeAlias = Annotated[list[Id], Field(min_length=1, max_length=1000)]
+Email: TypeAlias = Annotated[str, Field(max_length=254), AfterValidator(email_address)]
 IdInPath: TypeAlias = Annotated[str, Path(alias="id", max_length=200, pattern=r"^[^\x00]*$")]
 
 
@@ -33,6 +36,8 @@ async def _transaction(request: Request) -> AsyncIterator[Connection]:
     async with request.app.state.transactions:
         connection = await run_in_threadpool(request.app.state.engine.connect)
         try:
+            if hasattr(request.state, "change"):
+                await run_in_threadpool(request.state.change.follow, connection)
             yield connection
             await run_in_threadpool(connection.commit)
         finally:

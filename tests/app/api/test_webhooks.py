@@ -9,10 +9,11 @@ import pytest
 import trustme
 
 from cellfleet.app.jobs import webhooks as job
-from cellfleet.app.services.webhooks import sending
+from cellfleet.app.services.webhooks import connections, sending
 from cellfleet.app.services.webhooks.addresses import check_address, parse_url
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.store.database import run
+from tests.app.stand_ins import deliver
 from tests.servers import DAY_S, wait_for
 
 RUNAWAY = {"time": [DAY_S], "current_a": [0], "voltage_v": [[3.7, 5.0, 3.7]], "temperature_c": [[135]]}
@@ -30,11 +31,6 @@ def raise_alert(backend, frame=RUNAWAY, **more):
     backend.send(pack, frame)
     backend.settle(pack)
     return pack
-
-
-def deliver(backend):
-    for sender in job.run(backend.engine, backend.settings):
-        sender.join()
 
 
 def log_of(backend, webhook):
@@ -126,7 +122,7 @@ def test_https_needs_a_trusted_certificate(receiver, monkeypatch):
     assert "certificate" in sending.send(*message).error
     trusting = ssl.create_default_context()
     authority.configure_trust(trusting)
-    monkeypatch.setattr(sending, "_tls", lambda: trusting)
+    monkeypatch.setattr(connections, "tls", lambda: trusting)
     assert sending.send(*message) == (204, None)
 
 

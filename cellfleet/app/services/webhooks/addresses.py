@@ -1,8 +1,9 @@
-"""Where a webhook may point. Nothing here touches the network."""
+"""Where a message may go. Nothing here touches the network."""
 
+import re
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
-from typing import NamedTuple
-from urllib.parse import urlsplit
+from typing import Literal, NamedTuple
+from urllib.parse import unquote, urlsplit
 
 from cellfleet.estimators.core.errors import InputError
 
@@ -12,6 +13,7 @@ _METADATA = [
     for network in ("100.100.100.200", "168.63.129.16", "192.0.0.192", "fd00:ec2::/32", "fd20:ce::254", "fd00:c1::/32")
 ]
 _NAT64 = ip_network("64:ff9b::/96")
+_EMAIL = re.compile(r"[\w+'&-]+(\.[\w+'&-]+)*@[a-z0-9-]+(\.[a-z0-9-]+)+", re.ASCII)
 
 
 class Target(NamedTuple):
@@ -19,6 +21,50 @@ class Target(NamedTuple):
     host: str
     port: int
     path: str
+
+
+class MailServer(NamedTuple):
+    host: str
+    port: int
+    tls: Literal["from the start", "starttls", "off"]
+    user: str | None
+    password: str
+
+
+def email_address(text: str) -> str:
+    """In lower case, as it is stored."""
+    address = text.strip().lower()
+    if not (text.isascii() and _EMAIL.fullmatch(address)):
+        raise InputError("an e-mail address looks like name@example.com")
+    return address
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
+def parse_smtp_url(url: str) -> MailServer:
+    """Mail leaves this host only under TLS, unless the URL says `?tls=off`."""
+    form = "CELLFLEET_SMTP_URL looks like smtp://user:password@host:587, or smtps://; percent-encode the password"
+    try:
+        parts = urlsplit(url)
+        host, port = parts.hostname, parts.port
+        (host or "").encode("idna")
+    except ValueError:
+        raise InputError(form) from None
+    is_bare = parts.path in ("", "/") and parts.query in ("", "tls=off", "tls=on") and not parts.fragment
+    if parts.scheme not in ("smtp", "smtps") or not host or not is_bare:
+        raise InputError(form)
+    login = parts.username and unquote(parts.username), unquote(parts.password or "")
+    if not f"{login[0]}{login[1]}".isascii():
+        raise InputError("the user and password in CELLFLEET_SMTP_URL must be plain ASCII")
+    if parts.scheme == "smtps":
+        return MailServer(host, port or 465, "from the start", *login)
+    is_plain = parts.query == "tls=off" or (is_loopback(host) and not parts.query)
+    return MailServer(host, port or 587, "off" if is_plain else "starttls", *login)
 
 
 def parse_url(url: str, public_only: bool) -> Target:
@@ -56,4 +102,4 @@ def check_address(address: IPv4Address | IPv6Address, public_only: bool) -> None
     if address.is_unspecified or address.is_multicast or (address.is_reserved and not address.is_loopback):
         raise InputError("the address is not that of one host")
     if public_only and not address.is_global:
-        raise InputError("a key that is limited to fleets can send webhooks only to public addresses")
+        raise InputError("an admin of only some fleets can send only to public addresses")
