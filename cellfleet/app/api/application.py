@@ -8,11 +8,13 @@ from typing import Any
 
 import anyio
 from fastapi import Depends, FastAPI, Response
+from fastapi.middleware.cors import CORSMiddleware
 from fastapi.middleware.gzip import GZipMiddleware
 from fastapi.responses import FileResponse, HTMLResponse
 from sqlalchemy import Engine
 
 from cellfleet.app.api import problems, routes
+from cellfleet.app.api.change_log import log_changes
 from cellfleet.app.api.guards import Guards
 from cellfleet.app.api.parameters import refuse_near_misses
 from cellfleet.app.services.refusals import NotFoundError
@@ -70,7 +72,7 @@ def create_app(engine: Engine, settings: Settings) -> FastAPI:
         version=version("cellfleet"),
         description=_DESCRIPTION,
         openapi_tags=[{"name": name} for name in _FIRST_TAGS],
-        dependencies=[Depends(refuse_near_misses)],
+        dependencies=[Depends(refuse_near_misses), Depends(log_changes, scope="function")],
         docs_url=None,
         redoc_url=None,
     )
@@ -83,6 +85,10 @@ def create_app(engine: Engine, settings: Settings) -> FastAPI:
     _add_docs_page(app)
     problems.install(app)
     app.add_middleware(GZipMiddleware, minimum_size=20_000, compresslevel=1)
+    if settings.allowed_origins:
+        # Only to read, and only with a key: a browser shows those pages no answer that it got with a cookie.
+        origins = [origin.rstrip("/") for origin in settings.allowed_origins.replace(",", " ").split()]
+        app.add_middleware(CORSMiddleware, allow_origins=origins, allow_headers=["Authorization", "Last-Event-ID"])
     app.add_middleware(Guards)
     return app
 

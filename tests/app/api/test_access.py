@@ -1,19 +1,23 @@
-"""Every route in the OpenAPI schema, with no key, too weak a role, and another fleet's key."""
+"""Every route, with no identity, too weak a role, and another fleet's. Each as a key and as a person."""
 
 import re
 from collections import defaultdict
+from itertools import product
 
 import pytest
 from fastapi.testclient import TestClient
 
 from cellfleet.app.api.application import create_app
+from cellfleet.app.api.change_log import NOT_LOGGED
 from cellfleet.app.dashboard.rendering import PageRoute
 from cellfleet.app.services.callers import ROLES
 from cellfleet.store.database import run
 from tests.app.furnished import FLEET, MARK, declared, every_route, furnish, parameters_of
+from tests.app.stand_ins import accept, invite
 
 OPEN_ROUTES, VIEWERS_MAY_CHANGE = declared("OPEN_ROUTES"), declared("VIEWERS_MAY_CHANGE")
 SHARED_ROUTES, BODIES = declared("SHARED_ROUTES"), declared("BODIES")
+FOR_ADMINS = ("/v1/keys", "/v1/people", "/v1/webhooks", "/v1/changes")
 
 
 def operations(backend):
@@ -27,8 +31,13 @@ def least_role(operation):
     return max((role for needs in operation["security"] for role in needs["key"]), key=ROLES.index)
 
 
-def call(backend, method, path, headers):
-    return backend.http.request(method, re.sub(r"{\w+}", "1", path), headers=headers, json={})
+def call(client, method, path):
+    return client.request(method, re.sub(r"{\w+}", "1", path), json={})
+
+
+def identities(backend, role, fleets=None):
+    person = invite(backend, f"{role}@fleet.example", role, fleets)
+    return TestClient(backend.app, headers=backend.key(role, fleets)), accept(backend, person["token"])
 
 
 def test_no_route_escapes_the_walks(backend):
@@ -39,24 +48,31 @@ def test_no_route_escapes_the_walks(backend):
     assert {*OPEN_ROUTES, *VIEWERS_MAY_CHANGE, *SHARED_ROUTES, *BODIES} <= {each[:2] for each in every_route()}
 
 
-def test_every_route_refuses_a_caller_with_no_key_or_a_wrong_or_revoked_one(backend):
-    revoked = backend.key("admin")
-    backend.http.delete(f"/v1/keys/{backend.get('/v1/keys')['items'][0]['id']}")
+def test_every_route_refuses_a_caller_who_is_nobody_or_no_longer_anybody(backend):
+    revoked, removed = identities(backend, "admin")
+    for kind in ("keys", "people"):
+        backend.http.delete(f"/v1/{kind}/{backend.get(f'/v1/{kind}')['items'][0]['id']}")
+    # A secret that is good for something else is no key.
+    others = ("", "Bearer guess", f"Bearer {invite(backend, role='admin')['token']}")
+    clients = [revoked, removed, *(TestClient(backend.app, headers={"Authorization": each}) for each in others)]
     walked = list(operations(backend))
     assert len(walked) > 40
-    for method, path, _ in walked:
-        for headers in ({"Authorization": ""}, {"Authorization": "Bearer guess"}, revoked):
-            assert call(backend, method, path, headers).status_code == 401, (method, path)
+    for client in clients:
+        for method, path, _ in walked:
+            assert call(client, method, path).status_code == 401, (method, path)
 
 
-def test_every_route_refuses_too_weak_a_role(backend):
-    keys = {role: backend.key(role) for role in ROLES}
+def test_every_route_refuses_too_weak_a_role_and_a_change_with_no_csrf_token(backend):
+    callers = {role: identities(backend, role) for role in ROLES}
+    tokenless = callers["admin"][1]
+    del tokenless.headers["X-CSRF-Token"]
     for method, path, operation in operations(backend):
         needed = least_role(operation)
         assert needed != "viewer" or method == "get" or (method, path) in VIEWERS_MAY_CHANGE, (method, path)
-        assert needed == "admin" or not path.startswith(("/v1/keys", "/v1/webhooks")), (method, path)
+        assert needed == "admin" or not path.startswith(FOR_ADMINS), (method, path)
         for role in ROLES[: ROLES.index(needed)]:
-            assert call(backend, method, path, keys[role]).status_code == 403, (method, path, role)
+            assert [call(client, method, path).status_code for client in callers[role]] == [403] * 2, (method, path)
+        assert method == "get" or call(tokenless, method, path).status_code == 403, (method, path)
 
 
 def example_body(schema, operation):
@@ -72,25 +88,53 @@ def everything_stored(backend):
         return {row for table in rows for row in table if MARK in row}
 
 
-def test_another_fleets_key_sees_nothing_and_changes_nothing(backend):
-    things, schema = furnish(backend), backend.get("/openapi.json")
-    stranger, before = backend.key("admin", ["other"]), everything_stored(backend)
-    filters = {"series": 1, "pack": things["/v1/packs/"]["id"], "fleet": FLEET}
-    for method, path, operation in operations(backend):
+def requests_for(backend, things):
+    """One for each route, on the furnished fleet's things. Deletions come last, and signing out last of all."""
+    schema = backend.get("/openapi.json")
+    in_order = sorted(operations(backend), key=lambda o: (o[0] == "delete", o[1] == "/v1/session", -len(o[1])))
+    for method, path, operation in in_order:
         known = parameters_of(path, things)
         assert known or "{" not in path, f"the walk has nothing to put in {path}"
         url, body = path.format_map(defaultdict(lambda: 1, known)), example_body(schema, operation)
         if "cell_ids" in body:
             body |= {"cell_ids": [things["/v1/cells/"]["cell_id"]]}
-        if (method, path) in BODIES:
-            body = BODIES[method, path](things)
-        for query in ({"series": 1}, filters):
-            answer = backend.http.request(method, url, params=query, json=body, headers=stranger)
-            assert answer.status_code < 500
+        yield method, path, url, BODIES[method, path](things) if (method, path) in BODIES else body
+
+
+def take_log(backend, after_id):
+    with backend.engine.begin() as connection:
+        return run(connection, "DELETE FROM changes WHERE id > :id RETURNING *", id=after_id).all()
+
+
+def test_another_fleet_sees_nothing_and_changes_nothing_and_all_that_the_owner_changes_is_logged(backend):
+    things = furnish(backend)
+    strangers = identities(backend, "admin", ["other"])
+    before, last_id = everything_stored(backend), backend.get("/v1/changes")["items"][0]["id"]
+    filters = {"series": 1, "pack": things["/v1/packs/"]["id"], "fleet": FLEET}
+    for method, path, url, body in requests_for(backend, things):
+        for stranger, query in product(strangers, ({"series": 1}, filters)):
+            answer = stranger.request(method, url, params=query, json=body)
+            assert answer.status_code < 500, (method, path)
             if answer.is_success:
                 assert MARK not in answer.text, (method, path)
                 assert "{" not in path or (method, path) in SHARED_ROUTES, (method, path)
+            # The strangers' own entries quote what they asked for.
+            logged = take_log(backend, last_id) if method != "get" else []
+            assert [entry.fleets for entry in logged] in ([], [["other"]] * answer.is_success), (method, path)
     assert everything_stored(backend) == before
+    assert_each_change_is_logged(backend, things, last_id)
+
+
+def assert_each_change_is_logged(backend, things, last_id):
+    made = 0
+    for method, path, url, body in requests_for(backend, things):
+        if method == "get" or (method, path) in VIEWERS_MAY_CHANGE or (method.upper(), path) in NOT_LOGGED:
+            continue
+        answer = backend.http.request(method, url, json=body)
+        logged = [(entry.by_id, entry.method.lower(), entry.path) for entry in take_log(backend, last_id)]
+        assert logged == [("admin", method, url)] * answer.is_success, (method, path)
+        made += answer.is_success
+    assert made > 25
 
 
 def test_a_key_cannot_make_a_wider_one(backend):
