@@ -17,6 +17,7 @@ from starlette.exceptions import HTTPException
 
 from cellfleet.app.api import auth
 from cellfleet.app.services.callers import ROLES, Caller, Role
+from cellfleet.app.services.people.passwords import LEAST_CHARACTERS
 from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.estimators.reuse.grading import NOTICE
 
@@ -72,7 +73,11 @@ def page(request: Request, name: str, **context: Any) -> Response:
     """Render templates/NAME.html, which runs static/js/pages/NAME.js."""
     visitor: Caller | None = getattr(request.state, "visitor", None)
     roles = ROLES[: ROLES.index(visitor.role) + 1] if visitor else ()
+    settings = request.app.state.settings
     shared = {
+        "company_sign_in": settings.oidc_issuer and settings.oidc_name,
+        "sends_mail": bool(settings.smtp_url),
+        "least_characters": LEAST_CHARACTERS,
         "script": f"pages/{name}",
         "path": request.url.path,
         "plotly": PLOTLY_PATH,

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from cellfleet.app.services.webhooks.sending import signature
 from cellfleet.estimators.core.contract import CORE_FIELDS, Estimates
 from cellfleet.estimators.core.samples import Samples
 from cellfleet.estimators.reuse.policy import Policy
@@ -311,22 +310,6 @@ def test_an_admin_of_one_fleet_makes_a_key_for_it_and_revokes_that(page, server)
     button(page, "Confirm").click()
     expect(page.locator("#keys tr", has_text="Wall screen")).to_contain_text("Revoked")
     assert server.http.get("/v1/session", headers=issued).status_code == 401
-
-
-def test_a_webhook_is_made_tested_and_deleted(page, server, receiver):
-    sign_in(page, server, "/admin", "admin", fleet=None)
-    button(page, "New webhook").click()
-    page.get_by_label("Address").fill(receiver.url)
-    page.locator("#new-webhook").get_by_label("Fleets").fill(own_fleet())
-    button(page, "Create the webhook").click()
-    secret, row = page.locator("#issued-secret pre").inner_text(), page.locator("#webhooks tr", has_text=receiver.url)
-    button(row, "Test").click()
-    expect(row).to_contain_text("Delivered")
-    ((_, headers, body),) = receiver.requests
-    assert headers["webhook-signature"] == signature(secret, headers["webhook-id"], headers["webhook-timestamp"], body)
-    button(row, "Delete").click()
-    button(page, "Confirm").click()
-    expect(row).to_have_count(0)
 
 
 def test_a_viewer_is_offered_nothing_that_changes_anything(page, server, car):

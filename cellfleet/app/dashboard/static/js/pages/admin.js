@@ -1,20 +1,49 @@
-import { get, getAll, send } from "../api.js";
+import { getAll, send } from "../api.js";
 import { $, html, render } from "../dom.js";
+import { fleetChoice, fleetNames, loadFleets } from "../fleet_choice.js";
 import * as format from "../format.js";
-import { action, ask, confirmFirst, live, refresh, toast } from "../shell.js";
+import { action, ask, confirmFirst, live } from "../shell.js";
 import { badge, empty, notice, secret, table, when } from "../widgets.js";
 
-const DELIVERY_TONES = { delivered: "good", pending: "warning", failed: "critical" };
+let people = [];
 
-const reach = ({ fleets }) => fleets?.join(", ") ?? "All";
-const fleetsIn = (text) => text?.split(/[\s,]+/).filter(Boolean) ?? $("#keys").dataset.scope?.split(" ");
-const shownOnce = (what, text) => [notice("warning", `Copy ${what} now. It is not shown again.`), secret(text)];
+const personOf = (id) => people.find((person) => person.id === id);
+const key = ({ id }) => id;
+
+function standing({ signs_in_by: way, link_expires_at: expires }) {
+  if (way) return badge("good", "Active");
+  return expires ? badge("info", "Invited") : badge("warning", "Link ran out");
+}
+
+const lastIn = ({ signed_in_at: time, signs_in_by: way }) =>
+  time
+    ? html`${when(time)}<small class="under">${way === "oidc" ? "Company account" : "Password"}</small>`
+    : html`<span class="muted">Never</span>`;
+
+const PEOPLE = [
+  ["Name", ({ name, email }) => html`${name}<small class="under">${email}</small>`, "head"],
+  ["State", standing, "status"],
+  ["Role", ({ role }) => format.capital(role)],
+  ["Fleets", fleetNames, "brief"],
+  ["Last signed in", lastIn],
+  [
+    "Actions",
+    ({ id }) => html`<div class="row">
+      <button class="small" data-do="change" data-id="${id}">Change</button>
+      ${
+        id !== $("#people").dataset.own &&
+        html`<button class="small" data-do="new-link" data-id="${id}">New link</button>
+        <button class="small danger" data-do="remove" data-id="${id}">Remove</button>`
+      }</div>`,
+    "actions",
+  ],
+];
 
 const KEYS = [
   ["Name", ({ name }) => name, "head"],
   ["State", ({ revoked_at: revoked }) => (revoked ? badge("neutral", "Revoked") : badge("good", "Active")), "status"],
   ["Role", ({ role }) => format.capital(role)],
-  ["Fleets", reach, "brief"],
+  ["Fleets", fleetNames, "brief"],
   ["Created", ({ created_at: created }) => when(created)],
   [
     "Actions",
@@ -26,45 +55,69 @@ const KEYS = [
   ],
 ];
 
-const lastDelivery = ({ last, pending }) =>
-  last
-    ? html`${badge(DELIVERY_TONES[last.state], format.capital(last.state))}
-      <small>${when(last.attempted_at ?? last.created_at)}</small>
-      <small class="under">${format.sentence(last.error)}
-        ${pending > 1 && `${format.number(pending)} are waiting.`}</small>`
-    : html`<span class="muted">Nothing sent yet</span>`;
-
-const WEBHOOKS = [
-  ["Address", ({ name, url }) => html`${name ?? url}<small class="under">${name && url}</small>`, "head"],
-  ["Sends", ({ min_severity: least }) => `${format.capital(least)}${least === "critical" ? "" : " and up"}`],
-  ["Fleets", reach, "brief"],
-  ["Last delivery", lastDelivery, "words"],
-  [
-    "Actions",
-    ({ id, last }) => html`<div class="row">
-    ${last?.error && html`<button class="small" data-do="resend" data-id="${id}">Send again</button>`}
-    <button class="small" data-do="test" data-id="${id}">Test</button>
-    <button class="small danger" data-do="delete" data-id="${id}">Delete</button></div>`,
-    "actions",
-  ],
-];
-
 live(async () => {
-  const [keys, webhooks] = await Promise.all([getAll("/v1/keys"), getAll("/v1/webhooks")]);
-  for (const webhook of webhooks)
-    [webhook.last] = (await get(`/v1/webhooks/${webhook.id}/deliveries`, { limit: 1 })).items;
+  const [found, keys] = await Promise.all([getAll("/v1/people"), getAll("/v1/keys"), loadFleets()]);
+  people = found.sort((a, b) => a.name.localeCompare(b.name));
   keys.sort((a, b) => Boolean(a.revoked_at) - Boolean(b.revoked_at) || a.name.localeCompare(b.name));
-  const key = ({ id }) => id;
+  const nobody = empty("Nobody has been invited yet", "Start with yourself, as an admin.");
+  render("#people", people.length ? table(PEOPLE, people, { key }) : nobody);
   render("#keys", keys.length ? table(KEYS, keys, { key }) : empty("There is only the server's own admin key"));
-  render("#webhooks", webhooks.length ? table(WEBHOOKS, webhooks, { key }) : empty("Alerts are sent nowhere yet"));
 });
 
-action("new-key", () =>
-  ask("#new-key", {}, async (values) => {
-    const issued = await send("POST", "/v1/keys", { ...values, fleets: fleetsIn(values.fleets) });
-    render("#issued-key", shownOnce(`the key for ${issued.name}`, issued.key));
-  }),
+function showLink({ name, email, link, not_mailed: cause }) {
+  const lasts = "It works once, within 7 days, and is not shown again.";
+  const why = "mail" in $("#people").dataset && html`<p>It could not be e-mailed: ${cause}.</p>`;
+  const told = cause
+    ? notice("warning", html`<p>Pass this link on to ${name}, and to nobody else. ${lasts}</p>${why}`)
+    : notice("good", `This link has been sent to ${email}. ${lasts}`);
+  render("#issued-link", [told, secret(link)]);
+}
+
+action("invite", async () => {
+  const [values, fleets] = await fleetChoice("#invite");
+  ask("#invite", { values }, async (answers) => {
+    const { name, email, role } = answers;
+    showLink(await send("POST", "/v1/people", { name, email, role, fleets: fleets(answers) }));
+  });
+});
+
+action("change", async ({ id }) => {
+  const person = personOf(id);
+  const [values, fleets] = await fleetChoice("#person", person.fleets);
+  ask("#person", { title: person.email, values: { ...person, ...values } }, async (answers) => {
+    await send("PATCH", `/v1/people/${id}`, { name: answers.name, role: answers.role, fleets: fleets(answers) });
+    return "Saved.";
+  });
+});
+
+action("new-link", ({ id }) =>
+  confirmFirst(
+    `Give ${personOf(id).name} a new link?`,
+    "It is for a lost invitation or a forgotten password. An earlier link stops working.",
+    async () => showLink(await send("POST", `/v1/people/${id}/link`)),
+  ),
 );
+
+action("remove", ({ id }) =>
+  confirmFirst(
+    `Remove ${personOf(id).name}?`,
+    "They are signed out at once. Keys and notifications that they made keep working, so look through those too.",
+    async () => {
+      await send("DELETE", `/v1/people/${id}`);
+      render("#issued-link", "");
+      return "Removed.";
+    },
+  ),
+);
+
+action("new-key", async () => {
+  const [values, fleets] = await fleetChoice("#new-key");
+  ask("#new-key", { values }, async (answers) => {
+    const issued = await send("POST", "/v1/keys", { name: answers.name, role: answers.role, fleets: fleets(answers) });
+    const once = `Copy the key for ${issued.name} now. It is not shown again.`;
+    render("#issued-key", [notice("warning", once), secret(issued.key)]);
+  });
+});
 
 action("revoke", ({ id, name }) =>
   confirmFirst(
@@ -76,31 +129,4 @@ action("revoke", ({ id, name }) =>
       return "Revoked.";
     },
   ),
-);
-
-action("new-webhook", () =>
-  ask("#new-webhook", {}, async (values) => {
-    const issued = await send("POST", "/v1/webhooks", { ...values, fleets: fleetsIn(values.fleets) });
-    render("#issued-secret", shownOnce("the secret that deliveries are signed with", issued.secret));
-  }),
-);
-
-action("test", async ({ id }) => {
-  await send("POST", `/v1/webhooks/${id}/test`);
-  toast("A test is on its way.");
-  await refresh();
-});
-
-action("resend", async ({ id }) => {
-  const { deliveries } = await send("POST", `/v1/webhooks/${id}/retry`);
-  toast(`${format.count(deliveries, "delivery", "deliveries")} queued again.`);
-  await refresh();
-});
-
-action("delete", ({ id }) =>
-  confirmFirst("Delete this webhook?", "Its waiting deliveries are dropped.", async () => {
-    await send("DELETE", `/v1/webhooks/${id}`);
-    render("#issued-secret", "");
-    return "Deleted.";
-  }),
 );
