@@ -132,7 +132,9 @@ def assert_each_change_is_logged(backend, things, last_id):
             continue
         answer = backend.http.request(method, url, json=body)
         logged = [(entry.by_id, entry.method.lower(), entry.path) for entry in take_log(backend, last_id)]
-        assert logged == [("admin", method, url)] * answer.is_success, (method, path)
+        # A frame that is refused again is set aside anew, and that is a change too.
+        has_changed = answer.is_success or (path, answer.status_code) == ("/v1/set-aside/{id}/retry", 422)
+        assert logged == [("admin", method, url)] * has_changed, (method, path)
         made += answer.is_success
     assert made > 25
 

@@ -37,7 +37,7 @@ def arrive(backend, provider, *account, **departure):
 
 def test_only_the_invited_get_in_and_from_then_on_only_as_that_account(backend, provider, mailbox):
     answer, name = arrive(backend, provider)
-    assert (answer.status_code, name, "has not been invited" in answer.text) == (403, None, True)
+    assert (answer.status_code, name, "Nobody has invited" in answer.text) == (403, None, True)
     with_password = accept(backend, invite(backend)["token"])
     for unverified in ({"email": ANA["email"]}, ANA | {"email_verified": "false"}):
         assert arrive(backend, provider, "2", unverified)[1] is None
@@ -49,7 +49,7 @@ def test_only_the_invited_get_in_and_from_then_on_only_as_that_account(backend, 
     assert backend.http.post("/v1/sign-in", json={"email": ANA["email"], "password": PASSWORD}).status_code == 401
     backend.http.post("/v1/sign-in/forgotten", json={"email": ANA["email"]})
     assert len(mailbox.messages) == 1
-    assert "another company account" in arrive(backend, provider, "2")[0].text
+    assert "Another company account" in arrive(backend, provider, "2")[0].text
     for elsewhere in ("//other.example", "/\\other.example", "https://other.example", "/\t/other.example"):
         answer, name = arrive(backend, provider, "1", {"email": "married@fleet.example"}, next=elsewhere)
         assert (answer.headers["location"], name) == ("/", "Ana")

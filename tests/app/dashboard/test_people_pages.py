@@ -113,7 +113,7 @@ def test_the_company_sign_in_refuses_a_stranger_and_leads_the_invited_to_their_p
         page.keyboard.press("Enter")
 
     go_as("bo")
-    expect(page.get_by_role("alert")).to_contain_text("has not been invited; ask an admin.")
+    expect(page.locator("#company .problem")).to_have_text("Nobody has invited bo@fleet.example; ask an admin.")
     assert "403" in errors.pop()
     go_as("ana")
     expect(page.locator("main")).to_contain_text("As ana@fleet.example")

@@ -156,9 +156,9 @@ def admit(connection: Connection, identity: Identity, link_token: str | None) ->
     elif not (identity.email and identity.is_verified):
         raise RefusedError("the first time, open the link in your invitation, and sign in from there")
     elif (person := people.by_email(connection, identity.email)) is None:
-        raise RefusedError(f"{identity.email} has not been invited; ask an admin")
+        raise RefusedError(f"nobody has invited {identity.email}; ask an admin")
     elif person.signs_in_by == "oidc":
         # Companies give a former employee's address to a new one.
-        raise RefusedError(f"{identity.email} belongs to another company account; ask an admin for a new link")
+        raise RefusedError(f"another company account has {identity.email}; ask an admin for a new link")
     people.set_way_in(connection, person.id, oidc_subject=identity.subject)
     return person
