@@ -28,6 +28,7 @@ class Pack:
     block: int = 1  # the cells that were found behind each that was enrolled
     type: str | None = None
     type_version: int | None = None
+    device_sends: Literal["cells", "totals"] | None = None  # as far as that has decided `spec.totals_only`
 
     @property
     def is_auto(self) -> bool:
@@ -44,7 +45,7 @@ _SELECT = """
             SELECT m.digest FROM type_models m
             WHERE (m.fleet_id, m.type, m.version) = (packs.fleet_id, packs.type, type_version)
         ) END,
-        CAST(spec AS text), packs.created_at, chosen_by, block, type, type_version
+        CAST(spec AS text), packs.created_at, chosen_by, block, type, type_version, device_sends
     FROM packs LEFT JOIN cell_models ON cell_models.id = model_id
 """
 
@@ -143,6 +144,10 @@ def update(connection: Connection, pack: Pack) -> None:
         chosen_by = :chosen_by, block = :block, type = :type, spec = CAST(:spec AS jsonb) WHERE id = :id
     """
     run(connection, query, **_values(pack))
+
+
+def note_device_sends(connection: Connection, pack: Pack) -> None:
+    run(connection, "UPDATE packs SET device_sends = :sends WHERE id = :id", id=pack.id, sends=pack.device_sends)
 
 
 def delete(connection: Connection, pack: Pack) -> None:

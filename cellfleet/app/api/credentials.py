@@ -1,5 +1,6 @@
 """Issuing a pack's MQTT credential, and waiting until the brokers honour the change."""
 
+import hashlib
 import secrets
 import time
 
@@ -10,7 +11,8 @@ from sqlalchemy import Connection
 
 from cellfleet.app.embedded.broker_config import password_hashes
 from cellfleet.ingest.receiving.topics import receipts_topic, telemetry_topic
-from cellfleet.store import packs, services
+from cellfleet.store import devices, packs, services
+from cellfleet.store.devices import Device
 from cellfleet.store.packs import Pack
 
 _LONGEST_WAIT_S = 20
@@ -24,7 +26,17 @@ class Credential(BaseModel):
     password: str
     topic: str
     receipts_topic: str
+    topic_prefix: str | None = Field(None, description="With a `source`: the device's own topics follow it.")
     warning: str | None = Field(None, description="What is left for you to do, with a broker of your own.")
+
+
+class FeedCredential(BaseModel):
+    """Shown once. Over HTTP the password is the bearer token."""
+
+    username: str
+    password: str
+    topic_prefix: str
+    warning: str | None = None
 
 
 class NotApplied(BaseModel):
@@ -35,29 +47,45 @@ class NotApplied(BaseModel):
 
 def issue(db: Connection, pack: Pack) -> Credential:
     password, topic = secrets.token_hex(20), telemetry_topic(pack.fleet_id, pack.id)
+    device = devices.get(db, pack.id)
     packs.set_password_hashes(db, pack.id, password_hashes(password))
-    warning = f"{_OWN_BROKER}: this password works, and an older one stops, only once you set it there"
     return Credential(
         username=pack.id,
         password=password,
         topic=topic,
         receipts_topic=receipts_topic(topic),
-        warning=warning if _is_users_own_broker(db) else None,
+        topic_prefix=device.prefix if device else None,
+        warning=_unset_warning(db),
     )
+
+
+def issue_for_feed(db: Connection, feed: Device) -> FeedCredential:
+    password = secrets.token_hex(20)
+    devices.set_password(db, feed.id, password_hashes(password), password_digest(password))
+    return FeedCredential(username=feed.id, password=password, topic_prefix=feed.prefix, warning=_unset_warning(db))
+
+
+def password_digest(password: str) -> str:
+    return hashlib.sha256(password.encode(errors="replace")).hexdigest()
+
+
+def _unset_warning(db: Connection) -> str | None:
+    warning = f"{_OWN_BROKER}: this password works, and an older one stops, only once you set it there"
+    return warning if is_users_own_broker(db) else None
 
 
 def revoke(db: Connection, pack: Pack) -> Response:
     packs.set_password_hashes(db, pack.id, None)
     if not commit_and_apply(db):
         warning = f"a broker has not confirmed this within {_LONGEST_WAIT_S} s, and may still accept the password"
-    elif _is_users_own_broker(db):
+    elif is_users_own_broker(db):
         warning = f"{_OWN_BROKER}: the vehicle can publish until you remove the user {pack.id} there"
     else:
         return Response(status_code=204)
     return JSONResponse(NotApplied(warning=warning).model_dump())
 
 
-def _is_users_own_broker(db: Connection) -> bool:
+def is_users_own_broker(db: Connection) -> bool:
     """A receiver is subscribed to a broker, and it is none that cellfleet runs."""
     kinds = {service.kind for service in services.alive(db)}
     return "receiver" in kinds and "broker" not in kinds

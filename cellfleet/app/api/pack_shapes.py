@@ -8,14 +8,19 @@ from cellfleet.app.api.common import Id, Label, example
 from cellfleet.app.api.credentials import Credential
 from cellfleet.estimators.chemistries import BUILTIN_NAMES
 from cellfleet.estimators.core.spec import MAX_CELLS, Checked, Chemistry, PackSettings
+from cellfleet.ingest.formats.devices.mapping import Mapping
+from cellfleet.ingest.formats.devices.presets import SOURCES
+from cellfleet.store.pack_service import Service
 
 _EXAMPLE = {"id": "van-17", "fleet": "depot", "model": "auto", "type": "e-van", "cells": 96, "capacity_ah": 66.0}
 _MODEL = (
     f"`auto` to find the chemistry from the data, a built-in model ({', '.join(BUILTIN_NAMES)}), or an uploaded one."
 )
+SOURCE = f"The device that sends its readings over MQTT, in its own way: {', '.join(SOURCES)}."
+MAPPING = "Where the readings are in the device's messages, in place of the source's preset."
 
 
-class _Described(PackSettings):
+class _Described(PackSettings, Service):
     name: Label | None = None
     vehicle: Label | None = Field(None, description="Packs of one vehicle, such as its 12 V battery, share this.")
     type: str | None = Field(
@@ -36,8 +41,14 @@ class _Identified(Checked):
     )
 
 
-class NewPack(_Described, _Identified):
+class _Pack(_Described, _Identified):
+    source: Id | None = Field(None, description=SOURCE)
+
+
+class NewPack(_Pack):
     model_config = ConfigDict(json_schema_extra=example(_EXAMPLE))
+
+    mapping: Mapping | None = Field(None, description=MAPPING)
 
 
 class PackChange(_Described):
@@ -55,9 +66,7 @@ class Conflict(BaseModel):
     last_at: datetime
 
 
-class ShownPack(NewPack):
-    model_config = ConfigDict(json_schema_extra=None)
-
+class ShownPack(_Pack):
     chemistry: Chemistry | None = Field(description="Null while `auto` waits for data.")
     chemistry_sure: float | None = Field(description="With `auto`: the probability that it is right.")
     type_version: int | None = Field(description="Of its type's learned model, if it is estimated with that.")

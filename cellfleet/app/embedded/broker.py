@@ -13,7 +13,7 @@ from typing import Any
 from urllib.parse import quote
 
 from paho.mqtt.reasoncodes import ReasonCode
-from sqlalchemy import Engine
+from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import SQLAlchemyError
 
 from cellfleet.app.embedded import files
@@ -23,10 +23,12 @@ from cellfleet.app.embedded.nats_requests import NatsRequests
 from cellfleet.app.embedded.supervisor import Child, Supervisor
 from cellfleet.app.settings import Settings
 from cellfleet.estimators.core.errors import InputError
+from cellfleet.ingest.formats.devices.presets import SOURCES
 from cellfleet.ingest.heartbeat import Heartbeat, database_fault
 from cellfleet.ingest.receiving import topics
 from cellfleet.ingest.receiving.mqtt import Broker
-from cellfleet.store import packs, services, set_aside
+from cellfleet.ingest.translating.translator import FIGURES, Translator
+from cellfleet.store import devices, packs, services, set_aside
 
 # Pack ids hold no dot, so these names are never a pack's.
 BACKEND_USER = "cellfleet.backend"
@@ -37,6 +39,7 @@ _BUSY_POLL_S, _BUSY_S = 0.008, 1.0
 _FULL_BYTES, _ROOM_BYTES = 16_000_000, 64_000_000
 _DENIALS_AT_ONCE = 5
 _REPLICAS_AGAIN_S = 10
+_HEARD_LATELY_S = 900
 
 _log = logging.getLogger(__name__)
 
@@ -45,6 +48,14 @@ def local_url(settings: Settings, password: str) -> str:
     """How the backend reaches the broker that runs on this machine."""
     place = f"{BACKEND_USER}:{quote(password, safe='')}@{files.own_address(settings.host, settings.mqtt_port)}"
     return f"mqtts://{place}?verify=ca" if settings.tls_cert else f"mqtt://{place}"
+
+
+def _is_harmless(connection: Connection, device: devices.Device, denial: Denial) -> bool:
+    """Devices announce themselves to Home Assistant and the like, beside what they publish under their prefix."""
+    if (denial.topic or "").partition("/")[0] in SOURCES[device.source].elsewhere:
+        return True
+    heard_ms = devices.heard(connection, device.id).heard_ms
+    return bool(denial.topic and heard_ms and time.time() - heard_ms / 1000 < _HEARD_LATELY_S)
 
 
 class BrokerKeeper:
@@ -58,14 +69,15 @@ class BrokerKeeper:
         name = files.kept_secret(folder / "node-name")[:12]
         is_nats = settings.broker_engine == "nats"
         self._config: BrokerConfig = Nats(folder, settings, name, cluster) if is_nats else Mosquitto(folder, settings)
-        self._figures = {"credentials_revision": -1.0}
+        self._figures = {"credentials_revision": -1.0} | dict.fromkeys(FIGURES, 0.0)
         self._heartbeat = Heartbeat(engine, "broker", self._figures, settings.mqtt_port)
         self._written_revision, self._probe = -1, self._backend
         self._is_full, self._busy_until_s = False, 0.0
         self._output, self._replicas_due_s = BrokerLog(folder / "broker.log"), 0.0
 
     def serve(self, stop: threading.Event) -> None:
-        with self._output, Supervisor(self._folder) as supervisor:
+        translator = Translator(self._engine, self._backend, self._heartbeat.name, self._figures, is_broker=True)
+        with self._output, Supervisor(self._folder) as supervisor, translator.running():
             self._write_users()
             child = supervisor.add(Child(self._settings.broker_engine, self._config.command(), pipe=self._output.pipe))
             while not stop.wait(_BUSY_POLL_S if time.monotonic() < self._busy_until_s else _POLL_S):
@@ -134,11 +146,16 @@ class BrokerKeeper:
         """The frame is gone, so what is set aside is only the cause: one entry a pack, with its last wrong topic."""
         user = self._nats().user_of(denial.sender) if isinstance(denial.sender, int) else denial.sender
         wrong = repr(denial.topic[:300]) if denial.topic else "a topic with a space or another such character"
-        _log.warning("the broker dropped what %s published to %s", user or "a client", wrong)
         with self._engine.begin() as connection:
+            device = devices.get(connection, user)
+            if device and _is_harmless(connection, device, denial):
+                return
+            _log.warning("the broker dropped what %s published to %s", user or "a client", wrong)
             if pack := packs.get(connection, None, user):
-                right = topics.telemetry_topic(pack.fleet_id, pack.id)
-                reason = f"the vehicle published to {wrong}, and the broker dropped it: set its topic to {right}"
+                right = (
+                    f"prefix to {device.prefix}/" if device else f"to {topics.telemetry_topic(pack.fleet_id, pack.id)}"
+                )
+                reason = f"the vehicle published to {wrong}, and the broker dropped it: set its topic {right}"
                 refusal = (pack.fleet_id, pack.id, "cellfleet", "wrong-topic")
                 set_aside.add(connection, set_aside.Refusal(*refusal, "wrong_topic", reason, b""))
 
@@ -146,6 +163,8 @@ class BrokerKeeper:
         with self._engine.connect() as connection:
             revision = services.installation(connection).credentials_revision
             credentials = packs.credentials(connection, self._settings.broker_engine)
+            feeds = devices.feed_credentials(connection, self._settings.broker_engine)
+            prefixes = {device.id: [f"{device.prefix}/#"] for device in devices.every(connection)}
         # Neither broker says when a reload is done. A user who exists only in the new settings shows it.
         url = local_url(self._settings, secrets.token_hex(16))
         probe = replace(Broker.from_url(url, self._settings.tls_cert), username=f"cellfleet.probe.{revision}")
@@ -157,8 +176,10 @@ class BrokerKeeper:
             users.append(self._user(GATEWAY_USER, gateway.get_secret_value(), [topics.gateway_filter("+")], []))
         for pack_id, fleet_id, password_hash in credentials:
             own = topics.telemetry_topic(fleet_id, pack_id)
-            publish = [own, topics.gateway_filter(pack_id)]
-            users.append(User(pack_id, password_hash, publish, [topics.receipts_topic(own)]))
+            of_device = prefixes.get(pack_id, [])
+            publish = [own, topics.gateway_filter(pack_id), *of_device]
+            users.append(User(pack_id, password_hash, publish, [topics.receipts_topic(own), *of_device]))
+        users += [User(feed_id, password_hash, [f"{prefix}/#"], []) for feed_id, prefix, password_hash in feeds]
         self._config.write(users)
         self._written_revision, self._probe = revision, probe
 

@@ -140,6 +140,7 @@ class Nats:
 def _nats_user(user: User) -> dict[str, object]:
     def permit(filters: list[str]) -> dict[str, list[str]]:
         subjects = [text.replace("/", ".").replace("+", "*").replace("#", ">") for text in filters]
+        subjects += [text.removesuffix(".>") for text in subjects if text.endswith(".>")]  # as # does in MQTT
         return {"allow": subjects} if subjects else {"deny": [">"]}
 
     return {

@@ -18,6 +18,8 @@ _NATS_DENIED = re.compile(
     r'\[ERR\] \S+ - mid:(\d+) - "(?:[^"\\]|\\.)*" - '
     r'(?:Publish Violation - Subject "(.*)"|character not supported for MQTT topics)$'
 )
+# Some devices ask again every second for a subscription that they are refused.
+_NATS_REFUSED = re.compile(r"\[ERR\] \S+ - mid:(\d+) - .*(?:Subscription Violation|Permissions Violation for Subscr)")
 _NATS_FEW_REPLICAS = re.compile(r"\[WRN\] MQTT .* stream replicas mismatch")
 _MOSQUITTO_LOGIN = re.compile(r"\d+: New client connected from \S+ as (.*) \(p\d, c\d, k\d+, u'([\w.-]+)'\)\.$")
 _MOSQUITTO_DENIED = re.compile(r"\d+: Denied PUBLISH from (.*?) \(d\d, q\d, r\d, m\d+, '(.*)', \.\.\. \(\d+ bytes\)\)$")
@@ -77,6 +79,8 @@ class BrokerLog:
         from_level = line[line.find(" [") + 1 :]  # past NATS's process id and time
         if found := _NATS_DENIED.match(from_level):
             return self._deny(Denial(int(found[1]), found[2] and _topic_of(found[2])))
+        if found := _NATS_REFUSED.match(from_level):
+            return self._rate.allow(("subscription", found[1]))
         if found := _NATS_PORT.match(from_level):
             self.nats_port = int(found[1])
             self.denials, self._rate = _none_yet()  # it has restarted, and numbers its connections anew

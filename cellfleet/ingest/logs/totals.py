@@ -20,14 +20,14 @@ def cells_in_series(samples: Samples, options: LogOptions) -> int:
 
     Where the log has only totals, that is `options.cells`, or else the whole voltage over the extreme cells'.
     """
-    if count := samples.cells or options.cells or _inferred_cells(samples):
+    if count := samples.cells or options.cells or inferred_cells(samples):
         return count
     raise InputError("the log gives only the whole pack's voltage: say how many cells are in series with --cells")
 
 
 def count_cells(first: Samples, options: LogOptions, summary: LogSummary) -> None:
     """Put the count in the summary of a log with only totals, and say where it is in doubt."""
-    stated, inferred = options.cells, _inferred_cells(first)
+    stated, inferred = options.cells, inferred_cells(first)
     summary.cells = stated or inferred or 0
     if inferred and not stated:
         summary.assume(f"the pack's voltage is that of {inferred} cells in series (--cells)")
@@ -35,7 +35,7 @@ def count_cells(first: Samples, options: LogOptions, summary: LogSummary) -> Non
         summary.assume(f"the pack's voltage is that of {inferred} cells, and not of {stated} (--cells)")
 
 
-def _inferred_cells(samples: Samples) -> int | None:
+def inferred_cells(samples: Samples) -> int | None:
     ratios = samples.whole.get(PACK_VOLTAGE, np.nan) / _midpoint_v(samples)
     ratios = ratios[ratios > 0]
     count = round(float(np.median(ratios))) if len(ratios) else 0

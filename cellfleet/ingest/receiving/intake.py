@@ -26,7 +26,7 @@ from cellfleet.store.packs import Pack
 from cellfleet.store.partitions import HOUR_MS
 from cellfleet.store.set_aside import Cause
 
-Dialect: TypeAlias = Literal["cellfleet", "gbt32960"]
+Dialect: TypeAlias = Literal["cellfleet", "gbt32960", "device"]
 
 EARLIEST_S = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
 MOST_AHEAD_S = 86_400
@@ -113,7 +113,11 @@ def _check_message(connection: Connection, message: Message, enrolled: dict[str,
         sent = _decode(connection, message, pack, remarks)
         if sent is None:
             return _Checked([], Outcome())
-        frame = fitting.as_meant(pack, sent) if isinstance(sent, Samples) else sent
+        frame = sent
+        if message.dialect == "device" and isinstance(frame, Samples):
+            pack, frame = fitting.fit_device(connection, pack, frame)
+            enrolled[pack.id] = pack
+        frame = fitting.placed(pack, frame) if isinstance(frame, Samples) else frame
         brings_totals = isinstance(frame, Samples) and not frame.cells and not pack.spec.totals_only
         if brings_totals and _possible(_times_s(frame), kept_from_s).any():
             pack = enrolled[pack.id] = fitting.adopt_totals(connection, pack)
@@ -132,7 +136,7 @@ def _check_message(connection: Connection, message: Message, enrolled: dict[str,
 
 
 def _decode(connection: Connection, message: Message, pack: Pack, remarks: list[str]) -> Frame | None:
-    if message.dialect == "cellfleet":
+    if message.dialect != "gbt32960":
         return decode_frame(message.payload, remarks)
     samples = gbt32960.decode_report(
         message.payload, pack.spec.cells, pack.id, lambda vin: packs.get(connection, None, vin) is not None

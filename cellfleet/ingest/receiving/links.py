@@ -66,10 +66,10 @@ class Link:
         self._wait(lambda: request in self._answers)
         return self._answers.pop(request or 0)
 
-    def subscribe(self, filters: Sequence[str]) -> list[str]:
-        """Gives those that were granted at QoS 1."""
-        reasons = self._answer_to(self.client.subscribe([(topic, 1) for topic in filters])[1]) if filters else []
-        return [topic for topic, reason in zip(filters, reasons, strict=True) if reason.value == 1]
+    def subscribe(self, filters: Sequence[str], qos: int = 1) -> list[str]:
+        """Gives those that were granted at that QoS."""
+        reasons = self._answer_to(self.client.subscribe([(topic, qos) for topic in filters])[1]) if filters else []
+        return [topic for topic, reason in zip(filters, reasons, strict=True) if reason.value == qos]
 
     def unsubscribe(self, filters: Sequence[str]) -> None:
         self._answer_to(self.client.unsubscribe(list(filters))[1])

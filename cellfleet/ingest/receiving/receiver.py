@@ -4,23 +4,24 @@ import logging
 import threading
 import time
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import get_args
 
 from paho.mqtt.client import MQTTMessage
-from sqlalchemy import Engine
+from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.formats import gbt32960
 from cellfleet.ingest.heartbeat import Heartbeat, database_fault
 from cellfleet.ingest.rate import RateLimit
-from cellfleet.ingest.receiving import intake, sessions, topics
+from cellfleet.ingest.receiving import intake, routing, sessions, topics
 from cellfleet.ingest.receiving.intake import Message, Outcome
 from cellfleet.ingest.receiving.links import LONGEST_ANSWER_S, Batch
 from cellfleet.ingest.receiving.mqtt import Broker
 from cellfleet.ingest.receiving.sessions import Sessions
 from cellfleet.ingest.receiving.topics import Receipt
+from cellfleet.ingest.translating.translator import FIGURES, Translator
 from cellfleet.store import broker_sessions, services
 from cellfleet.store.database import try_lock
 
@@ -49,10 +50,17 @@ class Receiver:
         if gateway or not fleets:
             self._filters += gbt32960.TOPIC_FILTERS
         self._figures = Counter({f"frames_{status}": 0 for status in get_args(topics.Status)} | {"sessions_lost": 0})
+        self._figures.update(dict.fromkeys(FIGURES, 0))
         self._heartbeat = Heartbeat(engine, "receiver", self._figures)
 
     def serve(self, stop: threading.Event) -> None:
         threading.Thread(target=self._tidy_until, args=(stop,), daemon=True).start()
+        # It works only where no `cellfleet broker` does, which outlasts a receiver's outage.
+        translator = Translator(self._engine, self._broker, f"receiver {self._name}", self._figures)
+        with translator.running():
+            self._serve(stop)
+
+    def _serve(self, stop: threading.Event) -> None:
         patient_until_s = time.monotonic() + LONGEST_ANSWER_S
         while not stop.is_set():
             try:
@@ -125,15 +133,19 @@ class Receiver:
         if not batch.deliveries:
             return
         receipts = defaultdict[str, list[Receipt]](list)
-        allowed = []
+        allowed, bundles = [], []
         for _, delivery in batch.deliveries:
+            if (message := _message(delivery)).pack_id == topics.BUNDLES:
+                bundles.append(message)
             # A gateway reads no receipts, so it would not send a throttled report again.
-            if gbt32960.pack_of_topic(delivery.topic) is not None or self._rate.allow(delivery.topic):
+            elif gbt32960.pack_of_topic(delivery.topic) is not None or self._rate.allow(delivery.topic):
                 allowed.append(delivery)
             else:
                 reason = f"more than {self._rate.per_s:g} frames a second: send fewer, larger frames"
                 receipts[delivery.topic].append(self._receipt(delivery, "throttled", reason))
-        outcomes = self._commit([_message(delivery) for delivery in allowed])
+        outcomes = self._commit([_message(delivery) for delivery in allowed], intake.take)
+        for outcome in self._commit(bundles, routing.take):
+            self._figures["frames_set_aside" if outcome.cause else "frames_stored"] += 1
         for delivery, outcome in zip(allowed, outcomes, strict=True):
             status: topics.Status = "set_aside" if outcome.cause else "stored"
             receipts[delivery.topic].append(self._receipt(delivery, status, outcome.reason))
@@ -147,16 +159,20 @@ class Receiver:
         self._figures[f"frames_{status}"] += 1
         return Receipt(frame=topics.frame_id(bytes(delivery.payload)), status=status, reason=reason)
 
-    def _commit(self, messages: list[Message]) -> list[Outcome]:
+    def _commit(
+        self, messages: list[Message], take: Callable[[Connection, list[Message]], list[Outcome]]
+    ) -> list[Outcome]:
+        if not messages:
+            return []
         try:
             with self._engine.begin() as connection:
-                return intake.take(connection, messages)
+                return take(connection, messages)
         except DBAPIError:
             if len(messages) <= 1:
                 raise
         # The broker would send the same batch again, and it may be the batch that is too much: with wild
         # clocks its frames can need more partitions than one transaction may lock. An outage ends this at once.
-        return [outcome for message in messages for outcome in self._commit([message])]
+        return [outcome for message in messages for outcome in self._commit([message], take)]
 
 
 def _message(delivery: MQTTMessage) -> Message:

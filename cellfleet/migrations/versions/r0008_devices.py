@@ -40,8 +40,8 @@ CREATE TABLE waiting_frames (
     PRIMARY KEY (battery_id, last_ms, digest)
 );
 
--- Its device has sent no cell so far. If one comes, the pack is one of cells after all.
-ALTER TABLE packs ADD awaits_cells boolean NOT NULL DEFAULT false;
+-- What its device has shown it to be: of 'cells', or of 'totals' until a cell comes.
+ALTER TABLE packs ADD device_sends text;
 
 -- Which process translates the devices' messages.
 CREATE UNLOGGED TABLE translator (

@@ -105,7 +105,7 @@ def test_a_frame_that_comes_while_its_pack_changes_meets_the_changed_pack(backen
     assert [kept["cause"] for kept in backend.get("/v1/set-aside")["items"]] == [cause]
 
 
-def test_a_batch_that_is_too_much_for_one_transaction_is_stored_frame_by_frame(backend, monkeypatch):
+def test_a_batch_that_is_too_much_for_one_transaction_is_stored_frame_by_frame(backend):
     pack, take = backend.enrol(), intake.take
 
     def take_little(connection, messages):
@@ -113,9 +113,9 @@ def test_a_batch_that_is_too_much_for_one_transaction_is_stored_frame_by_frame(b
             run(connection, "DO $$ BEGIN RAISE out_of_memory; END $$")
         return take(connection, messages)
 
-    monkeypatch.setattr(intake, "take", take_little)
     messages = [intake.Message("depot", pack["id"], payload_of(frame(DAY_S + second))) for second in range(3)]
-    assert [outcome.samples for outcome in Receiver(backend.engine, None, None)._commit(messages)] == [1, 1, 1]
+    outcomes = Receiver(backend.engine, None, None)._commit(messages, take_little)
+    assert [outcome.samples for outcome in outcomes] == [1, 1, 1]
     assert backend.settle(pack)["samples_stored"] == 3
 
 

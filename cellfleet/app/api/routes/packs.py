@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, HTTPException, Query, Response
 
@@ -12,6 +12,7 @@ from cellfleet.app.api.common import Db, Id, Label, Page, Paging, PathPack
 from cellfleet.app.api.credentials import Credential
 from cellfleet.app.api.pack_shapes import Conflict, EnrolledPack, NewPack, PackChange, ShownPack
 from cellfleet.app.services.callers import Caller
+from cellfleet.app.services.devices import connect_device
 from cellfleet.app.services.learning import changes, chemistry
 from cellfleet.app.services.times import moment
 from cellfleet.estimators.chemistries import BUILTIN_NAMES
@@ -19,7 +20,19 @@ from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import Chemistry, PackSettings, PackSpec
 from cellfleet.estimators.reuse.modules import usual_modules
 from cellfleet.ingest.estimating import runs
-from cellfleet.store import cell_models, chemistry_checks, conflicts, fleets, packs, placements, queue, reuse, rewinds
+from cellfleet.store import (
+    cell_models,
+    chemistry_checks,
+    conflicts,
+    devices,
+    fleets,
+    pack_service,
+    packs,
+    placements,
+    queue,
+    reuse,
+    rewinds,
+)
 from cellfleet.store.database import BEGINNING_MS
 from cellfleet.store.packs import Pack
 
@@ -38,12 +51,16 @@ def shown(db: Db, listed: list[Pack]) -> list[ShownPack]:
         for pack_id, (first_ms, last_ms) in conflicts.extents(db, statuses).items()
     }
     pooled = chemistry_checks.pooled(db, [pack.id for pack in listed if pack.is_auto])
+    own = devices.by_id(db, statuses)
+    service: dict[str, dict[str, Any]] = pack_service.by_id(db, list(statuses))
     return [
         ShownPack.model_construct(
             **{name: getattr(pack.spec, name) for name in (*PackSettings.model_fields, "cells", "totals_only")},
             **{name: getattr(pack, name) for name in ("id", "name", "vehicle", "type", "type_version", "created_at")},
             **{name: getattr(status, name) for name in ("frames_pending", "error", "soc", "soh_c_min", "soh_r_max")},
+            **service[pack.id],
             fleet=pack.fleet_id,
+            source=own[pack.id].source if pack.id in own else None,
             model=changes.AUTO if pack.is_auto else pack.model_id or pack.chemistry,
             chemistry=None if pack.is_provisional else pack.chemistry,
             chemistry_sure=min(round(odds.get(pack.chemistry, 0), 2), _MOST_SURE)
@@ -92,7 +109,10 @@ def enrol(db: Db, caller: Caller, wanted: list[NewPack]) -> list[EnrolledPack]:
         fleets.add(db, new.fleet)
         if not packs.add(db, pack):
             raise HTTPException(409, f"the pack id {new.id} is taken")
+        pack_service.change(db, new.id, new)
         added.append(changes.join_type(db, pack))
+        if new.source or new.mapping:
+            connect_device(db, pack, new.source, new.mapping)
         issued.append(credentials.issue(db, pack))
     return [EnrolledPack(**dict(pack), mqtt=mqtt) for pack, mqtt in zip(shown(db, added), issued, strict=True)]
 
@@ -152,6 +172,7 @@ def get_pack(pack: PathPack, db: Db) -> ShownPack:
 @router.patch("/packs/{id}")
 def change_pack(caller: Operator, pack: PathPack, change: PackChange, db: Db) -> ShownPack:
     pack = packs.hold(db, pack)
+    pack_service.change(db, pack.id, change)
     sent = change.model_dump(exclude_unset=True)
     settings = {name: value for name, value in sent.items() if name in PackSettings.model_fields}
     changed = replace(
