@@ -5,7 +5,6 @@ python -m benchmarks.accuracy.builtin_ageing DATA
 
 import argparse
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 from benchmarks.accuracy.builtin_models import ANODES, write_model
 from benchmarks.accuracy.measured import CellType, cell_types
 from cellfleet.estimators.core.samples import Floats
+from cellfleet.estimators.health.errors import Noise
 from cellfleet.estimators.health.learning import learn
 from cellfleet.estimators.health.population import AGEING, MAKES, untaught, with_covariance
 from cellfleet.estimators.health.visits import choose_visits
@@ -23,6 +23,8 @@ from cellfleet.estimators.lithium import LithiumModel, builtin
 UNSEEN_SHARE = 0.7
 # The measured types are small cells, and say little of a vehicle's resistance.
 UNSEEN = MAKES.times(UNSEEN_SHARE)._replace(resistance=0.9)
+# An unknown make also strays in ways that no mode holds.
+UNSEEN_NOISE = Noise(at_rest=1.6, under_load=1.25)
 SAME_CHEMISTRY_WEIGHT = 3.0
 # Layered oxides on graphite age alike, and teach each other. Titanate and sodium-ion have no data of their own.
 FAMILIES = (("nmc", "nca", "lco", "lmo"), ("lfp",), ("lto",), ("sodium-ion",))
@@ -53,7 +55,7 @@ def taught(model: LithiumModel, lessons: Mapping[str, Lesson]) -> LithiumModel:
         usual[0] = departures[own, 0].sum(axis=0) / (own.sum() + 1)
         apart = (departures - usual).reshape(len(kin), -1)
         covariance = population.spread(UNSEEN, AGEING.times(UNSEEN_SHARE)) + apart.T * weights @ apart / weights.sum()
-        population = with_covariance(replace(population, mean=population.mean + usual), covariance)
+        population = with_covariance(population, covariance, mean=population.mean + usual, noise=UNSEEN_NOISE)
     return model.model_copy(
         update={"format_version": 2, "ageing": population.to_ageing(ANODES[model.chemistry], len(kin))}
     )

@@ -15,7 +15,7 @@ LOADS, RESISTIVE = 5, 3
 SHIFT_V, HYSTERESIS_V = LOADS, LOADS + 1
 # Columns of `drivers`: what drives each load, and the share of the load before the swing that is left in it.
 RATES, LEFT = 0, LOADS
-BRANCH, BRANCH_DOUBT, COLDNESS, CHARGING = range(2 * LOADS, 2 * LOADS + 4)
+BRANCH, BRANCH_DOUBT, COLDNESS, CHARGING, RATE = range(2 * LOADS, 2 * LOADS + 5)
 
 _SETTLED_C, _GENTLE_SLOPE_V = 0.005, 0.5
 _TRICKLE_C, _HELD_V = 0.06, 0.003
@@ -77,6 +77,7 @@ def lay_out(swing: Swing, grid: Floats, nominal_ah: float) -> Course:
         *(np.ones_like(rate), *slow_rates, *slow_rates),
         *(np.zeros_like(rate), *left, *left),
         *((highest + lowest) / 2, (highest - lowest) / 2, (REFERENCE_C - temperature_c) / 25, rate + slow_rates[0] > 0),
+        rate,
     ]
     hours, by_soc = points[swings.COUNTED_S] / 3600, np.array([fast_v, *at[others]]).T.copy()
     restless_v = scatter * instant[tables.GRID_SOCS // 2]

@@ -11,6 +11,7 @@ from cellfleet.estimators.lithium.tables import CURVE_SOCS
 Anode: TypeAlias = tuple[tuple[float, float, float], ...]
 
 _FILLINGS = np.linspace(0.65, 0.95, 13)  # of the anode in a full cell
+_USUAL_FILLING = 0.85  # makers give the anode about a sixth more room than it needs
 _MOST_ANODE_SHARE = 0.85  # of any rise of the OCV
 _KNEE_SOC = (0.15, 0.35)  # below this range, all that is steeper than the cathode above it is the anode running out
 _MIDDLE_SOC = (0.12, 0.94)
@@ -27,7 +28,8 @@ def split(ocv_v: Floats, anode: Anode, blurred: bool) -> Floats:
     """
     soc, rise_v = CURVE_SOCS[1:], np.diff(ocv_v)
     upper = (soc > _KNEE_SOC[1]) & (soc < _MIDDLE_SOC[1])
-    falls_v = [-np.diff(_potential_v(anode, CURVE_SOCS * filling)) for filling in _FILLINGS]
+    fillings = [_USUAL_FILLING] if blurred and not is_flat(ocv_v) else _FILLINGS
+    falls_v = [-np.diff(_potential_v(anode, CURVE_SOCS * filling)) for filling in fillings]
     fall_v = min(falls_v, key=lambda fall_v: float(np.std(np.diff((rise_v - fall_v)[upper]))))
     cathode_v = rise_v - np.minimum(fall_v, _MOST_ANODE_SHARE * rise_v)
     steady_v = np.minimum(cathode_v[np.abs(soc - _KNEE_SOC[1]) < 0.08].mean(), cathode_v)

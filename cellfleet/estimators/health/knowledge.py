@@ -47,6 +47,7 @@ _REPEAT_MEMORY_SOC, _REPEAT_SHARE = 30.0, 0.5
 _TELLING_SPAN = 0.25  # a shorter swing shows more of the cell's slow polarisation than of its curve
 _SURPRISING_MISFIT, _SURPRISING_SD, _UNEXPLAINED_MISFIT = 2.0, 3.0, 10.0
 _CHANGE_LOG_ODDS = -10.0  # that all belief so far was wrong, or the rating is
+_CONTRADICTING_SD = 4.5  # a swing that the model cannot quite explain pulls the capacity further than its sd allows
 _CLEAR_SD, _DOUBT_SD, _EARLY_SWINGS = 0.06, 0.02, 4
 _TOP_MEMORY_SOC, _AT_TOP_SOC = 400.0, 0.03
 _CAPACITY_RANGE = math.log(0.02), math.log(50)
@@ -218,6 +219,10 @@ class Knowledge:
         afresh = learn_from(population, first_belief(population, _UNRATED_SD), course, noise, True)
         if afresh.log_evidence + _CHANGE_LOG_ODDS < lesson.log_evidence:
             return lesson
+        (before, before_sd), (found, found_sd) = self.belief.capacity(), afresh.belief.capacity()
+        if abs(found - before) < _CONTRADICTING_SD * math.hypot(before_sd, found_sd):  # only the shape was wrong
+            kept = afresh.belief.tested(before, before_sd**2 + _DOUBT_SD**2)
+            return Lesson(kept, afresh.log_evidence + _CHANGE_LOG_ODDS, afresh.misfit)
         if self.memory.swings < _EARLY_SWINGS or afresh.belief.sd(CAPACITY) < _CLEAR_SD:
             return afresh._replace(log_evidence=afresh.log_evidence + _CHANGE_LOG_ODDS)
         # It speaks against the belief, but is too short to take its place.

@@ -32,14 +32,18 @@ from cellfleet.estimators.health.visits import Tested, Visit
 
 _TYPE_FREEDOM = 1.5  # a type may be further from the chemistry than the usual make
 _TEST_FREEDOM = 0.06  # and its tests may use another range of voltage than the model's
-_SIBLINGS = MAKES.times(0.12)._replace(resistance=0.08, each_resistance=0.05), AGEING.times(0.1)
+_SIBLINGS = MAKES.times(0.12)._replace(resistance=0.08, each_resistance=0.05, contact_v=0.005), AGEING.times(0.1)._replace(cathode_stretch=0.08, anode_stretch=0.08)
+_RIGID = AGEING._replace(cathode_stretch=0.15, anode_stretch=0.2, untested=0.01, cathode_v=0.005, anode_v=0.005, knee_soc=0.01)
+_UF = 0
+_GV, _GR = 1.0, (0.9, 3)
 _SIBLING_VISITS = 30.0  # that guess of how siblings differ weighs as much as this many visits
 _SIZE_SD = 0.01
-_NOISE_RANGE = ((0.3, 0.3, 0.05), 3.0)
+_NOISE_RANGE = ((0.5, 0.5, 0.15), 3.0)
 _TAIL = 8.0
 _ANCHOR_FACTORS = {True: 0.3, False: 3.0}  # on the sd of a visit that went low, and of one that did not
 _LOW_SIBLING_SHARE, _FEW_TESTS_SD = 0.8, 0.03
 _STEPS = (3, 6)  # with the swings placed by the chemistry's model, and then by the first result
+_NOISE_STEPS = 2
 _WORST_MISFIT = 10.0
 _OWN = SCORES - SOC  # states of each swing
 
@@ -70,8 +74,8 @@ def learn(start: Population, visits: Sequence[Visit], nominal_ah: float, packs: 
     level_sd, hidden_sd = 0.0, _FEW_TESTS_SD / sum(bool(visit.test) for visit in visits) if tested else 0.0
     if not tested:
         visits, level_sd, hidden_sd = _anchored(start, visits, nominal_ah)
-    prior = start.spread(MAKES, AGEING) * _TYPE_FREEDOM**2
-    prior[traits.UNTESTED, traits.UNTESTED] += _TEST_FREEDOM**2
+    prior = start.spread(MAKES, AGEING if tested else _RIGID) * _TYPE_FREEDOM**2
+    prior[traits.UNTESTED, traits.UNTESTED] += (_TEST_FREEDOM if tested else _UF) ** 2
     root, usual = np.linalg.cholesky(prior + 1e-12 * np.eye(len(prior))), start.spread(*_SIBLINGS)
     known = with_covariance(start, prior, limits_v=None if tested else start.limits_v, size_sd=_SIZE_SD)
     scatter, noise = usual, np.ones(len(Noise._fields))
@@ -93,11 +97,17 @@ def learn(start: Population, visits: Sequence[Visit], nominal_ah: float, packs: 
             pulls = [_move(fit, each, shift, scatter, share) for fit, each in zip(fits, equations, strict=True)]
             mean += share * (start.mean.ravel() + shift - mean)
             if step:
-                scatter, noise = _scatter(scatter, usual, equations, pulls, doubt), _noise(noise, equations, pulls)
+                scatter, usual = _scatter(scatter, usual, equations, pulls, doubt)
+                noise = _noise(noise, equations, pulls)
         # Visits of one pack cannot show how far another pack lies from it.
         covariance = doubt / 2 + scatter + usual / (2 * packs)
         covariance[traits.UNTESTED, traits.UNTESTED] += level_sd**2 * (steps == _STEPS[-1])
         known = with_covariance(known, covariance, mean=mean.reshape(2, TRAITS), noise=Noise(*noise.tolist()))
+    # What the few modes that are kept cannot hold is noise to the estimator.
+    for _ in range(_NOISE_STEPS):
+        equations = [_equations(fit, known, 0 * mean, mean, known.covariance, noise) for fit in fits]
+        noise = _noise(noise, equations, [each.precision @ each.error for each in equations])
+    known = replace(known, noise=Noise(*noise.tolist()))
     return replace(known, hidden_sd=hidden_sd, is_one_type=True, fade=_fades([fit.states[FADE] for fit in fits], packs))
 
 
@@ -172,16 +182,25 @@ def _move(fit: _Fit, equations: _Equations, shift: Floats, scatter: Floats, shar
     return np.asarray(pull)
 
 
-def _scatter(scatter: Floats, usual: Floats, equations: list[_Equations], pulls: list[Floats], doubt: Floats) -> Floats:
-    """One step of expectation-maximisation."""
-    excess = np.zeros_like(scatter)
+def _scatter(
+    scatter: Floats, usual: Floats, equations: list[_Equations], pulls: list[Floats], doubt: Floats
+) -> tuple[Floats, Floats]:
+    """One step of expectation-maximisation, and the first guess in its new proportions.
+
+    A few visits cannot show a whole covariance, but they do show which groups of traits differ far more than was guessed.
+    """
+    found, expected = np.zeros((2, *scatter.shape))
     for each, pull in zip(equations, pulls, strict=True):
-        weighted = each.precision @ each.by_traits
-        excess += (
-            each.by_traits.T @ (np.outer(pull, pull) - each.precision + weighted @ doubt @ weighted.T) @ each.by_traits
-        )
-    shown = len(pulls) * scatter + scatter @ excess @ scatter
-    return (_SIBLING_VISITS * usual + shown) / (_SIBLING_VISITS + len(pulls))
+        by_traits, information = each.by_traits.T @ pull, each.by_traits.T @ each.precision @ each.by_traits
+        found += np.outer(by_traits, by_traits)
+        expected += information - information @ doubt @ information
+    shown = len(pulls) * scatter + scatter @ (found - expected) @ scatter
+    widening = np.ones((2, TRAITS))
+    for group in traits.GROUPS:
+        sums = [(each * scatter).reshape(2, TRAITS, 2, TRAITS)[:, group, :, group].sum() for each in (found, expected)]
+        widening[:, group] = np.clip(np.sqrt((sums[0] + _GV) / (sums[1] + _GV)), *_GR)
+    factors = np.outer(widening, widening)
+    return (_SIBLING_VISITS * usual * factors + shown) / (_SIBLING_VISITS + len(pulls)), usual * factors
 
 
 def _noise(noise: Floats, equations: list[_Equations], pulls: list[Floats]) -> Floats:

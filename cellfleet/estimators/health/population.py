@@ -16,6 +16,7 @@ from cellfleet.estimators.lithium.ageing import Ageing
 from cellfleet.estimators.lithium.model import LithiumModel, builtin
 
 MODES = 32
+_CF, _AF = 0.15, 0.7
 USED_FADE = 0.14, 0.09  # the mean and sd of -ln(SOH_C): vehicles are met at 87 % or so
 
 
@@ -27,6 +28,7 @@ class Spread(NamedTuple):
     resistance: float  # of all resistances together
     each_resistance: float
     untested: float
+    contact_v: float
     cathode_v: float
     anode_v: float
     knee_soc: float  # how far the steep parts of the curves are displaced
@@ -37,8 +39,8 @@ class Spread(NamedTuple):
         return Spread(*(factor * sd for sd in self))
 
 
-MAKES = Spread(0.04, 0.08, 0.6, 0.4, 0.02, 0.018, 0.008, 0.02, 0.12, 0.6)  # between new cells of one chemistry
-AGEING = Spread(0.3, 0.35, 1.2, 0.8, 0.1, 0.05, 0.04, 0.05, 0.4, 0.6)  # between their changes, per unit of fade
+MAKES = Spread(0.04, 0.08, 0.6, 0.4, 0.02, 0.004, 0.018, 0.008, 0.02, 0.12, 0.6)  # between new cells of one chemistry
+AGEING = Spread(0.3, 0.35, 1.2, 0.8, 0.1, 0.004, 0.05, 0.04, 0.05, 0.4, 0.6)  # between their changes, per unit of fade
 # Lost lithium leaves the electrodes whole and less used. Both figures are about the mean of the measured types.
 _USUAL_STRETCH, _USUAL_GROWTH = (-0.35, -0.35), 1.2
 _FITTED_SHARE = 0.25  # of the makes' spread, which a fit to one cell leaves for its siblings
@@ -170,15 +172,16 @@ def _wavy(knots: Floats, sd: Floats | float, length_soc: float) -> Floats:
 def _covariance(population: Population, spread: Spread) -> Floats:
     cathode_v, anode_v = population.electrodes_v
     resistances = spread.resistance**2 + np.diag(np.square([0.5, 1, 1, 1, 1])) * spread.each_resistance**2
-    own = np.square([spread.each_resistance / 2, spread.untested])
+    own = np.square([spread.each_resistance / 2, spread.untested, spread.contact_v])
 
     # A flat cathode is the same in all of them.
     wave_v = spread.cathode_v * (0.3 if electrodes.is_flat(cathode_v) else 1)
     broad = _wavy(CATHODE_KNOTS, wave_v, 0.25)
     end_v = 0.4 * spread.knee_soc * np.maximum(electrodes.steepness_v(cathode_v, CATHODE_KNOTS) - 1.5, 0)
-    cathode = broad + _wavy(CATHODE_KNOTS, np.hypot(0.2 * wave_v, end_v), 0.06)
+    cathode = broad + _wavy(CATHODE_KNOTS, np.hypot(_CF * wave_v, end_v), 0.06)
     knee_v = spread.knee_soc * np.minimum(electrodes.steepness_v(anode_v, ANODE_KNOTS), 6)
     anode = _wavy(ANODE_KNOTS, np.hypot(spread.anode_v * np.interp(ANODE_KNOTS, (0.3, 0.9), (1, 0.3)), knee_v), 0.12)
+    anode = anode + _wavy(ANODE_KNOTS, _AF * spread.anode_v, 0.04)
 
     # Overpotentials rise towards both ends, by very different amounts, and partly alike in both directions.
     at_ends = 1 + 5 * np.exp(-LOAD_KNOTS / 0.12) + 2 * np.exp((LOAD_KNOTS - 1) / 0.06)

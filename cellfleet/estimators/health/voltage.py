@@ -16,6 +16,7 @@ from cellfleet.estimators.health.course import (
     HYSTERESIS_V,
     LEFT,
     LOADS,
+    RATE,
     RATES,
     RESISTIVE,
     SHIFT_V,
@@ -27,6 +28,7 @@ from cellfleet.estimators.health.traits import (
     CATHODE_KNOTS,
     CATHODE_STRETCH,
     COLD,
+    CONTACT,
     FAST,
     HYSTERESIS_KNOTS,
     LOAD_KNOTS,
@@ -152,7 +154,8 @@ def _respond(
             branch = drive[BRANCH] + before[cell, 1] * drive[BRANCH_DOUBT]
             hysteresis_v = parts[HYSTERESIS_V] + _table(own, _HYSTERESIS, HYSTERESIS_KNOTS, soc)
 
-            out[0, cell, point] = cathode_v - anode_v + parts[SHIFT_V] + branch * hysteresis_v + load_v
+            resting_v = cathode_v - anode_v + parts[SHIFT_V] + branch * hysteresis_v
+            out[0, cell, point] = resting_v + load_v + own[CONTACT] * drive[RATE]
             out[1, cell, point] = slope_v + gain * steepening_v + load_v * bend / (2 * _REACH_SOC)
             out[2, cell, point] = load_v
             out[3, cell, point] = gain * (lingering[1] + lingering[2]) + slope_v * (lingering[3] + lingering[4])
@@ -160,7 +163,7 @@ def _respond(
             by[CATHODE_STRETCH], by[ANODE_STRETCH] = cathode_slope_v * (cathode - 1), -anode_slope_v * anode
             for k in range(LOADS):
                 by[FAST + k] = parts[k] * (gain if k < RESISTIVE else slope_v)
-            by[COLD] = load_v * drive[COLDNESS]
+            by[COLD], by[CONTACT] = load_v * drive[COLDNESS], drive[RATE]
             if len(by) == TRAITS:
                 _credit(by, _CATHODE, CATHODE_KNOTS, cathode, 1.0)
                 _credit(by, _ANODE, ANODE_KNOTS, anode, -1.0)

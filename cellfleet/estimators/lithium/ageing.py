@@ -8,7 +8,7 @@ from cellfleet.estimators.core.spec import Checked
 
 # Part of the format: the grid of the electrodes' curves, and the count of `health.traits`.
 CURVE_FIRST_SOC, CURVE_STEP, CURVE_POINTS = -0.3, 0.005, 301
-TRAITS = 96
+TRAITS = 101
 
 _Number: TypeAlias = Annotated[float, Field(ge=-100, le=100)]
 _Curve: TypeAlias = Annotated[tuple[_Number, ...], Field(min_length=CURVE_POINTS, max_length=CURVE_POINTS)]
