@@ -1,31 +1,29 @@
 """Twenty used PyBaMM packs of one type with no model and no capacity test. Simulated.
 
-python -m benchmarks.accuracy.pybamm_fleet [--parameters Marquis2019] [--seed N] [--cache FILE]
+python -m benchmarks.accuracy.pybamm_fleet [--parameters Ecker2015] [--seed N] [--cache FILE]
 
 Each pack has lost up to 30 % of its lithium, and is driven for two months between 40 and 90 %.
-Two of them go low once. As in the backend, the chemistry is found, a model is learned, and each pack is followed.
+Two of them go low once. A running backend gets only their logs, their rating and that they are of one type.
+Then one cell of each of the first three packs gets a bench test.
 """
 
 import argparse
-from functools import reduce
+import tempfile
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.accuracy.pybamm_pack import ONE_C_A, Ageing, Arrays, Cell, Profile, as_samples, logged
 from cellfleet.estimators.core.samples import Samples
-from cellfleet.estimators.core.spec import PackSpec
-from cellfleet.estimators.health.figures import cell_health
-from cellfleet.estimators.health.knowledge import Knowledge
-from cellfleet.estimators.health.population import population_of
-from cellfleet.estimators.health.siblings import learn_model
-from cellfleet.estimators.health.summariser import summarise
-from cellfleet.estimators.health.visits import Life
-from cellfleet.estimators.identify import of_swings
-from cellfleet.estimators.lithium import builtin
+from cellfleet.estimators.reuse.policy import Policy
+from tests.drives import cut
+from tests.servers import Server, wait_for
 
 PACKS, CELLS, DAYS, STEP_S = 20, 4, 60, 10.0
 LOW_PACKS, LOW_DAY = (4, 15), 30
+TESTED_PACKS = 3
+TYPE = "/v1/fleets/depot/types/van"
 START_S = 1_750_000_000.0
 
 
@@ -89,25 +87,42 @@ def describe(soh_c: np.ndarray, sd: np.ndarray, truth: np.ndarray) -> str:
     )
 
 
+def report(server: Server, name: str, truth: np.ndarray) -> None:
+    """`truth` is by pack and cell. A sound cell is one at or above the default policy's limit."""
+    wait_for(lambda: not server.get(TYPE)["learning"], 3600, "learning")
+    cells = sorted(server.get("/v1/reuse-candidates", limit=1000)["items"], key=lambda c: (c["pack"], c["cell"]))
+    packs = sorted({cell["pack"] for cell in cells})
+    beliefs = [cell for pack in packs for cell in server.get(f"/v1/packs/{pack}/cells", beliefs=True)["items"]]
+    soh_c, sd = np.array([[cell["soh_c"], cell["soh_c_sd"]] for cell in beliefs], float).T
+    fit, sound = np.array([cell["grade"] == "fit" for cell in cells]), truth.ravel() >= Policy().min_soh_c
+    print(f"{name} ({beliefs[0]['modelled_by']}): {describe(soh_c, sd, truth.ravel())}")
+    print(f"  graded fit: {fit[sound].mean():.0%} of {sound.sum()} sound cells, {fit[~sound].sum()} of the others")
+
+
 def assess(arrays: Arrays) -> None:
     new_ah, truth = float(arrays["new_ah"]), arrays["soh_c"]
-    spec = PackSpec(cells=CELLS, capacity_ah=new_ah)
-    lives = [Life(list(summarise([as_sensed(arrays, pack)], builtin("nmc"), spec))) for pack in range(PACKS)]
-    found = of_swings([swing for life in lives for swing in life.swings], new_ah)
-    print(f"true SOH_C {truth.min():.2f} to {truth.max():.2f}; {found.describe()}")
-    start = builtin(found.chemistry)
-    for name, model in (("built-in", start), ("learned", learn_model(lives, start, new_ah))):
-        before = Knowledge.before_any(population_of(model), new_ah, CELLS)
-        healths = [cell_health(reduce(Knowledge.after, life.swings, before), new_ah, new_ah) for life in lives]
-        soh_c, sd = np.array([(health.soh_c, health.soh_c_sd) for health in healths]).swapaxes(0, 1)
-        print(f"{name}: {describe(soh_c, sd, truth)}")
+    print(f"true SOH_C {truth.min():.2f} to {truth.max():.2f}")
+    with tempfile.TemporaryDirectory() as folder, Server(folder) as server:
+        packs = [server.enrol(CELLS, "auto", new_ah, id=f"van-{number:02}", type="van") for number in range(PACKS)]
+        for number, pack in enumerate(packs):
+            server.send(pack, *cut(as_sensed(arrays, number), 1000))
+        wait_for(lambda: server.get(TYPE)["studied_at"], 3600, "the first study")
+        report(server, "no test", truth)
+        studied_at = server.get(TYPE)["studied_at"]
+        for number, pack in enumerate(packs[:TESTED_PACKS]):
+            (cell,) = server.get("/v1/reuse-candidates", pack=pack["id"], cell=1)["items"]
+            time = datetime.fromtimestamp(START_S + (DAYS - 1) * 86400, UTC).isoformat()
+            result = {"capacity_ah": truth[number, 0] * new_ah, "time": time}
+            server.http.post(f"/v1/cells/{cell['cell_id']}/tests", json=result).raise_for_status()
+        wait_for(lambda: server.get(TYPE)["studied_at"] != studied_at, 3600, "a study of the tests")
+        report(server, f"{TESTED_PACKS} bench tests", truth)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cache", type=Path, help="a .npz file that keeps the simulation between runs")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--parameters", default="Marquis2019")
+    parser.add_argument("--parameters", default="Ecker2015")
     arguments = parser.parse_args()
     cache = arguments.cache
     arrays = dict(np.load(cache)) if cache and cache.exists() else simulate(arguments.parameters, arguments.seed)

@@ -10,7 +10,21 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.faults.harness import run_faults
+from tests.faults.harness import LEARNERS, PACKS, run_faults
+
+_ROUND = 125  # faults on one database: each recompute takes longer as its packs' history grows
+
+
+def _run_round(engine, count, seed):
+    folder = Path(tempfile.mkdtemp(prefix="cellfleet-faults-"))
+    print(f"{engine}, seed {seed}: if this fails, the logs stay in {folder}", flush=True)
+    outcome = run_faults(folder, engine, count, seed, lambda text: print(text, flush=True), PACKS + LEARNERS)
+    shutil.rmtree(folder)
+    print(f"{engine}: {dict(outcome.faults)}")
+    print(f"  {outcome.samples:,} samples in {outcome.frames:,} frames, each stored once")
+    print(f"  {outcome.estimates:,} estimates, all equal to the undisturbed run's")
+    print(f"  {outcome.versions_learned} versions of a type's model were learned")
+    print(f"  recovery: median {np.median(outcome.recoveries_s):.1f} s, longest {max(outcome.recoveries_s):.1f} s")
 
 
 def main():
@@ -20,14 +34,8 @@ def main():
     parser.add_argument("--broker", choices=["nats", "mosquitto"], action="append", help="default: both")
     arguments = parser.parse_args()
     for engine in arguments.broker or ["nats", "mosquitto"]:
-        folder = Path(tempfile.mkdtemp(prefix="cellfleet-faults-"))
-        print(f"{engine}: if this fails, the logs stay in {folder}", flush=True)
-        outcome = run_faults(folder, engine, arguments.faults, arguments.seed, lambda text: print(text, flush=True))
-        shutil.rmtree(folder)
-        print(f"{engine}: {dict(outcome.faults)}")
-        print(f"  {outcome.samples:,} samples in {outcome.frames:,} frames, each stored once")
-        print(f"  {outcome.estimates:,} estimates, all equal to the undisturbed run's")
-        print(f"  recovery: median {np.median(outcome.recoveries_s):.1f} s, longest {max(outcome.recoveries_s):.1f} s")
+        for number, done in enumerate(range(0, arguments.faults, _ROUND)):
+            _run_round(engine, min(_ROUND, arguments.faults - done), arguments.seed + number)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,13 @@ PACKS = (
     SimulatedPack("starter", "taxi", BatteryDesign(sample_s=10), seed=3, hour=6),
 )
 
-_PUBLISH_EVERY_S, _SIMULATED_STEP_S = 0.1, 240
+# These two find their chemistry and teach each other, which takes longer than a few faults do.
+LEARNERS = tuple(
+    SimulatedPack(f"learner-{seed}", "bus", PackDesign("nmc", 2), seed=seed, hour=7, type="bus") for seed in (4, 5)
+)
+
+_TYPE = "/v1/fleets/depot/types/bus"
+_PUBLISH_EVERY_S, _SIMULATED_STEP_S = 0.25, 180
 _OVERLAP_SHARE = 0.4  # of faults that come before the backend has recovered from the last
 _LONGEST_RECOVERY_S = 300
 _BY_THE_CLOCK = ("silent", "unusable_data")  # alerts that jobs raise by the server's clock, and not from the samples
@@ -50,6 +56,7 @@ class Outcome:
     frames: int
     estimates: int
     recoveries_s: list[float]
+    versions_learned: int
 
 
 class Deployment(Backend):
@@ -131,9 +138,8 @@ class Vehicle:
 
     def __init__(self, deployment, pack, stack):
         self.pack = pack
-        self.enrolled = deployment.enrol(
-            model=pack.chemistry, id=pack.id, **pack.spec.model_dump(exclude_defaults=True)
-        )
+        model = {"model": "auto", "type": pack.type} if pack.type else {"model": pack.chemistry}
+        self.enrolled = deployment.enrol(id=pack.id, **model, **pack.spec.model_dump(exclude_defaults=True))
         secret = self.enrolled["mqtt"]
         broker = Broker(
             "127.0.0.1", deployment.links["units-broker"].port, False, secret["username"], secret["password"]
@@ -164,7 +170,7 @@ class Vehicle:
             self._sent.append(recording)
 
 
-def run_faults(folder, engine, count, seed, report=lambda text: None):
+def run_faults(folder, engine, count, seed, report=lambda text: None, packs=PACKS):
     """Every kind of fault comes once, in a seeded order, before any comes again."""
     chance, faults, recoveries_s = random.Random(seed), [], []
     while len(faults) < count:
@@ -172,7 +178,7 @@ def run_faults(folder, engine, count, seed, report=lambda text: None):
     taken_back = []
     with contextlib.ExitStack() as stack:
         deployment = Deployment(folder, engine, stack)
-        vehicles = [Vehicle(deployment, pack, stack) for pack in PACKS]
+        vehicles = [Vehicle(deployment, pack, stack) for pack in packs]
         with contextlib.ExitStack() as publishing:
             for vehicle in vehicles:
                 publishing.enter_context(vehicle)
@@ -187,10 +193,19 @@ def run_faults(folder, engine, count, seed, report=lambda text: None):
         deployment.until(lambda: all(each.unit.flush(0) for each in vehicles), "the last receipts")
         for path, span in taken_back:  # those that a fault cut short
             deployment.until(lambda path=path, span=span: deployment.tell("DELETE", path, params=span), "taking back")
+        learned = _pin_what_was_learned(deployment) if any(pack.type for pack in packs) else 0
         estimates = sum(_check(deployment, vehicle, stack) for vehicle in vehicles)
         samples = sum(len(vehicle.sent.samples) for vehicle in vehicles)
         frames = sum(vehicle.unit.status().stored for vehicle in vehicles)
-    return Outcome(Counter(faults[:count]), samples, frames, estimates, recoveries_s)
+    return Outcome(Counter(faults[:count]), samples, frames, estimates, recoveries_s, learned)
+
+
+def _pin_what_was_learned(deployment):
+    """A version depends on when its study ran, so the undisturbed packs are given the same one."""
+    deployment.until(lambda: not deployment.get(_TYPE)["learning"], "learning to end")
+    version = deployment.get(_TYPE)["version"] or 0
+    assert deployment.tell("PUT", f"{_TYPE}/pin", json={"version": version})
+    return version
 
 
 def _start_background_work(deployment, vehicle, chance, taken_back):
@@ -234,12 +249,21 @@ def _check(deployment, vehicle, stack):
     calm.unit.add(sent.samples, *sent.captures)
     deployment.until(lambda: calm.unit.flush(0.5), "the undisturbed run")
     assert vehicle.unit.status().set_aside == 0
+    if vehicle.pack.type:
+        deployment.settle(calm.enrolled)
+        deployment.until(lambda: _follows_its_type(deployment, vehicle, calm), "the type's model")
     _check_samples(deployment, deployment.settle(vehicle.enrolled), sent)
     deployment.settle(calm.enrolled)
     disturbed, undisturbed = (_derived(deployment, each.pack) for each in (vehicle, calm))
     for name, expected in undisturbed.items():
         assert disturbed[name] == expected, f"{name} of {vehicle.pack.id} differs from the undisturbed run's"
     return sum(len(items) for name, items in undisturbed.items() if name.endswith("every 30 s"))
+
+
+def _follows_its_type(deployment, *vehicles):
+    time.sleep(0.5)
+    makers = {deployment.get(f"/v1/packs/{each.pack.id}/cells/1")["modelled_by"] for each in vehicles}
+    return len(makers) == 1 and not deployment.get(_TYPE)["learning"]
 
 
 def _check_samples(deployment, pack, sent):

@@ -32,13 +32,18 @@ from cellfleet.estimators.health.visits import Tested, Visit
 
 _TYPE_FREEDOM = 1.5  # a type may be further from the chemistry than the usual make
 _TEST_FREEDOM = 0.06  # and its tests may use another range of voltage than the model's
-_SIBLINGS = MAKES.times(0.12)._replace(resistance=0.08, each_resistance=0.05, contact_v=0.005), AGEING.times(0.1)._replace(cathode_stretch=0.08, anode_stretch=0.08)
-_RIGID = AGEING._replace(cathode_stretch=0.15, anode_stretch=0.2, untested=0.01, cathode_v=0.005, anode_v=0.005, knee_soc=0.01)
-_UF = 0
-_GV, _GR = 1.0, (0.9, 3)
+_SIBLINGS = (
+    MAKES.times(0.12)._replace(resistance=0.08, each_resistance=0.05, contact_v=0.005),
+    AGEING.times(0.1)._replace(cathode_stretch=0.08, anode_stretch=0.08),
+)
+# With no test, only physics can tell fade from a curve that changes: the electrodes may stretch, but keep their shapes.
+_UNTESTED_AGEING = AGEING._replace(
+    cathode_stretch=0.15, anode_stretch=0.2, untested=0.01, cathode_v=0.005, anode_v=0.005, knee_soc=0.01
+)
+_WIDENING_RANGE = (0.9, 3)  # in one step
 _SIBLING_VISITS = 30.0  # that guess of how siblings differ weighs as much as this many visits
 _SIZE_SD = 0.01
-_NOISE_RANGE = ((0.5, 0.5, 0.15), 3.0)
+_NOISE_RANGE = ((0.6, 0.6, 0.2), 3.0)
 _TAIL = 8.0
 _ANCHOR_FACTORS = {True: 0.3, False: 3.0}  # on the sd of a visit that went low, and of one that did not
 _LOW_SIBLING_SHARE, _FEW_TESTS_SD = 0.8, 0.03
@@ -74,8 +79,8 @@ def learn(start: Population, visits: Sequence[Visit], nominal_ah: float, packs: 
     level_sd, hidden_sd = 0.0, _FEW_TESTS_SD / sum(bool(visit.test) for visit in visits) if tested else 0.0
     if not tested:
         visits, level_sd, hidden_sd = _anchored(start, visits, nominal_ah)
-    prior = start.spread(MAKES, AGEING if tested else _RIGID) * _TYPE_FREEDOM**2
-    prior[traits.UNTESTED, traits.UNTESTED] += (_TEST_FREEDOM if tested else _UF) ** 2
+    prior = start.spread(MAKES, AGEING if tested else _UNTESTED_AGEING) * _TYPE_FREEDOM**2
+    prior[traits.UNTESTED, traits.UNTESTED] += _TEST_FREEDOM**2 * tested
     root, usual = np.linalg.cholesky(prior + 1e-12 * np.eye(len(prior))), start.spread(*_SIBLINGS)
     known = with_covariance(start, prior, limits_v=None if tested else start.limits_v, size_sd=_SIZE_SD)
     scatter, noise = usual, np.ones(len(Noise._fields))
@@ -187,7 +192,7 @@ def _scatter(
 ) -> tuple[Floats, Floats]:
     """One step of expectation-maximisation, and the first guess in its new proportions.
 
-    A few visits cannot show a whole covariance, but they do show which groups of traits differ far more than was guessed.
+    A few visits cannot show a whole covariance, but they do show which groups of traits differ more than was guessed.
     """
     found, expected = np.zeros((2, *scatter.shape))
     for each, pull in zip(equations, pulls, strict=True):
@@ -198,7 +203,7 @@ def _scatter(
     widening = np.ones((2, TRAITS))
     for group in traits.GROUPS:
         sums = [(each * scatter).reshape(2, TRAITS, 2, TRAITS)[:, group, :, group].sum() for each in (found, expected)]
-        widening[:, group] = np.clip(np.sqrt((sums[0] + _GV) / (sums[1] + _GV)), *_GR)
+        widening[:, group] = np.clip(np.sqrt((sums[0] + 1) / (sums[1] + 1)), *_WIDENING_RANGE)
     factors = np.outer(widening, widening)
     return (_SIBLING_VISITS * usual * factors + shown) / (_SIBLING_VISITS + len(pulls)), usual * factors
 

@@ -16,7 +16,6 @@ from cellfleet.estimators.lithium.ageing import Ageing
 from cellfleet.estimators.lithium.model import LithiumModel, builtin
 
 MODES = 32
-_CF, _AF = 0.15, 0.7
 USED_FADE = 0.14, 0.09  # the mean and sd of -ln(SOH_C): vehicles are met at 87 % or so
 
 
@@ -49,6 +48,8 @@ _FITTED_AGEING = AGEING.times(0.5)._replace(cathode_stretch=0.3, anode_stretch=0
 # Above the knee, a make that is not known shows next to nothing of where it ends, however long it is watched.
 _HIDDEN_SD = 0.075
 _AT_FULL_SHARE, _FLAT_TOP_V = 0.15, 0.1
+# Of an electrode's broad departures, the share in fine ones: a cathode is smooth, and graphite has steps.
+_FINE_CATHODE, _FINE_ANODE = 0.15, 0.7
 _NEW_SIZE_SD = 0.02  # of new cells about their rating
 _TYPICAL_FADES = np.array([[1, 0.17], [0.17, 0.04]])  # the moments of (1, fade) over which modes are ranked
 
@@ -178,10 +179,10 @@ def _covariance(population: Population, spread: Spread) -> Floats:
     wave_v = spread.cathode_v * (0.3 if electrodes.is_flat(cathode_v) else 1)
     broad = _wavy(CATHODE_KNOTS, wave_v, 0.25)
     end_v = 0.4 * spread.knee_soc * np.maximum(electrodes.steepness_v(cathode_v, CATHODE_KNOTS) - 1.5, 0)
-    cathode = broad + _wavy(CATHODE_KNOTS, np.hypot(_CF * wave_v, end_v), 0.06)
+    cathode = broad + _wavy(CATHODE_KNOTS, np.hypot(_FINE_CATHODE * wave_v, end_v), 0.06)
     knee_v = spread.knee_soc * np.minimum(electrodes.steepness_v(anode_v, ANODE_KNOTS), 6)
     anode = _wavy(ANODE_KNOTS, np.hypot(spread.anode_v * np.interp(ANODE_KNOTS, (0.3, 0.9), (1, 0.3)), knee_v), 0.12)
-    anode = anode + _wavy(ANODE_KNOTS, _AF * spread.anode_v, 0.04)
+    anode = anode + _wavy(ANODE_KNOTS, _FINE_ANODE * spread.anode_v, 0.04)
 
     # Overpotentials rise towards both ends, by very different amounts, and partly alike in both directions.
     at_ends = 1 + 5 * np.exp(-LOAD_KNOTS / 0.12) + 2 * np.exp((LOAD_KNOTS - 1) / 0.06)
