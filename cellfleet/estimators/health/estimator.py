@@ -8,7 +8,7 @@ import numpy as np
 from cellfleet.estimators.core.contract import Estimates, Event, RestReading, State, join_estimates
 from cellfleet.estimators.core.samples import Capture, Flags, Floats, Samples
 from cellfleet.estimators.core.spec import CapacityTest, PackSpec
-from cellfleet.estimators.health import summariser
+from cellfleet.estimators.health import summariser, whole_discharge
 from cellfleet.estimators.health.belief import CAPACITY, Belief
 from cellfleet.estimators.health.cells import Cells
 from cellfleet.estimators.health.figures import HealthReport, cell_health, health_report
@@ -90,16 +90,16 @@ class LithiumEstimator:
         return health_report(known, self._rating_ah)
 
     def _takes_a_look(self, state: State) -> bool:
-        """At an unfinished swing, while it may be news: if it is one of the first few, or wider than any before."""
+        """At an unfinished swing, while it may be news: one of the first few, the widest yet, or a whole discharge."""
         known, swing, preview = self._known(state), summariser.so_far(state), state["preview"]
         memory, span = known.memory, swing.span_ah / max(summariser.scale_ah(state), _TINY_AH)
         early = memory.swings < _FIRST_SWINGS and known.belief.sd(CAPACITY) > _SURE_SD
-        if span < _PREVIEW_SPAN or not (
-            early or span > (memory.widest + _KEPT_SPAN) * math.exp(known.belief.mean[CAPACITY])
-        ):
+        widest = span > (memory.widest + _KEPT_SPAN) * math.exp(known.belief.mean[CAPACITY])
+        if span < _PREVIEW_SPAN or span <= preview[_SPAN]:
             return False
+        emptying = whole_discharge.is_ending(swing, self._population.limits_v)
         # The last slices before a rest tell most: they hold the knee, or the end of a charge.
-        if span < preview[_SPAN] + _PREVIEW_STEP and not (swing.has_eased() and span > preview[_SPAN]):
+        if not (emptying or ((early or widest) and (span >= preview[_SPAN] + _PREVIEW_STEP or swing.has_eased()))):
             return False
         preview[:] = span, len(swing.points)
         return True

@@ -41,6 +41,7 @@ _CYCLE_FADE, _CYCLE_FADE_SD = 5e-5, 0.0025  # per SOC moved, and per its root
 _DAILY_FADE, _DAILY_FADE_SD = 4e-5, 0.0005
 _SHAPE_MEMORY_SOC = 600.0  # a cell wanders off the way in which it has aged so far
 _OFFSET_MEMORY_DAYS, _BIAS_MEMORY_SOC = 60.0, 100.0
+_RECOVERY_SD = 0.01  # from one whole discharge to the next: a rest gives capacity back, and use takes it again
 _PARKED_DRIFT = 0.004  # of the SOC, per √day
 # Swing after swing meets the same faults of the model, so each counts for less by those as wide that went before.
 _REPEAT_MEMORY_SOC, _REPEAT_SHARE = 30.0, 0.5
@@ -153,7 +154,7 @@ class Knowledge:
         since_full, found = whole_discharge.follow(before, swing, memory.nominal_ah, limits_v)
         belief = self.belief
         if found.drawn > _LEAST_SIZING_SPAN:
-            belief = _after_test(belief, math.log(found.drawn), found.variance / found.drawn**2)
+            belief = _after_test(belief, math.log(found.drawn), found.variance / found.drawn**2, _RECOVERY_SD)
         return replace(self, belief=belief)._remembering(drawn=since_full.drawn, drawn_variance=since_full.variance)
 
     def _aged(self, travel: float, days: float) -> "Knowledge":
@@ -233,6 +234,8 @@ class Knowledge:
         own = traits_of(self.population, states)[0]
         soc: Floats = states[0, SOC] + moved_soc(course.net, course.hours, states, own)[0][0]
         cathode = 1 - (1 - soc.max()) * math.exp(own[0, traits.CATHODE_STRETCH])
+        if course.voltage_v.max() < self.population.top_v + whole_discharge.AT_TOP_V:
+            cathode = min(cathode, 1.0)  # only a higher voltage can put more in, whatever the fit makes of the swing
         top = memory.top - travel / _TOP_MEMORY_SOC
         # A visit to the top counts once, however many swings begin or end there.
         arrived = cathode > top - _AT_TOP_SOC and (course.link == Link.UNKNOWN or soc[0] < soc.max() - _AT_TOP_SOC)
@@ -248,9 +251,9 @@ class Knowledge:
         )
 
 
-def _after_test(belief: Belief, log_capacity: float, variance: float) -> Belief:
+def _after_test(belief: Belief, log_capacity: float, variance: float, passing_sd: float = 0.0) -> Belief:
     """A test that is far from the belief wins: it is the one direct measurement."""
     expected, sd = belief.capacity()
-    if (excess := (log_capacity - expected) ** 2 / _SURPRISING_MISFIT**2 - sd**2 - variance) > 0:
-        belief = Belief(belief.mean, belief.covariance + excess * np.diag(np.arange(len(belief.mean)) == BIAS))
+    excess = max((log_capacity - expected) ** 2 / _SURPRISING_MISFIT**2 - sd**2 - variance, passing_sd**2)
+    belief = Belief(belief.mean, belief.covariance + excess * np.diag(np.arange(len(belief.mean)) == BIAS))
     return belief.tested(log_capacity, variance)

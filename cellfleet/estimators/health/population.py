@@ -74,6 +74,12 @@ class Population:
         flat = self.modes.reshape(2 * TRAITS, -1)
         return flat @ flat.T
 
+    @property
+    def top_v(self) -> float:
+        """The voltage up to which the model's cell is charged."""
+        cathode_v, anode_v = self.electrodes_v
+        return self.limits_v[1] if self.limits_v else float(np.interp(1, tables.CURVE_SOCS, cathode_v - anode_v))
+
     def spread(self, new: Spread, ageing: Spread) -> Floats:
         """The covariance of the traits when new, and of their change with fade."""
         return np.asarray(linalg.block_diag(_covariance(self, new), _covariance(self, ageing)))

@@ -9,7 +9,7 @@ from cellfleet.estimators.health import swings
 from cellfleet.estimators.health.swings import Swing
 
 _MILD_C = 15.0
-_AT_TOP_V, _TAPERED_C = 0.03, 0.25
+AT_TOP_V, _TAPERED_C = 0.03, 0.25
 _TAPER_H = 0.05  # times the last C-rate, this is about what such a charge may still lack
 _TEST_RATE_C, _UNSTEADINESS = 1.7, 0.25
 # Near the cut-off, and falling this fast per unit of capacity, the voltage leaves next to no charge.
@@ -23,6 +23,12 @@ class SinceFull(NamedTuple):
 
     drawn: float = math.nan
     variance: float = math.nan
+
+
+def is_ending(swing: Swing, limits_v: tuple[float, float] | None) -> bool:
+    """Whether an unfinished discharge has just come near the cut-off."""
+    last = swing.points[-1]
+    return bool(limits_v and last[swings.NET_AH] < 0 and last[swings.VOLTAGE_V] < limits_v[0] + _NEAR_CUT_OFF_V)
 
 
 def follow(
@@ -41,7 +47,7 @@ def follow(
     steady = mild & (np.hypot(scatter, rate - slow_rate) < -_UNSTEADINESS * rate) & (rate > -_TEST_RATE_C)
     collapsing = np.diff(voltage_v) < _COLLAPSE_V * np.diff(net)
     emptied = np.flatnonzero(steady[1:] & steady[:-1] & collapsing & (voltage_v[1:] < limits_v[0] + _NEAR_CUT_OFF_V))
-    tapered = (rate > 0) & (rate < np.minimum(_TAPERED_C, slow_rate)) & (voltage_v > limits_v[1] - _AT_TOP_V)
+    tapered = (rate > 0) & (rate < np.minimum(_TAPERED_C, slow_rate)) & (voltage_v > limits_v[1] - AT_TOP_V)
     filled = np.flatnonzero(mild & tapered)
 
     now = before if end - lowest < _MOST_REFILLED else SinceFull()

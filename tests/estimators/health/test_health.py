@@ -6,10 +6,11 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks.accuracy.measured import cell_types
+from benchmarks.accuracy.measured import AgedCell, cell_types, first_days
 from cellfleet.estimators.core.contract import Event, Evidence
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import CapacityTest, PackSpec
+from cellfleet.estimators.fitting import fit_model
 from cellfleet.estimators.health import traits
 from cellfleet.estimators.health.figures import cell_health
 from cellfleet.estimators.health.knowledge import Knowledge
@@ -136,3 +137,14 @@ def test_a_siblings_life_shows_a_cells_health_from_the_middle_of_a_charge(data_d
         truth_ah = np.interp(swing.end_s, *kind.cells[1].tests.values())
         errors.append((cell_health(known, kind.new_ah, 1).capacity_ah[0] - truth_ah) / kind.new_ah)
     assert len(errors) > 4 and np.abs(errors).mean() < 0.025
+
+
+def test_a_whole_discharge_counts_as_it_ends_and_a_cell_charged_as_usual_is_never_beyond_full(data_dir):
+    """This cell regains several points of capacity in each pause, which its next discharge must show."""
+    folder = data_dir / "ageing/nasa_b0018"
+    (first, new_ah), cell = first_days(folder), AgedCell(folder, "lco", 0)
+    time_s, capacity_ah = (values[3:] for values in cell.tests.values())
+    tracker = Tracker(fit_model([first], "lco", new_ah)[0], PackSpec(cells=1))
+    history = tracker.advance(tracker.start(), cell.log[cell.log.time_s <= time_s[-1]], every_s=0)
+    found = history.values["soh_c"][np.searchsorted(history.time_s, time_s, "right") - 1, 0]
+    assert np.abs(found - capacity_ah / new_ah).mean() < 0.014
