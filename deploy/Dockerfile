@@ -4,6 +4,7 @@ RUN pip install --no-cache-dir uv==0.13.15
 ENV UV_PROJECT_ENVIRONMENT=/opt/cellfleet UV_COMPILE_BYTECODE=1 UV_LINK_MODE=copy UV_PYTHON_DOWNLOADS=never
 WORKDIR /source
 COPY pyproject.toml uv.lock README.md ./
+COPY cellfleet/__init__.py cellfleet/
 RUN uv sync --frozen --no-dev --extra neware --no-install-project
 COPY cellfleet cellfleet
 RUN uv sync --frozen --no-dev --extra neware --no-editable

@@ -7,8 +7,8 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
-import zstandard
 
+from cellfleet.estimators.core.compression import zstd
 from cellfleet.estimators.core.samples import Samples
 from cellfleet.ingest.formats.frames import encode_frame
 from cellfleet.store.arrays import compress
@@ -43,7 +43,7 @@ class Frames:
 
     def __init__(self, samples, rows):
         packed = (encode_frame(samples[row : row + rows]) for row in range(0, len(samples), rows))
-        self._frames = [(frame[:_HEADER_BYTES], zstandard.decompress(frame[_HEADER_BYTES:])) for frame in packed]
+        self._frames = [(frame[:_HEADER_BYTES], zstd.decompress(frame[_HEADER_BYTES:])) for frame in packed]
 
     def __len__(self):
         return len(self._frames)

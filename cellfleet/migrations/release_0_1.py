@@ -8,9 +8,10 @@ import math
 from typing import Any
 
 import numpy as np
-import zstandard
 from numpy.typing import NDArray
 from sqlalchemy import Connection, Row, text
+
+from cellfleet.estimators.core.compression import zstd
 
 _TOTALS = (
     *("logged_h", "charged_ah", "discharged_ah", "charged_wh", "discharged_wh", "cold_charged_ah"),
@@ -50,7 +51,7 @@ def make_records(connection: Connection) -> None:
         record = {"current_sign": pack.spec.get("current_sign", 1), "on_board_s": None, "usage": _plain(usage)}
         connection.execute(
             text("INSERT INTO pack_records VALUES (:id, :edge, :payload)"),
-            {"id": pack.id, "edge": pack.edge_ms, "payload": b"\1" + zstandard.compress(json.dumps(record).encode())},
+            {"id": pack.id, "edge": pack.edge_ms, "payload": b"\1" + zstd.compress(json.dumps(record).encode())},
         )
 
 
@@ -58,7 +59,7 @@ def _from_checkpoint(state: bytes, cells: int) -> dict[str, Any]:
     """A checkpoint's arrays lie end to end in the order of their names, so the usage monitor's come last."""
     sizes = {"clock": 2, "leads": 12 * cells, "leak_clock": 4, "marks": 6 * cells, "readings": 6 * cells}
     count = sum(sizes.values()) + len(_TOTALS) * cells
-    numbers = np.frombuffer(zstandard.decompress(state[_CHECKPOINT_HEADER_BYTES:])[-8 * count :], "<f8")
+    numbers = np.frombuffer(zstd.decompress(state[_CHECKPOINT_HEADER_BYTES:])[-8 * count :], "<f8")
     clock, leads, leak_clock, _, readings, totals = np.split(numbers, np.cumsum(list(sizes.values())))
     return (
         dict(zip(_TOTALS, totals.reshape(-1, cells), strict=True))
@@ -73,7 +74,7 @@ def _from_evidence(connection: Connection, pack: Row[Any]) -> dict[str, Any]:
     kept = connection.execute(text(query), {"id": pack.id}).first()
     if kept is None or not (kept.time_ms < pack.edge_ms or pack.redone):
         return {}
-    table = np.frombuffer(zstandard.decompress(kept.payload[1:]), "<f4").reshape(len(_EVIDENCE), -1)
+    table = np.frombuffer(zstd.decompress(kept.payload[1:]), "<f4").reshape(len(_EVIDENCE), -1)
     found: dict[str, NDArray[Any]] = dict(zip(_EVIDENCE, table.astype(float), strict=True))
     found["cold_charged_ah"] = found["cold_charge_cycles"] * (kept.rating_ah or found["capacity_ah"])
     # Evidence that reaches into the retained frames is counted again with them. Of harm, that is the safe error.

@@ -1,14 +1,15 @@
 """Compact encodings of arrays, for frames and for the database alike. docs/frames.md has the layout."""
 
+import contextlib
 import struct
 import threading
 from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-import zstandard
 from numpy.typing import NDArray
 
+from cellfleet.estimators.core.compression import zstd
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Floats
 
@@ -20,7 +21,11 @@ _UNZIGZAG = (np.arange(256) >> 1) ^ -(np.arange(256) & 1)
 _PLANE_UNITS = (256 ** np.arange(8) // 2)[:, None, None]
 _FLOAT_FRACTION_BITS = 23
 # In sensor noise a short repeat is chance, and takes more bits to point to than to spell out.
-_FOR_NOISE = zstandard.ZstdCompressionParameters.from_level(1, min_match=7, hash_log=6)
+_FOR_NOISE: dict[int, int] = {
+    zstd.CompressionParameter.compression_level: 1,
+    zstd.CompressionParameter.min_match: 7,
+    zstd.CompressionParameter.hash_log: 6,
+}
 _codecs = threading.local()
 
 
@@ -54,21 +59,19 @@ class Reader:
 def compress(data: bytes, readings: bool = False) -> bytes:
     # A context is costly to make, and may not be shared between threads.
     if not hasattr(_codecs, "compressors"):
-        _codecs.compressors = zstandard.ZstdCompressor(level=1), zstandard.ZstdCompressor(compression_params=_FOR_NOISE)
-    compressor: zstandard.ZstdCompressor = _codecs.compressors[readings]
-    return compressor.compress(data)
+        _codecs.compressors = zstd.ZstdCompressor(level=1), zstd.ZstdCompressor(options=_FOR_NOISE)
+    compressor: zstd.ZstdCompressor = _codecs.compressors[readings]
+    return compressor.compress(data, compressor.FLUSH_FRAME)
 
 
 def decompress(data: bytes, most_bytes: int) -> bytes:
-    if not hasattr(_codecs, "decompressor"):
-        _codecs.decompressor = zstandard.ZstdDecompressor()
-    decompressor: zstandard.ZstdDecompressor = _codecs.decompressor
-    try:
-        if zstandard.frame_content_size(data) > most_bytes:
+    decompressor = zstd.ZstdDecompressor()
+    with contextlib.suppress(zstd.ZstdError):
+        if len(body := decompressor.decompress(data, most_bytes + 1)) > most_bytes:
             raise InputError(f"a frame may unpack to at most {most_bytes:,} bytes")
-        return decompressor.decompress(data, max_output_size=most_bytes, allow_extra_data=False)
-    except zstandard.ZstdError:
-        raise InputError(f"the body is not whole zstd data of at most {most_bytes:,} bytes") from None
+        if decompressor.eof and not decompressor.unused_data:
+            return body
+    raise InputError(f"the body is not whole zstd data of at most {most_bytes:,} bytes")
 
 
 def open_versioned(payload: bytes, version: bytes, what: str, most_bytes: int) -> bytes:

@@ -1,15 +1,20 @@
 """On-board mode: the backend's estimators run in the vehicle, and only their results are uploaded."""
 
+from __future__ import annotations
+
 import hashlib
 import logging
 import time
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from cellfleet.estimators.core.checkpoint import load_state, save_state
 from cellfleet.estimators.core.contract import Estimates
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Capture, Samples
-from cellfleet.estimators.tracker import Tracker, TrackerState
+
+if TYPE_CHECKING:  # a gateway that only forwards has no numba
+    from cellfleet.estimators.tracker import Tracker, TrackerState
 
 _MOST_AHEAD_S = 86_400.0
 

@@ -8,7 +8,7 @@ import time
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, Self, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import PACK_VOLTAGE, TOTALS, Capture, Samples
 from cellfleet.estimators.core.spec import MAX_CELLS
-from cellfleet.estimators.tracker import Tracker
 from cellfleet.ingest.formats.frames import decode_frame, encode_frame
 from cellfleet.ingest.receiving.mqtt import Broker
 from cellfleet.ingest.receiving.topics import ID_PATTERN, telemetry_topic
@@ -24,6 +23,9 @@ from cellfleet.vehicle.batching import in_time_order, rows_per_frame
 from cellfleet.vehicle.on_board import OnBoard
 from cellfleet.vehicle.spool import Spool
 from cellfleet.vehicle.uplink import Uplink
+
+if TYPE_CHECKING:
+    from cellfleet.estimators.tracker import Tracker
 
 WhenFull: TypeAlias = Literal["wait", "drop-oldest"]
 
@@ -61,7 +63,7 @@ class Unit:
         spool_mb: float = 500.0,
         when_full: WhenFull = "wait",
         receipt_timeout_s: float = 15.0,
-        on_board: Tracker | None = None,
+        on_board: "Tracker | None" = None,
     ) -> None:
         if not (named := _TOPIC.fullmatch(topic)):
             raise InputError(f"the topic must be {telemetry_topic('FLEET', 'PACK')}, not {topic!r}")

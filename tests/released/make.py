@@ -8,9 +8,9 @@ import subprocess
 import sys
 import tempfile
 from dataclasses import replace
-from importlib.metadata import version
 from pathlib import Path
 
+from cellfleet import __version__
 from cellfleet.app.embedded.files import free_port
 from cellfleet.estimators.chemistries import builtin_model
 from cellfleet.estimators.core.spec import PackSpec
@@ -81,7 +81,7 @@ def _fill(server, samples):
 
 
 if __name__ == "__main__":
-    release = Path(__file__).parent / version("cellfleet")
+    release = Path(__file__).parent / __version__
     release.mkdir()
     with tempfile.TemporaryDirectory() as temporary:
         make(release.resolve(), Path(temporary))

@@ -2,7 +2,7 @@
 
 import importlib
 import pkgutil
-from importlib.metadata import distribution, version
+from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from fastapi.middleware.gzip import GZipMiddleware
 from fastapi.responses import FileResponse, HTMLResponse
 from sqlalchemy import Engine
 
+from cellfleet import __version__
 from cellfleet.app.api import problems, routes
 from cellfleet.app.api.change_log import log_changes
 from cellfleet.app.api.guards import Guards
@@ -69,7 +70,7 @@ class _Api(FastAPI):
 def create_app(engine: Engine, settings: Settings) -> FastAPI:
     app = _Api(
         title="cellfleet",
-        version=version("cellfleet"),
+        version=__version__,
         description=_DESCRIPTION,
         openapi_tags=[{"name": name} for name in _FIRST_TAGS],
         dependencies=[Depends(refuse_near_misses), Depends(log_changes, scope="function")],

@@ -1,22 +1,27 @@
 """The `--model` flag and the pack's settings, for commands that run the estimators themselves."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, get_args
 
 import typer
 
 from cellfleet.app.commands._flags import with_flags
-from cellfleet.estimators.chemistries import BUILTIN_NAMES, MAX_MODEL_BYTES, CellModel, builtin_model, parse_model
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.estimators.core.spec import PackSettings
+from cellfleet.estimators.core.spec import Chemistry, PackSettings
 
-MODEL_HELP = f"{', '.join(BUILTIN_NAMES)}, or a file from `cellfleet learn` or `cellfleet fit`."
+if TYPE_CHECKING:
+    from cellfleet.estimators.chemistries import CellModel
+
+MODEL_HELP = f"{', '.join(get_args(Chemistry))}, or a file from `cellfleet learn` or `cellfleet fit`."
 ModelFlag = Annotated[str, typer.Option("--model", help=MODEL_HELP)]
 
 with_pack_settings = with_flags(PackSettings, "The pack", PackSettings.model_validate)
 
 
-def load_model(name_or_path: str) -> CellModel:
+def load_model(name_or_path: str) -> "CellModel":
+    # The estimators are slow to import, and a gateway that only forwards does not have what they need.
+    from cellfleet.estimators.chemistries import BUILTIN_NAMES, MAX_MODEL_BYTES, builtin_model, parse_model
+
     for name in BUILTIN_NAMES:
         if name == name_or_path.lower():
             return builtin_model(name)

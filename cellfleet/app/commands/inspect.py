@@ -11,9 +11,11 @@ import numpy as np
 import typer
 
 from cellfleet.app.commands._log_options import with_log_options
+from cellfleet.app.commands._models import load_model
 from cellfleet.app.commands._progress import progress_bar
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Samples
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.ingest.logs import Log, LogOptions, LogSummary, naming, open_log
 
 _READINGS = ("current_a", "voltage_v", "temperature_c")
@@ -41,9 +43,7 @@ def command(
 def _contents(log: Log, model: str | None, capacity_ah: float | None) -> dict[str, Any]:
     check = None
     if model:
-        from cellfleet.app.commands._models import load_model  # the estimators are slow to import
-        from cellfleet.estimators.core.spec import PackSpec
-        from cellfleet.estimators.monitors.quality_report import QualityCheck
+        from cellfleet.estimators.monitors.quality_report import QualityCheck  # slow to import
 
         if not log.summary.cells:
             raise InputError("--model needs the count of cells in series: give it with --cells")

@@ -16,14 +16,13 @@ from cellfleet.app.commands._models import load_model, with_pack_settings
 from cellfleet.app.services.enrolment import read_credential
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import PackSettings, PackSpec
-from cellfleet.estimators.monitors.standard import monitors_for
-from cellfleet.estimators.tracker import Tracker
 from cellfleet.ingest.logs.options import SignalOptions
 from cellfleet.vehicle import Broker, Unit
 from cellfleet.vehicle.json_lines import arriving_lines, parse_line
 from cellfleet.vehicle.unit import WhenFull
 
-if TYPE_CHECKING:  # the CAN libraries are slow to import
+if TYPE_CHECKING:  # a gateway that only forwards has neither the estimators' libraries nor those for CAN
+    from cellfleet.estimators.tracker import Tracker
     from cellfleet.vehicle.can_bus import BusListener
 
 _ON_BOARD, _BUS = "On-board mode", "A live CAN bus"
@@ -103,13 +102,16 @@ def command(
 
 def _tracker(
     on_board: bool, model: str | None, cells: int | None, totals_only: bool, settings: PackSettings
-) -> Tracker | None:
+) -> "Tracker | None":
     if not on_board:
         if model or cells or settings.model_fields_set:
             raise InputError("the model and the pack's settings are used only with --on-board")
         return None
     if model is None or cells is None:
         raise InputError("--on-board needs --model and --cells")
+    from cellfleet.estimators.monitors.standard import monitors_for
+    from cellfleet.estimators.tracker import Tracker
+
     cell_model, spec = load_model(model), PackSpec(cells=cells, totals_only=totals_only, **settings.model_dump())
     return Tracker(cell_model, spec, monitors_for(cell_model, spec))
 

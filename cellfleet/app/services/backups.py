@@ -5,13 +5,12 @@ import os
 import tempfile
 from collections import Counter, deque
 from collections.abc import Iterator
-from io import BufferedReader
 from pathlib import Path
 
-import zstandard
 from sqlalchemy import Engine
 from sqlalchemy.exc import DBAPIError
 
+from cellfleet.estimators.core.compression import zstd
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.migrations import migrate
 from cellfleet.store import dumps
@@ -31,7 +30,7 @@ def back_up(database_url: str, path: Path) -> Counter[str]:
         draft.touch(0o600)
         with draft.open("wb") as file, _database(database_url) as engine, engine.connect() as connection:
             with (
-                zstandard.ZstdCompressor(write_checksum=True).stream_writer(file, closefd=False) as packed,
+                zstd.ZstdFile(file, "w", options={zstd.CompressionParameter.checksum_flag: 1}) as packed,
                 contextlib.closing(dumps.dump(connection)) as pieces,
             ):
                 for piece in pieces:
@@ -62,13 +61,14 @@ def contents(counts: Counter[str]) -> str:
 def _lines(path: Path, counts: Counter[str]) -> Iterator[bytes]:
     """Raises rather than end early, so that nothing of a damaged backup is committed."""
     try:
-        with path.open("rb") as file:
-            lines = BufferedReader(zstandard.ZstdDecompressor().stream_reader(file))
+        with zstd.ZstdFile(path) as lines:
             if dumps.HEAD not in lines.peek(100):
                 raise InputError("it is cut short, or not a cellfleet backup")
             # Half a row would be refused as bad data, which hides the cause.
             yield from dumps.checked((line for line in lines if line.endswith(b"\n")), counts)
-    except zstandard.ZstdError as error:
+    except EOFError:
+        raise InputError(f"{path} cannot be restored: it is cut short") from None
+    except zstd.ZstdError as error:
         raise InputError(f"{path} is damaged, or not a cellfleet backup: {error}") from None
     except InputError as error:
         raise InputError(f"{path} cannot be restored: {error}") from None

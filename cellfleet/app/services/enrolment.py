@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import AliasChoices, AliasPath, BaseModel, Field, ValidationError
 
-from cellfleet.estimators.chemistries import CellModel
 from cellfleet.estimators.core.errors import InputError, describe
 from cellfleet.estimators.core.spec import PackSpec
+
+if TYPE_CHECKING:
+    from cellfleet.estimators.chemistries import CellModel
 
 _MAX_CREDENTIAL_BYTES = 100_000
 
@@ -38,7 +40,7 @@ def read_credential(path: Path) -> Credential:
 class NewPack:
     id: str
     fleet: str
-    model: CellModel | None  # None: it is to be found from the data
+    model: "CellModel | None"  # None: it is to be found from the data
     spec: PackSpec
     vehicle: str | None = None
     type: str | None = None

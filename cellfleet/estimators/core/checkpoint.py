@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import zstandard
 from numpy.typing import NDArray
 
+from cellfleet.estimators.core.compression import zstd
 from cellfleet.estimators.core.contract import State
 
 # Raise this when a state array keeps its name and shape but changes its meaning.
@@ -16,7 +16,7 @@ STATE_VERSION = 1
 
 def save_state(state: Mapping[str, State]) -> bytes:
     body = b"".join(array.tobytes() for _, array in _arrays(state))
-    return _layout(state) + zstandard.compress(body, 1)
+    return _layout(state) + zstd.compress(body, 1)
 
 
 def load_state(data: bytes, into: Mapping[str, State]) -> bool:
@@ -24,7 +24,7 @@ def load_state(data: bytes, into: Mapping[str, State]) -> bool:
     layout = _layout(into)
     if not data.startswith(layout):
         return False
-    body, offset = zstandard.decompress(data[len(layout) :]), 0
+    body, offset = zstd.decompress(data[len(layout) :]), 0
     for _, array in _arrays(into):
         array[...] = np.frombuffer(body, array.dtype, array.size, offset).reshape(array.shape)
         offset += array.nbytes

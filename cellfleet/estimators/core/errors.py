@@ -1,6 +1,6 @@
 """The error that every layer raises for input that a user can correct."""
 
-from pydantic import ValidationError
+from pydantic_core import ValidationError
 
 _MOST_FAULTS_NAMED = 3
 

@@ -6,8 +6,8 @@ from enum import IntEnum
 from typing import Any, Self
 
 import numpy as np
-import zstandard
 
+from cellfleet.estimators.core.compression import zstd
 from cellfleet.estimators.core.contract import Event
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Floats
@@ -122,8 +122,8 @@ class Swing:
 
 
 def _pack(table: Floats, kind: str) -> str:
-    return base64.b64encode(zstandard.compress(table.T.astype(kind).tobytes())).decode()
+    return base64.b64encode(zstd.compress(table.T.astype(kind).tobytes())).decode()
 
 
 def _unpack(text: Any, kind: str) -> Floats:
-    return np.frombuffer(zstandard.decompress(base64.b64decode(text)), kind).astype(float)
+    return np.frombuffer(zstd.decompress(base64.b64decode(text)), kind).astype(float)

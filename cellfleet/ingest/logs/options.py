@@ -8,7 +8,6 @@ from zoneinfo import ZoneInfo
 from pydantic import ConfigDict, Field, field_validator
 
 from cellfleet.estimators.core.spec import MAX_CELLS, Checked
-from cellfleet.ingest.logs.conditions import Condition
 
 MAX_DBC_CHARS = 10_000_000
 
@@ -45,6 +44,8 @@ class SignalOptions(Checked):
     @classmethod
     def _a_condition(cls, words: str | None) -> str | None:
         if words is not None:
+            from cellfleet.ingest.logs.conditions import Condition  # needs polars, which a gateway may lack
+
             Condition.parse(words)
         return words
 
