@@ -107,7 +107,7 @@ def test_a_long_trickle_at_the_top_voltage_is_not_capacity():
     age_s = np.arange(10.0, 3 * 3600, 10)
     trickle = one_cell(log.time_s[-1] + age_s, 0.05 * RATED_AH * np.exp(-age_s / 5000), 4.2)
     before, after = (track(merge(parts))[1]["soh_c"] for parts in ([log], [log, trickle]))
-    assert after == pytest.approx(before, abs=0.025)
+    assert 0.85 - 0.015 < after < before + 0.015  # the trickle is 6 % of the rating
 
 
 def test_capacity_below_the_lowest_soc_seen_keeps_a_wide_error_bar():
