@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
 from cellfleet.estimators.monitors.alarms.episodes import Episode
-from cellfleet.estimators.monitors.alarms.kinds import ADVICE, SEVERITIES, Finding, Kind, Severity
+from cellfleet.estimators.monitors.alarms.kinds import ADVICE, SEVERITIES, TITLES, Finding, Kind, Severity
 from cellfleet.store.database import IN_SCOPE, Record, Scope, json_text, run, to_ms
 
 OPEN = "(ended_ms IS NULL AND NOT withdrawn)"
@@ -36,6 +36,7 @@ class Alert(BaseModel):
     started_at: datetime = Field(description="On the vehicle's clock.")
     ended_at: datetime | None = Field(description="Null while it is open.")
     raised_at: datetime = Field(description="When the backend found it.")
+    title: str = Field(description="The kind, in plain words.")
     message: str
     advice: str
     evidence: dict[str, Any]
@@ -84,6 +85,7 @@ def _alert(row: Record) -> Alert:
         started_at=_EPOCH + timedelta(milliseconds=row.started_ms),
         ended_at=None if row.ended_ms is None else _EPOCH + timedelta(milliseconds=row.ended_ms),
         raised_at=row.raised_at,
+        title=TITLES[row.kind],
         advice=ADVICE[row.kind],
         acknowledgement=row.acknowledged_at
         and Acknowledgement(by=row.acknowledged_by, at=row.acknowledged_at, note=row.note),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from cellfleet.estimators.core.contract import Event
-from cellfleet.estimators.health.swings import SWING_EVENT
+from cellfleet.estimators.health.swings import NET_AH, SWING_EVENT, TRAVEL_AH
 from cellfleet.store.database import columns, json_text, run, to_ms
 from cellfleet.store.frames import Span
 
@@ -69,6 +69,18 @@ def swings(connection: Connection, pack_id: str, until_ms: int, newest: int, wid
         ) chosen ORDER BY time_ms, number
     """
     rows = run(connection, query, id=pack_id, kind=SWING_EVENT, until_ms=until_ms, newest=newest, widest=widest)
+    return [Event(SWING_EVENT, time_ms / 1000, data) for time_ms, data in rows]
+
+
+def charges(connection: Connection, span: Span, current_sign: int, limit: int) -> list[Event]:
+    """The newest swings in which most of the charge that moved went in."""
+    query = f"""
+        SELECT time_ms, data FROM events WHERE {_IN_SPAN} AND kind = :kind
+        AND CAST(data -> 'totals' ->> {NET_AH} AS float8) * CAST(data ->> 'current_sign' AS integer) * :sign
+            > 0.5 * CAST(data -> 'totals' ->> {TRAVEL_AH} AS float8)
+        ORDER BY time_ms DESC LIMIT :limit
+    """
+    rows = run(connection, query, kind=SWING_EVENT, sign=current_sign, limit=limit, **span._asdict())
     return [Event(SWING_EVENT, time_ms / 1000, data) for time_ms, data in rows]
 
 

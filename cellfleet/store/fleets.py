@@ -5,7 +5,7 @@ from sqlalchemy import Connection
 from cellfleet.store.database import Record, Scope, run
 
 _SELECT = """
-    SELECT id, name, created_at, (SELECT count(*) FROM packs WHERE fleet_id = fleets.id) AS packs
+    SELECT id, name, created_at, soh_limit, (SELECT count(*) FROM packs WHERE fleet_id = fleets.id) AS packs
     FROM fleets WHERE (CAST(:scope AS text[]) IS NULL OR id = ANY(CAST(:scope AS text[])))
 """
 
@@ -25,8 +25,13 @@ def page(connection: Connection, scope: Scope, after: str, limit: int) -> list[R
     return list(run(connection, query, scope=scope, after=after, limit=limit))
 
 
-def rename(connection: Connection, fleet_id: str, name: str | None) -> None:
-    run(connection, "UPDATE fleets SET name = :name WHERE id = :id", id=fleet_id, name=name)
+def soh_limit(connection: Connection, fleet_id: str) -> float:
+    return float(run(connection, "SELECT soh_limit FROM fleets WHERE id = :id", id=fleet_id).scalar_one())
+
+
+def change(connection: Connection, fleet_id: str, name: str | None, limit: float) -> None:
+    query = "UPDATE fleets SET name = :name, soh_limit = :limit WHERE id = :id"
+    run(connection, query, id=fleet_id, name=name, limit=limit)
 
 
 def delete(connection: Connection, fleet_id: str) -> None:

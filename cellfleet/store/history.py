@@ -1,6 +1,6 @@
 """Estimates over time: a row per pack for every 30 s, and a rollup of one for every hour."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -8,7 +8,7 @@ import numpy as np
 from sqlalchemy import Connection
 
 from cellfleet.estimators.core.contract import Estimates
-from cellfleet.estimators.core.samples import Floats
+from cellfleet.estimators.core.samples import Flags, Floats, Integers
 from cellfleet.store import history_rows, makers, partitions
 from cellfleet.store.database import columns, run
 from cellfleet.store.frames import Span
@@ -21,6 +21,7 @@ _Row: TypeAlias = tuple[int, bool, int | None, str | None, bytes]
 
 # A range with more 30 s rows than this is served from the hourly ones.
 _MOST_ROWS_SCANNED = 20_000
+_PIECE_ROWS = 256
 
 
 class Point(NamedTuple):
@@ -94,6 +95,19 @@ def last_hour(connection: Connection, pack_id: str, cells: int, before_ms: int) 
 
 def thinned(connection: Connection, span: Span, cells: int, points: int, cell: int | None = None) -> History:
     """At most `points` rows of a span, spread evenly over the rows that there are. None is an average."""
+    return _decode(_rows_at(connection, span.pack_id, *_spread(connection, span, points)), cells, cell)
+
+
+def thinned_pieces(connection: Connection, span: Span, cells: int, points: int) -> Iterator[History]:
+    """The same rows with every cell, a few at a time."""
+    times_ms, is_hourly = _spread(connection, span, points)
+    for start in range(0, len(times_ms), _PIECE_ROWS):
+        piece = slice(start, start + _PIECE_ROWS)
+        yield _decode(_rows_at(connection, span.pack_id, times_ms[piece], is_hourly[piece]), cells, None)
+
+
+def _spread(connection: Connection, span: Span, points: int) -> tuple[Integers, Flags]:
+    """The times of the rows to show, and which of them are hourly."""
     hourly = _times(connection, "hourly_history", span, None)
     fine = [] if len(hourly) >= 2 * points else _times(connection, "history", span, _MOST_ROWS_SCANNED)
     if len(fine) == _MOST_ROWS_SCANNED:
@@ -102,10 +116,12 @@ def thinned(connection: Connection, span: Span, cells: int, points: int, cell: i
     times_ms = np.union1d(hourly, fine).astype(np.int64)
     if len(times_ms) > points:
         times_ms = times_ms[np.linspace(0, len(times_ms) - 1, points).round().astype(np.int64)]
-    is_hourly = np.isin(times_ms, hourly)
-    rows = _at(connection, "hourly_history", span.pack_id, times_ms[is_hourly].tolist())
-    rows += _at(connection, "history", span.pack_id, times_ms[~is_hourly].tolist())
-    return _decode(sorted(rows), cells, cell)
+    return times_ms, np.isin(times_ms, hourly)
+
+
+def _rows_at(connection: Connection, pack_id: str, times_ms: Integers, is_hourly: Flags) -> list[_Row]:
+    rows = _at(connection, "hourly_history", pack_id, times_ms[is_hourly].tolist())
+    return sorted(rows + _at(connection, "history", pack_id, times_ms[~is_hourly].tolist()))
 
 
 def _times(connection: Connection, table: Table, span: Span, limit: int | None) -> list[int]:
@@ -127,9 +143,9 @@ def _at(connection: Connection, table: Table, pack_id: str, times_ms: list[int])
 def _decode(rows: Sequence[_Row], cells: int, cell: int | None) -> History:
     table = np.empty((len(rows), len(FIELDS), cells if cell is None else 1))
     # In pieces, so that one cell's history never holds every cell's in memory.
-    for start in range(0, len(rows), 256):
-        payloads = [payload for *_, payload in rows[start : start + 256]]
-        table[start : start + 256] = history_rows.unpack(payloads, cells, cell)
+    for start in range(0, len(rows), _PIECE_ROWS):
+        payloads = [payload for *_, payload in rows[start : start + _PIECE_ROWS]]
+        table[start : start + _PIECE_ROWS] = history_rows.unpack(payloads, cells, cell)
     return History(
         np.array([row[0] for row in rows], np.float64) / 1000,
         [makers.stored(*row[1:4]) for row in rows],

@@ -6,11 +6,20 @@ from typing import Any, Literal, TypeAlias, get_args
 from sqlalchemy import Connection
 
 from cellfleet.estimators.core.errors import InputError
+from cellfleet.store.ageing import IS_RETIRED
 from cellfleet.store.alerts import OPEN
-from cellfleet.store.database import IN_SCOPE, Scope, run
+from cellfleet.store.database import IN_SCOPE, Record, Scope, run
 
 Status: TypeAlias = Literal["critical", "warning", "no_data", "ok"]
 STATUSES: tuple[Status, ...] = get_args(Status)
+
+# An index into STATUSES. A lead-acid battery that has shown its resistance can be judged without its capacity.
+_STANDING = """
+    CASE WHEN severity = 3 THEN 0 WHEN severity = 2 OR error IS NOT NULL OR soh_c_min < CAST(soh_limit AS real) THEN 1
+        WHEN latest_ms IS NULL OR soh_c_min IS NULL AND (chemistry <> 'lead-acid' OR soh_r_max IS NULL) THEN 2
+        ELSE 3 END
+"""
+_PACKS = "packs JOIN progress ON progress.pack_id = packs.id JOIN fleets ON fleets.id = fleet_id"
 
 # `standing` indexes STATUSES. `place` sorts vehicles: as they stood in the listing of the first page, if
 # there is one, and else worst first. Those that it lacks come after it.
@@ -19,15 +28,15 @@ _QUERY = f"""
         SELECT DISTINCT ON (pack_id) pack_id, id, severity, count(*) OVER (PARTITION BY pack_id) AS open_alerts
         FROM alerts WHERE {OPEN} ORDER BY pack_id, severity DESC, acknowledged_at IS NULL DESC, started_ms DESC
     ), judged AS (
-        SELECT packs.id, fleet_id, name, vehicle, CAST(spec ->> 'cells' AS integer) AS cells,
+        SELECT packs.id, fleet_id, packs.name, soh_limit, vehicle, CAST(spec ->> 'cells' AS integer) AS cells,
             CASE WHEN chosen_by <> 'nobody' THEN chemistry END AS chemistry,
             error, soh_c_min, spec -> 'replacements' AS replacements,
             worst.id AS alert_id, coalesce(open_alerts, 0) AS open_alerts,
             coalesce(vehicle, packs.id) COLLATE "C" AS unit,
-            CASE WHEN severity = 3 THEN 0 WHEN severity = 2 OR error IS NOT NULL THEN 1
-                WHEN latest_ms IS NULL THEN 2 ELSE 3 END AS standing
-        FROM packs JOIN progress ON progress.pack_id = packs.id LEFT JOIN worst ON worst.pack_id = packs.id
+            {_STANDING} AS standing
+        FROM {_PACKS} LEFT JOIN worst ON worst.pack_id = packs.id
         WHERE {IN_SCOPE} AND (CAST(:fleet AS text) IS NULL OR fleet_id = :fleet)
+        AND (severity = 3 OR NOT {IS_RETIRED})  -- a pack can still catch fire on a shelf
     ), vehicles AS (
         SELECT fleet_id, unit, min(standing) AS standing, count(*) AS packs, sum(cells) AS cells,
             concat(min(standing), to_char(greatest(0, least(100 * min(soh_c_min), 999)), 'FM000'), min(id))
@@ -75,6 +84,16 @@ def read(
     if len(places) <= limit:
         return totals or [], shown, None
     return totals, shown, f"{listing}.{places[limit - 1]}" if listing else f"{_keep(connection, order)}.{limit:08}"
+
+
+def of_pack(connection: Connection, pack_id: str) -> Record:
+    """Its `standing`, as in the list, its fleet's `soh_limit`, and whether it is `retired`."""
+    query = f"""
+        SELECT {_STANDING} AS standing, soh_limit, {IS_RETIRED} AS retired FROM {_PACKS},
+        LATERAL (SELECT max(severity) AS severity FROM alerts WHERE pack_id = packs.id AND {OPEN}) AS worst
+        WHERE packs.id = :id
+    """
+    return run(connection, query, id=pack_id).one()
 
 
 def _keep(connection: Connection, order: list[str]) -> str:

@@ -4,6 +4,7 @@ from uuid import UUID
 
 from sqlalchemy import Connection
 
+from cellfleet.store.ageing import IS_RETIRED
 from cellfleet.store.alerts import OPEN
 from cellfleet.store.database import Record, run
 from cellfleet.store.queue import DUE
@@ -22,18 +23,20 @@ def gone_silent(connection: Connection, now_ms: int, after_ms: int, backlog_s: f
         LATERAL (SELECT coalesce(latest_ms, {_CREATED_MS}) AS since_ms) AS heard
         WHERE since_ms BETWEEN {_CREATED_MS} - :after_ms AND CAST(:now_ms AS bigint) - :after_ms
         AND served_at <= now() - make_interval(secs => :backlog_s)
-        AND NOT EXISTS ({_SILENT}) AND NOT EXISTS (SELECT FROM pending WHERE pack_id = packs.id AND {DUE})
+        AND NOT {IS_RETIRED} AND NOT EXISTS ({_SILENT})
+        AND NOT EXISTS (SELECT FROM pending WHERE pack_id = packs.id AND {DUE})
         FOR KEY SHARE OF packs
     """
     return list(run(connection, query, now_ms=now_ms, after_ms=after_ms, backlog_s=backlog_s))
 
 
 def no_longer_silent(connection: Connection) -> list[Record]:
-    """`pack_id` and `latest_ms` of those with a silent alert that have spoken since."""
+    """`pack_id` and `latest_ms` of those with a silent alert that have spoken since, or been retired."""
     query = f"""
-        SELECT pack_id, latest_ms FROM alerts JOIN progress USING (pack_id)
+        SELECT pack_id, coalesce(latest_ms, 0)
+        FROM alerts JOIN progress USING (pack_id) JOIN packs ON packs.id = pack_id
         WHERE kind = 'silent' AND {OPEN}
-        AND latest_ms > coalesce(CAST(evidence ->> 'last_sample_ms' AS bigint), -1)
+        AND (latest_ms > coalesce(CAST(evidence ->> 'last_sample_ms' AS bigint), -1) OR {IS_RETIRED})
     """
     return list(run(connection, query))
 
@@ -50,10 +53,12 @@ def unusable(connection: Connection, fewest_in_a_row: int) -> list[Record]:
             FROM set_aside JOIN packs ON (packs.id, packs.fleet_id) = (set_aside.pack_id, set_aside.fleet_id)
             JOIN progress ON progress.pack_id = packs.id WHERE received_at > served_at GROUP BY packs.id
         ), judged AS (
-            SELECT pack_id AS id, reason, samples > 0 AND latest_ms IS NULL AS unread,
-                CASE WHEN latest_ms IS NULL OR frames >= :fewest OR is_misdirected THEN frames END AS refused,
+            SELECT pack_id AS id, reason, samples > 0 AND latest_ms IS NULL AND NOT retired AS unread,
+                CASE WHEN retired THEN 0 WHEN latest_ms IS NULL OR frames >= :fewest OR is_misdirected THEN frames
+                END AS refused,
                 pack_id IN (SELECT pack_id FROM alerts WHERE kind = 'unusable_data' AND {OPEN}) AS alerted
-            FROM progress LEFT JOIN refusals ON refusals.id = pack_id
+            FROM progress LEFT JOIN refusals ON refusals.id = pack_id,
+            LATERAL (SELECT pack_id IN (SELECT retirements.pack_id FROM retirements) AS retired) AS shelf
         )
         SELECT judged.* FROM judged JOIN packs USING (id) WHERE (refused > 0 OR unread OR alerted)
         AND NOT EXISTS (SELECT FROM pending WHERE pack_id = packs.id AND {DUE} AND unread)

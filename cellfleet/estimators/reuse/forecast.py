@@ -13,17 +13,28 @@ from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.monitors.usage import YEAR_S
 
 CONFIDENCE = 0.9
+QUANTILES = ((1 - CONFIDENCE) / 2, 0.5, (1 + CONFIDENCE) / 2)
 HORIZON_S = 30 * YEAR_S
+RATE_CHANGE_SD = 0.5  # of the logarithm
+BEND, BEND_SD = 4.0, 6.0  # the rate grows by e with each 1 / bend of SOH_C lost
 
-_QUANTILES = ((1 - CONFIDENCE) / 2, 0.5, (1 + CONFIDENCE) / 2)
 _SHORTEST_S = 7 * 86_400.0
 _FEWEST_POINTS = 3
 _BINS = 12
 _CONVERGED = 1.5  # estimates with a wider sd than this times the present one were still finding the capacity
 _UNSHARED = 0.5  # of an estimate's sd: the rest is the model's error, which moves the level but not the rate
-_RATE_CHANGE_SD = 0.5  # of the logarithm
-_BEND, _BEND_SD = 4.0, 6.0  # the rate grows by e with each 1 / bend of SOH_C lost
 _PATHS = 4000
+
+
+def wait_to_lose(to_lose: Floats, rate: Floats, bend: Floats) -> Floats:
+    wait: Floats = -np.expm1(-bend * to_lose) / (bend * rate)
+    return wait
+
+
+def lost_after(wait: Floats, rate: Floats, bend: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        lost: Floats = -np.log1p(-np.minimum(bend * rate * wait, 1.0)) / bend
+    return lost
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +44,7 @@ class Trend:
     time_s: float
     fade_per_year: float
     fade_per_year_sd: float
+    paced_at: float  # the SOH_C at which that rate held
     _soh_c: Floats
     _rate_per_s: Floats
     _bend: Floats
@@ -44,17 +56,14 @@ class Trend:
 
     def reaches_s(self, soh_c: float) -> Floats:
         """The earliest, likeliest and latest time. One beyond the horizon is infinite."""
-        to_lose = np.maximum(self._soh_c - soh_c, 0.0)
-        wait_s = -np.expm1(-self._bend * to_lose) / (self._bend * self._rate_per_s)
-        quantiles = np.quantile(wait_s, _QUANTILES)
+        wait_s = wait_to_lose(np.maximum(self._soh_c - soh_c, 0.0), self._rate_per_s, self._bend)
+        quantiles = np.quantile(wait_s, QUANTILES)
         return self.time_s + np.where(quantiles > HORIZON_S, np.inf, quantiles)
 
     def band(self, time_s: Floats) -> Floats:
         """The low, likeliest and high SOH_C at each time, as (3, times)."""
-        progress = self._bend * self._rate_per_s * (time_s[:, None] - self.time_s)
-        with np.errstate(divide="ignore"):
-            lost = -np.log1p(-np.minimum(progress, 1.0)) / self._bend
-        return np.quantile(np.maximum(self._soh_c - lost, 0.0), _QUANTILES, axis=1)
+        lost = lost_after(time_s[:, None] - self.time_s, self._rate_per_s, self._bend)
+        return np.quantile(np.maximum(self._soh_c - lost, 0.0), QUANTILES, axis=1)
 
 
 def fit_trend(time_s: Floats, soh_c: Floats, soh_c_sd: Floats) -> Trend | None:
@@ -75,10 +84,11 @@ def fit_trend(time_s: Floats, soh_c: Floats, soh_c_sd: Floats) -> Trend | None:
     recent = level[-1] - slope * age[-1]
     level_sd = np.sqrt(soh_c_sd[-1] ** 2 + (recent - end) ** 2)
     of_level, of_slope, of_change, of_bend = _draws()
-    rate_per_s = np.maximum(slope_sd * of_slope - slope, 1e-9) / span_s * np.exp(_RATE_CHANGE_SD * of_change)
+    rate_per_s = np.maximum(slope_sd * of_slope - slope, 1e-9) / span_s * np.exp(RATE_CHANGE_SD * of_change)
     years = span_s / YEAR_S
-    futures = recent + level_sd * of_level, rate_per_s, _BEND + _BEND_SD * of_bend
-    return Trend(float(time_s[-1]), float(-slope / years), float(slope_sd / years), *futures)
+    futures = recent + level_sd * of_level, rate_per_s, BEND + BEND_SD * of_bend
+    paced_at = float(np.average(level, weights=4.0**age))
+    return Trend(float(time_s[-1]), float(-slope / years), float(slope_sd / years), paced_at, *futures)
 
 
 def _binned(age: Floats, soh_c: Floats) -> tuple[Floats, Floats]:

@@ -62,7 +62,7 @@ def raise_early(connection: Connection, pack_id: str, found: Sequence[Event]) ->
     by_start = {(alert.episode.kind, alert.episode.channel, alert.episode.started_s): alert for alert in standing}
     for episode in followed:
         if alert := by_start.get((episode.kind, episode.channel, episode.started_s)):
-            _revise(connection, pack_id, alert, episode)
+            revise(connection, pack_id, alert, episode)
         else:
             raise_alert(connection, pack_id, episode)
 
@@ -82,7 +82,7 @@ def _reconcile(connection: Connection, pack_id: str, known: Sequence[Known], see
         found = _joined_over(reset_s, found, [alert.episode for alert in standing], seen_s)
     pairs = pair(found, [alert.episode for alert in standing], seen_s)
     for index, place in pairs.items():
-        _revise(connection, pack_id, standing[place], found[index])
+        revise(connection, pack_id, standing[place], found[index])
     for place in sorted(set(range(len(standing))).difference(pairs.values())):
         started_s = standing[place].episode.started_s
         if started_s > settled_s and not (started_s > until_s and rewinds.has_frames_put_off(connection, pack_id)):
@@ -93,7 +93,7 @@ def _reconcile(connection: Connection, pack_id: str, known: Sequence[Known], see
     pairs = pair(others, [alert.episode for alert in withdrawn], seen_s)
     for index, episode in enumerate(others):
         if index in pairs and episode.started_s <= seen_s:
-            _revise(connection, pack_id, withdrawn[pairs[index]], episode)
+            revise(connection, pack_id, withdrawn[pairs[index]], episode)
         elif whole := next((alert for alert in standing if _is_part(episode, alert.episode, seen_s)), None):
             alerts.add(connection, pack_id, episode, split_from=whole.id)
         else:
@@ -130,10 +130,10 @@ def raise_alert(connection: Connection, pack_id: str, episode: Episode) -> None:
 
 
 def close(connection: Connection, pack_id: str, alert: Known, ended_s: float) -> None:
-    _revise(connection, pack_id, alert, replace(alert.episode, ended_s=max(ended_s, alert.episode.started_s)))
+    revise(connection, pack_id, alert, replace(alert.episode, ended_s=max(ended_s, alert.episode.started_s)))
 
 
-def _revise(connection: Connection, pack_id: str, alert: Known, episode: Episode) -> None:
+def revise(connection: Connection, pack_id: str, alert: Known, episode: Episode) -> None:
     before = alert.episode
     if episode == before and not alert.withdrawn:
         return

@@ -87,7 +87,7 @@ def test_figures_are_the_pack_summarys_and_unknown_health_has_its_reason(backend
     (shown,) = backend.get("/v1/overview")["items"][0]["packs"]
     summary, cell = (backend.get(f"/v1/packs/{pack['id']}/{part}") for part in ("summary", "cells/1"))
     assert (shown["soc"], shown["soc_sd"]) == pytest.approx((summary["soc"], summary["soc_sd"]), rel=1e-4)
-    assert (shown["status"], shown["soh_c"]) == ("ok", None)
+    assert (shown["status"], shown["soh_c"]) == ("no_data", None)
     assert shown["grades"] == {"fit": 0, "needs-test": 2, "unfit": 0}
     assert shown["soh_c_unknown"] == cell["soh_c_unknown"] is not None
 

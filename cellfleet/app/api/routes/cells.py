@@ -9,11 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api.cell_shapes import Beliefs, CellState
 from cellfleet.app.api.common import Db, Page, PathPack, TimeRange, check_cell, example, plain_json
-from cellfleet.app.services import cell_states
+from cellfleet.app.services import cell_states, latest_states
 from cellfleet.app.services.times import moment
-from cellfleet.estimators.core.contract import Evidence
-from cellfleet.estimators.core.samples import HIGHEST_CELL, LOWEST_CELL, Flags, Floats
-from cellfleet.estimators.core.summary import pack_summary
 from cellfleet.store import history, latest
 from cellfleet.store.database import to_ms
 from cellfleet.store.frames import Span
@@ -63,37 +60,13 @@ def latest_cell_states(pack: PathPack, db: Db, beliefs: Beliefs = False) -> Resp
 
     The list is empty until the first frame has been estimated.
     """
-    return plain_json({"items": _latest_items(db, pack, beliefs), "next": None})
+    return plain_json({"items": latest_states.latest_items(pack, latest.get(db, pack.id), beliefs), "next": None})
 
 
 @router.get("/cells/{cell}", response_model=CellState | None)
 def latest_cell_state(pack: PathPack, cell: int, db: Db, beliefs: Beliefs = False) -> Response:
-    place, states = check_cell(pack, cell), _latest_items(db, pack, beliefs)
+    place, states = check_cell(pack, cell), latest_states.latest_items(pack, latest.get(db, pack.id), beliefs)
     return plain_json(states[place - 1] if states else None)
-
-
-def _latest_items(db: Db, pack: Pack, beliefs: bool) -> list[dict[str, object]]:
-    newest = latest.get(db, pack.id)
-    if newest is None:
-        return []
-    cells = pack.spec.followed.cells
-    heads: dict[str, list[object]] = {
-        "cell": [0] if pack.spec.totals_only else list(range(1, cells + 1)),
-        "time": [moment(newest.time_s)] * cells,
-        **cell_states.made_by([newest.maker] * cells),
-    }
-    removed = _replaced_since(pack, newest.time_s)
-    values = {
-        name: np.where(removed, Evidence.JUST_FITTED if name.endswith("_evidence") else np.nan, column)
-        for name, column in newest.values.items()
-    }
-    return cell_states.items(heads, values, beliefs)
-
-
-def _replaced_since(pack: Pack, time_s: float) -> Flags:
-    """The positions whose estimates of that time are of a cell that has since been taken out."""
-    cells = [change.cell for change in pack.spec.replacements if change.time_s > time_s]
-    return np.isin(np.arange(1, pack.spec.followed.cells + 1), cells)
 
 
 @router.get("/cells/{cell}/history", response_model=Page[CellState])
@@ -143,33 +116,4 @@ def history_items(db: Db, pack: Pack, cell: int, span: Span, points: int, belief
 @router.get("/summary", response_model=PackSummary)
 def summary(pack: PathPack, db: Db) -> Response:
     """Usable energy, the limiting cells, imbalance and power limits."""
-    newest = latest.get(db, pack.id)
-    if newest is None or _replaced_since(pack, newest.time_s).any():
-        return plain_json(PackSummary())
-    values = cell_states.known(newest.values)
-    soh_c, soh_r = _present(values["soh_c"]), _present(values["soh_r"])
-    voltage_v = _present(values.get("voltage_v", np.empty(0)))
-    figures = pack_summary(newest.values) | {
-        "voltage_imbalance_v": np.ptp(voltage_v) if len(voltage_v) else None,
-        "soh_c_min": soh_c.min() if len(soh_c) else None,
-        "soh_c_median": np.median(soh_c) if len(soh_c) else None,
-        "soh_r_max": soh_r.max() if len(soh_r) else None,
-    }
-    if pack.spec.totals_only:
-        figures |= _of_mean_cell(newest.values, pack.spec.cells)
-    shown = {name: float(f"{value:.5g}") if isinstance(value, float) else value for name, value in figures.items()}
-    return plain_json({"time": moment(newest.time_s)} | shown)
-
-
-def _of_mean_cell(values: dict[str, Floats], in_series: int) -> dict[str, float | int | None]:
-    """Energy and power are those of so many mean cells. Which cell limits them is not known."""
-    lowest_v, highest_v = (float(values.get(name, [np.nan])[0]) for name in (LOWEST_CELL, HIGHEST_CELL))
-    return (
-        pack_summary({name: np.repeat(column, in_series) for name, column in values.items()})
-        | dict.fromkeys(("soc_imbalance", "discharge_limiting_cell", "charge_limiting_cell"))
-        | {LOWEST_CELL: lowest_v, HIGHEST_CELL: highest_v, "voltage_imbalance_v": highest_v - lowest_v}
-    )
-
-
-def _present(values: Floats) -> Floats:
-    return values[np.isfinite(values)]
+    return plain_json(latest_states.summary(pack, latest.get(db, pack.id)) or PackSummary())

@@ -1,9 +1,9 @@
-"""Fleets: groups of packs. Enrolling a pack creates its fleet, so these routes are for names and tidying."""
+"""Fleets: groups of packs. Enrolling a pack creates its fleet, so these routes are for names, limits and tidying."""
 
 from datetime import datetime
 
 from fastapi import APIRouter, HTTPException
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api.auth import Admin, Operator, Viewer
 from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example
@@ -19,6 +19,7 @@ class FleetChange(Checked):
     model_config = ConfigDict(json_schema_extra=example({"name": "North depot"}))
 
     name: Label | None = None
+    soh_limit: float = Field(0.7, ge=0.1, le=1, description="The health under which a pack is worn, as a fraction.")
 
 
 class NewFleet(FleetChange):
@@ -33,6 +34,7 @@ class Fleet(BaseModel):
     id: str
     name: str | None
     created_at: datetime
+    soh_limit: float
     packs: int
 
 
@@ -49,6 +51,7 @@ def create_fleet(caller: Operator, new: NewFleet, db: Db) -> Fleet:
         raise HTTPException(403, f"the key does not reach fleet {new.id}")
     if not fleets.add(db, new.id, new.name):
         raise HTTPException(409, f"the fleet id {new.id} is taken")
+    fleets.change(db, new.id, new.name, new.soh_limit)
     return _fleet(db, caller, new.id)
 
 
@@ -63,11 +66,12 @@ def get_fleet(caller: Viewer, fleet_id: IdInPath, db: Db) -> Fleet:
     return _fleet(db, caller, fleet_id)
 
 
-@router.patch("/{id}")
-def rename_fleet(caller: Operator, fleet_id: IdInPath, change: FleetChange, db: Db) -> Fleet:
+# Clients that were generated from the first release know it by this id.
+@router.patch("/{id}", operation_id="rename_fleet_v1_fleets__id__patch")
+def change_fleet(caller: Operator, fleet_id: IdInPath, change: FleetChange, db: Db) -> Fleet:
     fleet = _fleet(db, caller, fleet_id)
     changed = fleet.model_copy(update=change.model_dump(exclude_unset=True))
-    fleets.rename(db, fleet.id, changed.name)
+    fleets.change(db, fleet.id, changed.name, changed.soh_limit)
     return changed
 
 

@@ -10,7 +10,7 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
 from cellfleet.app.api.auth import Viewer
-from cellfleet.app.api.common import Db, Id, Page, Paging
+from cellfleet.app.api.common import Db, Id, Page, Paging, PathPack
 from cellfleet.app.api.reuse_shapes import KeptInventory, policy_named
 from cellfleet.app.services import cell_states
 from cellfleet.app.services.reuse.inventory import Stock
@@ -18,7 +18,7 @@ from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.core.spec import Chemistry
 from cellfleet.estimators.core.summary import pack_summary
-from cellfleet.estimators.monitors.alarms.kinds import SEVERITIES, Kind, Severity
+from cellfleet.estimators.monitors.alarms.kinds import SEVERITIES, TITLES, Kind, Severity
 from cellfleet.estimators.reuse.grading import GRADES, Grade, grade
 from cellfleet.estimators.reuse.policy import Policy
 from cellfleet.store import latest, overview
@@ -32,10 +32,23 @@ Search = Annotated[
 ]
 
 
+_STATUS = (
+    "From its open alerts. A pack that cannot be estimated, or whose health is under the limit, is a warning. "
+    "One whose health is not known is `no_data`."
+)
+
+
+class PackStatus(BaseModel):
+    status: Status = Field(description=_STATUS)
+    soh_limit: float = Field(description="Its fleet's.")
+    retired: bool
+
+
 class WorstAlert(BaseModel):
     kind: Kind
     severity: Severity
     cell: int | None
+    title: str
     message: str
     acknowledged: bool
 
@@ -45,7 +58,8 @@ class PackAtAGlance(BaseModel):
     name: str | None
     chemistry: Chemistry | None
     cells: int
-    status: Status = Field(description="From its open alerts. A pack that cannot be estimated is a warning.")
+    status: Status = Field(description=_STATUS)
+    soh_limit: float = Field(description="Its fleet's.")
     open_alerts: int
     worst_alert: WorstAlert | None
     error: str | None
@@ -89,7 +103,7 @@ def fleet_overview(
     status: Status | None = None,
     fleet: Annotated[Id | None, Query()] = None,
 ) -> Overview:
-    """Vehicles with their packs, worst first: by status, and then by their lowest SOH_C.
+    """Vehicles with their packs, worst first: by status, and then by their lowest SOH_C. Retired packs are left out.
 
     Later pages keep the order that the first one found, so each vehicle comes once.
     """
@@ -116,6 +130,12 @@ def fleet_overview(
     )
 
 
+@router.get("/packs/{id}/status")
+def pack_status(pack: PathPack, db: Db) -> PackStatus:
+    row = overview.of_pack(db, pack.id)
+    return PackStatus(status=STATUSES[row.standing], soh_limit=row.soh_limit, retired=row.retired)
+
+
 def _count_grades(stock: Stock, policy: Policy) -> dict[str, dict[Grade, int]]:
     by_pack = np.split(grade(stock.table, policy).grades, stock.starts[1:-1])
     return {
@@ -125,7 +145,11 @@ def _count_grades(stock: Stock, policy: Policy) -> dict[str, dict[Grade, int]]:
 
 
 def _pack(row: dict[str, Any], newest: Latest | None) -> PackAtAGlance:
-    worst = row | {"severity": SEVERITIES[row["severity"] - 1]} if row["open_alerts"] else None
+    worst = (
+        row | {"severity": SEVERITIES[row["severity"] - 1], "title": TITLES[row["kind"]]}
+        if row["open_alerts"]
+        else None
+    )
     judged = {"status": STATUSES[row["standing"]], "worst_alert": worst}
     figures = _figures(newest) if newest else {}
     if newest and any(change["time_s"] > newest.time_s for change in row["replacements"] or ()):

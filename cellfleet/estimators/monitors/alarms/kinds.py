@@ -36,6 +36,28 @@ ALARM_EVENT = "alarm"
 # A monitor that starts afresh will never close what an earlier one opened.
 RESET_EVENT = "alarms_reset"
 
+TITLES: dict[Kind, str] = {
+    "thermal_runaway": "Fire risk: thermal runaway",
+    "over_voltage": "Voltage too high",
+    "under_voltage": "Voltage too low",
+    "over_temperature": "Too hot",
+    "cold_charging": "Charging while too cold",
+    "hot_spot": "Hot spot",
+    "weak_cell": "Weak cell",
+    "self_discharge": "Cell losing charge by itself",
+    "high_resistance": "High resistance",
+    "imbalance": "Cells out of balance",
+    "sense_wire": "Loose sensor wire",
+    "sensor_fault": "Sensor fault",
+    "may_not_start": "May not start",
+    "wrong_chemistry": "Wrong chemistry set",
+    "silent": "Silent vehicle",
+    "wrong_battery_type": "Wrong battery type",
+    "battery_swapped": "Battery swapped",
+    "unusable_data": "Unusable data",
+    "gauge_drift": "Vehicle's gauge disagrees",
+    "worn": "Worn battery",
+}
 ADVICE: dict[Kind, str] = {
     "thermal_runaway": "Get people away from the vehicle, stop any charging, and call the fire service.",
     "over_voltage": "Stop charging. Check the charger's limit, and that the pack has the right cell model.",

@@ -1,0 +1,1 @@
+"""A pack's health certificate, for a buyer or a warranty claim."""
