@@ -1,6 +1,7 @@
 """The fleet that `cellfleet demo` shows: twelve vehicles, some aged and a few faulty."""
 
 from dataclasses import replace
+from datetime import date, timedelta
 
 from cellfleet.vehicle.fleet import SimulatedPack
 from cellfleet.vehicle.plant import BatteryDesign, Climate, Fault, PackDesign, Routine, Sensors
@@ -69,3 +70,32 @@ DEMO_PACKS = (
     *_vehicle("taxi-01", 11, 17.2, _ERRANDS, (replace(_STARTER, soh_c=0.95), [Fault("wrong-type", day=75)])),
     *_vehicle("taxi-02", 12, 9.0, _ERRANDS, (replace(_STARTER, case_width_mm=129), [])),
 )
+
+# Years in service and kilometres, as the history ends.
+_SERVED = {
+    "car-01": (6.5, 128_000),
+    "car-02": (2.5, 61_000),
+    "van-01": (0.9, 24_000),
+    "van-02": (3.0, 112_000),
+    "van-03": (3.2, 83_000),
+    "hybrid-01": (2.1, 33_000),
+    "hybrid-02": (5.6, 97_000),
+    "scooter-01": (1.3, 19_000),
+    "scooter-02": (2.6, 17_000),
+    "scooter-03": (4.8, 41_000),
+}
+_WARRANTIES = {"car": (8, 160_000), "van": (8, 200_000), "hybrid": (8, 160_000), "scooter": (3, 50_000)}
+
+
+def service_of(pack_id: str, today: date) -> dict[str, object]:
+    """What the owner of a demo pack has entered of its age and warranty. Nothing, for a 12 V battery."""
+    if pack_id not in _SERVED:
+        return {}
+    (years, km), (warranty_years, warranty_km) = _SERVED[pack_id], _WARRANTIES[pack_id.partition("-")[0]]
+    in_service = today - timedelta(days=round(365.25 * years))
+    return {
+        "in_service": in_service.isoformat(),
+        "odometer_km": km,
+        "warranty_years": warranty_years,
+        "warranty_km": warranty_km,
+    }

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, TypeAlias
 
@@ -20,6 +21,7 @@ from cellfleet.app.services.simulation import Record, Scenario
 from cellfleet.estimators.chemistries import builtin_model
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.vehicle import Broker, Unit
+from cellfleet.vehicle.demo_fleet import service_of
 from cellfleet.vehicle.fleet import Life, SimulatedPack, ticks
 from cellfleet.vehicle.plant import Recording, characterise
 
@@ -130,7 +132,8 @@ def _enrol(
                     file.unlink()
                 (folder / f"{pack.id}.spool").touch(mode=0o600)  # from now on the pack is this run's
                 model = None if pack.type else builtin_model(pack.chemistry)
-                new = NewPack(pack.id, record.scenario.fleet, model, pack.spec, pack.vehicle, pack.type)
+                service = service_of(pack.id, datetime.now(UTC).date()) if record.scenario.demo else {}
+                new = NewPack(pack.id, record.scenario.fleet, model, pack.spec, pack.vehicle, pack.type, service)
                 secrets[pack.id] = api.enrol(new)
     return secrets
 

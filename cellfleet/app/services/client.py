@@ -59,7 +59,7 @@ class Client:
     def enrol(self, pack: NewPack) -> Credential:
         body = {"id": pack.id, "fleet": pack.fleet, "vehicle": pack.vehicle, "model": self._name(pack.model)}
         body |= {"type": pack.type} if pack.type else {}
-        body |= pack.spec.model_dump(exclude_defaults=True)
+        body |= pack.spec.model_dump(exclude_defaults=True) | pack.service
         return Credential.model_validate_json(self._send("POST", "/v1/packs", body))
 
     def rotate(self, pack_id: str) -> Credential:

@@ -1,6 +1,6 @@
 """A pack as the commands enrol it, and the MQTT credential that comes back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -44,3 +44,4 @@ class NewPack:
     spec: PackSpec
     vehicle: str | None = None
     type: str | None = None
+    service: dict[str, object] = field(default_factory=dict)  # its age and warranty, as the API names them

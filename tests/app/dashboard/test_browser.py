@@ -233,7 +233,7 @@ def test_a_page_follows_new_data_keeps_the_focus_and_says_when_it_is_cut_off(pag
     server.settle(pack)
     page.clock.install()
     sign_in(page, server, f"/packs/{pack['id']}", "viewer", fleet)
-    expect(page.locator("#tiles")).to_contain_text(re.compile(r"Lowest capacity\s*unknown\s*The charge has not yet"))
+    expect(page.locator("#tiles")).to_contain_text(re.compile(r"Weakest cell\s*unknown\s*The .* not yet"))
     page.get_by_label("Voltage", exact=True).check()
     expect(page.locator(".heat a").first).to_contain_text("3.700")
     page.keyboard.press("Tab")

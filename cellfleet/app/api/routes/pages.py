@@ -17,6 +17,7 @@ router.get("/static/{name:path}")(static_file)
 add_page(router, "/", "fleet", "fleet")
 add_page(router, "/add-pack", "add_pack", "fleet", "operator")
 add_page(router, "/types", "types", "fleet")
+add_page(router, "/ageing", "ageing", "ageing")
 add_page(router, "/alerts", "alerts", "alerts")
 add_page(router, "/reuse", "reuse", "reuse")
 add_page(router, "/reuse/sets", "reuse_sets", "reuse")
@@ -48,6 +49,11 @@ def pack_condition(pack: _VisitedPack, request: Request) -> Response:
 @router.get("/packs/{id}/data")
 def pack_data(pack: _VisitedPack, request: Request) -> Response:
     return page(request, "pack_data", section="fleet", pack=pack, log_options=LogOptions.model_json_schema())
+
+
+@router.get("/packs/{id}/certificate")
+def pack_certificate(pack: _VisitedPack, request: Request) -> Response:
+    return page(request, "pack_certificate", section="fleet", pack=pack)
 
 
 @router.get("/packs/{id}/settings")

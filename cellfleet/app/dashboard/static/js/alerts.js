@@ -8,9 +8,6 @@ import { badge, cellPath, packPath, quoted, when } from "./widgets.js";
 
 const SEVERITIES = ["critical", "warning", "info"];
 const MOST_IN_A_CARD = 5;
-const TITLES = { silent: "Silent vehicle", self_discharge: "Self-discharge", sense_wire: "Sense-wire fault" };
-
-export const alertTitle = (kind) => TITLES[kind] ?? format.words(kind);
 
 function place({ pack, cell, vehicle }, named) {
   const cellLink =
@@ -28,7 +25,7 @@ function entry(alert, named) {
   return html`<li data-key="${id}">
     <div class="lead"><p>${badge(severity)}</p></div>
     <div>
-      <h3>${alertTitle(alert.kind)}${place(alert, named)}</h3>
+      <h3>${alert.title}${place(alert, named)}</h3>
       <p>${format.sentence(alert.message)}</p>
       ${!ended && html`<p class="muted">${format.sentence(alert.advice)}</p>`}
       <small>Began ${when(alert.started_at)}${ended && html` · closed ${when(ended)}`}

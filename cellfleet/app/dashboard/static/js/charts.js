@@ -88,6 +88,20 @@ export function band(x, low, high, tone, more) {
 /** A note placed on the plot's own area, from 0 to 1 each way. plotly.js reads markup in it: no users' text. */
 export const label = (text, x, y, more) => ({ text, x, y, xref: "paper", yref: "paper", showarrow: false, ...more });
 
+/** Users' text, safe where plotly.js reads markup or a template. */
+export const plain = (text) => text.replace(/[&<>%]/g, (mark) => `&#${mark.charCodeAt(0)};`);
+
+/** A dotted line across the plot, for a limit. */
+export const level = (y) => ({
+  type: "line",
+  xref: "paper",
+  x0: 0,
+  x1: 1,
+  y0: y,
+  y1: y,
+  line: { color: colour("critical"), width: 1, dash: "dot" },
+});
+
 export async function draw(element, traces, layout) {
   const plotly = await loadLibrary();
   const look = {

@@ -1,7 +1,7 @@
 // When a cell will reach a chosen capacity, in words and as a plot.
 
 import { get } from "./api.js";
-import { axis, band, colour, draw, line, localTime, timeAxis } from "./charts.js";
+import { axis, band, colour, draw, level, line, localTime, timeAxis } from "./charts.js";
 import { $, html, render } from "./dom.js";
 import * as format from "./format.js";
 import { CAPACITY, beliefTraces } from "./history.js";
@@ -23,38 +23,29 @@ function outlook({ soh, unknown, reached, at, earliest, latest, confidence }) {
   return html`It reaches ${target} around <b>${format.month(at)}</b>: ${interval}, ${sure}.`;
 }
 
-function drawForecast(element, past, { soh, curve }) {
+/** A dashed line in its band. */
+export function forecastTraces(curve) {
   const x = curve.map(({ time }) => localTime(time));
   const [middle, low, high] = ["soh_c", "low", "high"].map((name) => curve.map((point) => 100 * point[name]));
-  const hovertemplate = "Forecast %{y:.1f} % (%{customdata[0]:.1f} to %{customdata[1]:.1f})<extra></extra>";
-  const dashed = { color: colour("info"), width: 1.6, dash: "dash" };
-  const [pastBand, pastLine] = beliefTraces(past, CAPACITY);
-  const traces = [
-    pastBand,
-    { ...pastLine, name: "Estimated", showlegend: true },
+  return [
     band(x, low, high, "info"),
     line(x, middle, "info", {
       name: "Forecast",
       showlegend: true,
-      line: dashed,
-      hovertemplate,
+      line: { color: colour("info"), width: 1.6, dash: "dash" },
+      hovertemplate: "Forecast %{y:.1f} % (%{customdata[0]:.1f} to %{customdata[1]:.1f})<extra></extra>",
       customdata: low.map((each, row) => [each, high[row]]),
     }),
   ];
-  const limit = {
-    type: "line",
-    xref: "paper",
-    x0: 0,
-    x1: 1,
-    y0: 100 * soh,
-    y1: 100 * soh,
-    line: { color: colour("critical"), width: 1, dash: "dot" },
-  };
-  const top = Math.max(...high, ...pastLine.y) + 3;
-  return draw(element, traces, {
+}
+
+function drawForecast(element, past, { soh, curve }) {
+  const [pastBand, pastLine] = beliefTraces(past, CAPACITY);
+  const top = Math.max(...curve.map(({ high }) => 100 * high), ...pastLine.y) + 3;
+  return draw(element, [pastBand, { ...pastLine, name: "So far", showlegend: true }, ...forecastTraces(curve)], {
     xaxis: timeAxis({ hoverformat: "%-d %b %Y" }),
     yaxis: axis({ ticksuffix: " %", range: [100 * soh - 8, top] }),
-    shapes: [limit],
+    shapes: [level(100 * soh)],
   });
 }
 

@@ -1,4 +1,4 @@
-// A pack's health in plain words: the range, what would narrow it, and what it rests on.
+// How sure a pack's health is: what it rests on, and what would narrow its range.
 
 import { get } from "./api.js";
 import { html, render } from "./dom.js";
@@ -13,9 +13,7 @@ const LIKELY = 0.05;
 function verdict({ soh_c: share, soh_c_low: low, soh_c_high: high, unknown }) {
   if (share == null) return html`<p>${format.sentence(unknown)}</p>`;
   const range = html`between <b>${format.percent(low)}</b> and <b>${format.percent(high)}</b>`;
-  return unknown
-    ? html`<p>Too early to say: ${format.sentence(unknown)} So far, anything ${range} of its capacity when new would fit.</p>`
-    : html`<p>The pack holds about <b>${format.percent(share)}</b> of what it held when new, and very likely ${range}.</p>`;
+  return unknown && html`<p>Too early to say: ${unknown}. So far, any health ${range} would fit.</p>`;
 }
 
 const done = (time) => (time ? html`${badge("good", "Done")} ${when(time)}` : badge("neutral", "Not yet"));
@@ -23,7 +21,7 @@ const done = (time) => (time ? html`${badge("good", "Done")} ${when(time)}` : ba
 function basis({ model }, fleet) {
   const odds = Object.entries(model.probabilities ?? {}).filter(([name, p]) => name === model.chemistry || p >= LIKELY);
   const found = odds.map(([name, p]) => `${format.chemistry(name)} ${format.percent(Math.min(p, 0.99))}`).join(", ");
-  const kinds = { "built-in": "Built in, for the chemistry", learned: `Learned, version ${model.type_version}` };
+  const kinds = { "built-in": "A general one for its chemistry", learned: `Learned from its type, version ${model.type_version}` };
   return [
     model.chosen_by === "data" && found && ["Chemistry, as the data suggests", found],
     ["Cell model", kinds[model.kind] ?? "Uploaded"],
@@ -35,10 +33,10 @@ function card(health, fleet) {
   const { full_soc: full, causes } = health;
   const stopsShort = full != null && full < 0.985;
   return html`${verdict(health)}
-    ${health.remedy && notice("info", html`<b>To narrow the range:</b> ${health.remedy}`)}
+    ${health.remedy && notice("info", html`<b>To make it surer:</b> ${health.remedy}`)}
     <div class="halves">
       ${facts([
-        ["The cells' own capacity", !health.unknown || health.soh_c == null ? figure(format.ampHours, health.capacity_ah, health.capacity_sd_ah) : null],
+        ["The average cell holds", !health.unknown || health.soh_c == null ? figure(format.ampHours, health.capacity_ah, health.capacity_sd_ah) : null],
         stopsShort && ["The vehicle stops charging at", `${format.percent(full)} (${format.batteryVolts(health.full_voltage_v)} a cell)`],
         stopsShort && !health.unknown && ["So it can use", format.ampHours(health.usable_capacity_ah)],
         ["Has been below 20 %", done(health.went_low_at)],
@@ -46,8 +44,8 @@ function card(health, fleet) {
         ...causes.map(({ cause, lost, lost_sd: sd }) => [CAUSES[cause], figure(format.percent, lost, sd)]),
       ])}
       ${facts([
-        ["Rests on", `${format.count(health.swings, "charge or drive", "charges and drives")}`],
-        health.tests > 0 && ["And on", format.count(health.tests, "bench test")],
+        ["Worked out from", `${format.count(health.swings, "charge or drive", "charges and drives")}`],
+        health.tests > 0 && ["And from", format.count(health.tests, "bench test")],
         ...basis(health, fleet),
       ])}
     </div>`;

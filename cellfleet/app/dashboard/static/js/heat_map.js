@@ -27,10 +27,10 @@ const METRICS = {
       worse: 1,
       span: 0.6,
       relative: true,
-      meaning: "Resistance in mΩ, over 10 s at 25 °C",
+      meaning: "Resistance in mΩ. A higher one gives less power and more heat",
     },
   ],
-  charge: [{ field: "soc", measure: format.finePercent, worse: -1, span: 0.12, meaning: "State of charge in %" }],
+  charge: [{ field: "soc", measure: format.finePercent, worse: -1, span: 0.12, meaning: "Charge in %" }],
   voltage: [{ field: "voltage_v", measure: format.volts, worse: -1, span: 0.12, meaning: "The last voltage, in V" }],
   temperature: [
     { field: "temperature_c", measure: format.celsius, worse: 1, span: 12, meaning: "The last temperature, in °C" },
@@ -66,7 +66,7 @@ export function heatMap(pack, cells, scale, flags) {
   const stop = Number($(".heat a:focus")?.dataset.key ?? scale.known[0]?.cell ?? 1);
   const tiles = cells.map(({ cell, [scale.field]: value }) => {
     const alert = flags.get(cell);
-    const flag = alert ? `, ${format.words(alert.kind).toLowerCase()} alert` : "";
+    const flag = alert ? `, ${alert.title.toLowerCase()} alert` : "";
     const label = `Cell ${cell}: ${scale.measure(value) ?? "unknown"}${flag}`;
     return html`<a href="${cellPath(pack, cell)}" data-key="${cell}" tabindex="${cell === stop ? 0 : -1}"
       class="${value == null && "blank"} ${alert && "flagged"}" style="${value != null && shade(value, scale)}"
@@ -81,7 +81,7 @@ export function legend({ measure, median, span, worse, known }, cells, flags) {
   return [
     median != null &&
       html`<span>${measure(median - (worse * span) / 2)}<i></i>${measure(median + worse * span)}</span>
-      <span>Median ${measure(median)}</span>`,
+      <span>Typical cell ${measure(median)}</span>`,
     flags.size > 0 && html`<span>${icon("warning")}Has an open alert</span>`,
     known.length < cells.length && html`<span><span class="swatch"></span>? is unknown</span>`,
   ];

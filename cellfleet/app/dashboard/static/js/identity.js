@@ -34,8 +34,8 @@ export async function showIdentity(position) {
     ${facts([
       ["Serial number", known.serial ?? html`<span class="muted">not recorded</span>`],
       known.chemistry !== "lead-acid" && ["Module", known.module],
-      ["Full cycles seen", format.number(known.full_cycles)],
-      ["Energy-based health", figure(format.percent, known.energy_health, null, "its capacity is not known")],
+      ["Full charges seen", format.number(known.full_cycles)],
+      ["Energy against new", figure(format.percent, known.energy_health, null, "its capacity is not known")],
     ])}
     ${replaced && html`<ul class="entries">${known.placements.map(placement)}${forerunners}</ul>`}
     <p class="row">

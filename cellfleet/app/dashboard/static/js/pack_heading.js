@@ -4,7 +4,7 @@ import { openAlerts } from "./alerts.js";
 import { get, page } from "./api.js";
 import { $, html, render } from "./dom.js";
 import * as format from "./format.js";
-import { notice, packPath, packStatus, when } from "./widgets.js";
+import { badge, notice, packPath, packStatus, when } from "./widgets.js";
 
 // A few frames are always on their way through a live pack.
 const BACKLOG_FRAMES = 5;
@@ -18,20 +18,19 @@ export const isGeneric = (pack) => pack.model === "auto" || pack.model === pack.
 export function describe(pack) {
   const rating = pack.capacity_ah == null ? "no rated capacity" : `${pack.capacity_ah} Ah`;
   const cells = pack.chemistry === "lead-acid" && pack.cells === 1 ? [] : [format.count(pack.cells, "cell")];
-  if (pack.totals_only) cells.push("totals only");
+  if (pack.totals_only) cells.push("does not report each cell");
   const sure = pack.chemistry_sure == null ? "" : ` (${format.percent(pack.chemistry_sure)} sure)`;
-  const model = pack.type_version ? "learned model" : isGeneric(pack) ? "built-in model" : `model ${pack.model}`;
-  return [format.chemistry(pack.chemistry) + sure, ...cells, rating, ...(pack.chemistry ? [model] : [])].join(" · ");
+  return [format.chemistry(pack.chemistry) + sure, ...cells, rating].join(" · ");
 }
 
 function workNotice(pack) {
   if (pack.error)
-    return notice("critical", `New frames are kept, but cannot be estimated: ${format.sentence(pack.error)}`);
+    return notice("critical", `New readings are kept, but cannot be estimated: ${format.sentence(pack.error)}`);
   if (pack.recomputed != null)
     return notice("info", `The history is being estimated: ${format.percent(pack.recomputed)} done. These figures may change.`);
   return (
     pack.frames_pending > BACKLOG_FRAMES &&
-    notice("info", `${format.count(pack.frames_pending, "frame")} waiting to be estimated. These figures will change.`)
+    notice("info", `${format.count(pack.frames_pending, "batch", "batches")} of readings are waiting. These figures will change.`)
   );
 }
 
@@ -46,11 +45,9 @@ const conflictNotice = ({ id, conflict }) =>
 export const packNotices = (pack) => [workNotice(pack), conflictNotice(pack)];
 
 export async function loadHeading() {
-  const [pack, alerts] = await Promise.all([get(PACK), openAlerts(packId)]);
-  const severity = alerts[0]?.severity ?? "info";
-  const quiet = pack.error ? "warning" : pack.latest_at ? "ok" : "no_data";
+  const [pack, alerts, { status, retired }] = await Promise.all([get(PACK), openAlerts(packId), get(`${PACK}/status`)]);
   render("#pack-name", pack.name ?? pack.id);
-  render("#status", packStatus(severity === "info" ? quiet : severity));
+  render("#status", [retired && badge("neutral", "Retired"), packStatus(status)]);
   render(
     "#about",
     html`${describe(pack)} · fleet ${pack.fleet}${pack.latest_at && html` · last data ${when(pack.latest_at)}`}`,

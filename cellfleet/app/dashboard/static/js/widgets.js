@@ -78,6 +78,6 @@ export const quoted = (note) => note && html`: <q>${note}</q>`;
 export const secret = (text) => html`<pre>${text}</pre>
   <p><button type="button" class="small" data-do="copy" data-text="${text}">Copy</button></p>`;
 
-const STATUSES = { ok: ["good", "OK"], no_data: ["neutral", "No data"] };
+const STATUSES = { ok: ["good", "OK"], no_data: ["neutral", "Not known"] };
 
 export const packStatus = (status) => badge(...(STATUSES[status] ?? [status]));

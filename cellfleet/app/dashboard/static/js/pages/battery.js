@@ -5,6 +5,7 @@ import { $, html, render } from "../dom.js";
 import * as format from "../format.js";
 import { showHistory } from "../history.js";
 import { showIdentity } from "../identity.js";
+import { watchAgeing } from "../pack_ageing.js";
 import { PACK, loadHeading, packId, showIfEstimated } from "../pack_heading.js";
 import { watchQuality } from "../quality.js";
 import { showRests } from "../rests.js";
@@ -56,7 +57,7 @@ function tiles(state, start) {
       ],
     }),
     tile({
-      label: "Cranking resistance",
+      label: "Resistance when starting",
       value: figure(format.milliohms, state.resistance_ohm, state.resistance_sd_ohm),
       note:
         format.sentence(state.soh_r_unknown) ??
@@ -77,7 +78,7 @@ function batteryType({ type, unknown: why, wrong_type: wrong, swapped_at: swappe
     ${wrong && html`<p>This vehicle stops its engine at lights, and needs a start-stop battery.</p>`}
     ${swapped && html`<p>${swap}</p>`}
     ${warning && notice("info", format.sentence(warning))}
-    ${captures > 0 && html`<small>From ${format.count(captures, "capture")} since ${format.moment(since)}.</small>`}`;
+    ${captures > 0 && html`<small>From ${format.count(captures, "recording")} since ${format.moment(since)}.</small>`}`;
 }
 
 const CRANKS = [
@@ -94,7 +95,7 @@ const CRANKS = [
 
 async function showCranks(cranks) {
   $("#cranks").hidden = !cranks.length;
-  if (!cranks.length) return render("#cranks-table", empty("No crank has been seen"));
+  if (!cranks.length) return render("#cranks-table", empty("No engine start has been seen"));
   render(
     "#cranks-table",
     html`<details><summary>As a table</summary>${table(CRANKS, cranks, { look: "", tall: true })}</details>`,
@@ -135,10 +136,12 @@ const reloadDetails = live(async () => {
   await showCranks(cranks.items.filter((crank) => crank.cell === cell));
 }, 30);
 
+const catchUpAgeing = watchAgeing();
 const reload = live(async () => {
   const [{ alerts }, state] = await Promise.all([loadHeading(), get(`${PACK}/cells/${cell}`)]);
   showAlertsCard(packId, alerts);
   if (!showIfEstimated(state != null)) return;
+  catchUpAgeing();
   const temperature = $("#weather").elements.temperature_c;
   const [start, cold] = await Promise.all([
     get(`${PACK}/will-it-start`, { cell }),

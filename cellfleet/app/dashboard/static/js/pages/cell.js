@@ -21,7 +21,7 @@ let candidate;
 function tiles(cell, pack) {
   const power = format.power(cell.discharge_power_10s_w);
   const chargeW = cell.charge_power_10s_w;
-  const newCell = isGeneric(pack) ? "a generic new cell's" : "a new cell's";
+  const newCell = isGeneric(pack) ? "a typical new cell's" : "a new cell's";
   const readings = [format.volts(cell.voltage_v), format.amps(cell.current_a), format.celsius(cell.temperature_c)];
   return [
     tile({
@@ -49,9 +49,9 @@ function tiles(cell, pack) {
       note: readings.filter(Boolean).join(" · "),
     }),
     tile({
-      label: "Power for 10 s",
+      label: "Most power it can give",
       value: figure(power, cell.discharge_power_10s_w, cell.discharge_power_10s_sd_w),
-      note: html`Discharging. For charging, ${figure(format.power(chargeW), chargeW)}`,
+      note: html`For 10 seconds. The most that it can take is ${figure(format.power(chargeW), chargeW)}`,
     }),
   ];
 }

@@ -1,4 +1,3 @@
-import { alertTitle } from "../alerts.js";
 import { get, may } from "../api.js";
 import { $, html, render } from "../dom.js";
 import * as format from "../format.js";
@@ -6,10 +5,11 @@ import { GRADES } from "../grades.js";
 import { live, liveList } from "../shell.js";
 import { cellPath, empty, figure, icon, meter, packPath, packStatus, table, tile, unknown, when } from "../widgets.js";
 
-function headline({ vehicles, by_status: { critical, warning, ok } }) {
+function headline({ vehicles, by_status: { critical, warning, no_data: unjudged, ok } }) {
   const needy = critical + warning;
   const verb = needy === 1 ? "needs" : "need";
   if (needy) return `${format.number(needy)} of ${format.count(vehicles, "vehicle")} ${verb} attention`;
+  if (unjudged) return `No warnings, but too little is known of ${format.count(unjudged, "vehicle")}`;
   return ok ? "No vehicle needs attention" : "Fleet";
 }
 
@@ -29,8 +29,8 @@ function statusTiles({ by_status: counts }) {
   return [
     vehicles("critical", "Critical", "critical", "Act now"),
     vehicles("warning", "Warning", "warning", "Plan a check"),
-    counts.no_data > 0 && vehicles("no_data", "No data", "neutral", "A pack has no estimates yet"),
-    vehicles("ok", "OK", "good", "No open warning"),
+    counts.no_data > 0 && vehicles("no_data", "Not known", "neutral", "Too little data to judge"),
+    vehicles("ok", "OK", "good", "No warning, and not worn"),
   ];
 }
 
@@ -38,7 +38,7 @@ const reuseTile = (counts) =>
   tile({
     label: html`${icon("reuse")}Fit for reuse`,
     value: html`${format.number(counts.fit)} <small>${counts.fit === 1 ? "cell" : "cells"}</small>`,
-    note: `Pre-screened. ${format.number(counts["needs-test"])} to test, ${format.number(counts.unfit)} unfit.`,
+    note: `By their data. ${format.number(counts["needs-test"])} to test, ${format.number(counts.unfit)} unfit.`,
     href: "/reuse?grade=fit",
   });
 
@@ -70,17 +70,19 @@ function cause({ pack }) {
   if (pack.error && alert?.severity !== "critical") {
     return html`<b>Cannot be estimated</b><small class="under">${format.sentence(pack.error)}</small>`;
   }
-  if (!alert)
-    return (
-      pack.latest_at &&
-      pack.soh_c == null &&
-      html`<small class="under">Capacity is unknown: ${pack.soh_c_unknown}.</small>`
-    );
+  if (pack.soh_c != null && pack.soh_c < pack.soh_limit && (alert?.severity ?? "info") === "info") {
+    const why = `Our best estimate of its health is under the fleet's limit of ${format.percent(pack.soh_limit)}.`;
+    return html`<b>Probably worn</b><small class="under">${why}</small>`;
+  }
+  if (!alert) {
+    const why = pack.latest_at ? `Its health is not known: ${pack.soh_c_unknown}.` : "No readings have come yet.";
+    return pack.soh_c == null && html`<small class="under">${why}</small>`;
+  }
   const more = [pack.open_alerts > 1 && `+${pack.open_alerts - 1} more`, alert.acknowledged && "acknowledged"].filter(
     Boolean,
   );
   const target = alert.cell != null && pack.cells > 1 ? cellPath(pack.id, alert.cell) : packPath(pack.id);
-  return html`<a class="plain" href="${target}"><b>${alertTitle(alert.kind)}</b></a> <small>${more.join(" · ")}</small>
+  return html`<a class="plain" href="${target}"><b>${alert.title}</b></a> <small>${more.join(" · ")}</small>
     <small class="under">${format.sentence(alert.message)}</small>`;
 }
 
@@ -91,7 +93,11 @@ const COLUMNS = [
   ["Status", ({ pack }) => packStatus(pack.status), "status"],
   ["Why", cause, "words"],
   ["Charge", ({ pack }) => html`<span class="info">${gauge(pack.soc, pack.soc_sd, pack.soh_c_unknown)}</span>`],
-  ["Lowest capacity", ({ pack }) => gauge(pack.soh_c, pack.soh_c_sd, pack.soh_c_unknown)],
+  [
+    "Health",
+    ({ pack }) =>
+      html`<span class="${pack.soh_c < pack.soh_limit && "warning"}">${gauge(pack.soh_c, pack.soh_c_sd, pack.soh_c_unknown)}</span>`,
+  ],
   ["Fit for reuse", reusable],
   [
     "Last data",

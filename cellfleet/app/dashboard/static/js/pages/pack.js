@@ -5,17 +5,18 @@ import * as format from "../format.js";
 import { againstPack, watchHealth } from "../health.js";
 import { heatMap, legend, rank } from "../heat_map.js";
 import { showHistory } from "../history.js";
+import { watchAgeing } from "../pack_ageing.js";
 import { PACK, loadHeading, packId, showIfEstimated } from "../pack_heading.js";
 import { watchQuality } from "../quality.js";
 import { live } from "../shell.js";
-import { cellPath, facts, figure, table, tile } from "../widgets.js";
+import { cellPath, facts, figure, table, tile, unknown } from "../widgets.js";
 
 // A pack that reports only totals has its mean cell, and no map of cells.
 const totalsOnly = !$("#metric");
 
 const cellLink = (cell) => (cell != null ? html`<a href="${cellPath(packId, cell)}">cell ${cell}</a>` : null);
 
-const which = ({ cell }, median) => (totalsOnly ? "Of the mean cell." : `Cell ${cell}. The median is ${median}.`);
+const which = ({ cell }, median) => (totalsOnly ? "Of the average cell." : `Cell ${cell}. The typical cell has ${median}.`);
 
 function tiles(summary, cells) {
   const capacity = rank(cells, "capacity");
@@ -24,7 +25,6 @@ function tiles(summary, cells) {
   const energy = format.energy(summary.full_energy_wh ?? summary.energy_wh);
   const stopsShort = cells[0].full_soc != null && cells[0].full_soc < 0.985;
   const shown = Math.min(1, cells.reduce((sum, cell) => sum + cell.usable_soc, 0) / cells.length);
-  const capacitySd = weakest?.[capacity.field === "soh_c" ? "soh_c_sd" : "capacity_sd_ah"];
   return [
     tile({
       label: "Charge",
@@ -37,21 +37,22 @@ function tiles(summary, cells) {
       ],
     }),
     tile({
-      label: "Usable energy",
+      label: "Energy left now",
       value: figure(energy, summary.energy_wh, summary.energy_sd_wh),
       note: [
         summary.full_energy_wh != null && `${energy(summary.full_energy_wh)} when full.`,
-        !weakest && " Rests on an assumed capacity.",
+        !weakest && " A rough figure, until its health is known.",
       ],
     }),
-    tile({
-      label: totalsOnly ? "Capacity" : "Lowest capacity",
-      value: figure(capacity.measure, weakest?.[capacity.field], capacitySd),
-      note: weakest
-        ? which(weakest, capacity.measure(capacity.median))
-        : format.sentence(cells[0].soh_c_unknown),
-      href: weakest && cellPath(packId, weakest.cell),
-    }),
+    !totalsOnly &&
+      tile({
+        label: "Weakest cell",
+        value: weakest ? `Cell ${weakest.cell}` : unknown(),
+        note: weakest
+          ? `It sets the pack's health. The typical cell holds ${capacity.measure(capacity.median)}.`
+          : format.sentence(cells[0].soh_c_unknown),
+        href: weakest && cellPath(packId, weakest.cell),
+      }),
     tile({
       label: totalsOnly ? "Resistance" : "Highest resistance",
       value: figure(format.milliohms, stiffest?.resistance_ohm, stiffest?.resistance_sd_ohm),
@@ -67,7 +68,7 @@ function limits(summary) {
   const power = (way, seconds) => {
     const watts = summary[`${way}_power_${seconds}s_w`];
     return [
-      `${format.capital(way)} for ${seconds} s`,
+      `Can ${way === "charge" ? "take" : "give"} for ${seconds} s`,
       figure(format.power(watts), watts, summary[`${way}_power_${seconds}s_sd_w`]),
     ];
   };
@@ -75,17 +76,17 @@ function limits(summary) {
     ...["discharge", "charge"].flatMap((way) => [2, 10, 30].map((seconds) => power(way, seconds))),
     !totalsOnly && ["First to run empty", cellLink(summary.discharge_limiting_cell)],
     !totalsOnly && ["First to fill", cellLink(summary.charge_limiting_cell)],
-    !totalsOnly && ["Spread of charge", format.finePercent(summary.soc_imbalance)],
+    !totalsOnly && ["Cells differ in charge by", format.finePercent(summary.soc_imbalance)],
     totalsOnly && ["Lowest cell", format.volts(summary.cell_min_v)],
     totalsOnly && ["Highest cell", format.volts(summary.cell_max_v)],
-    ["Spread of voltage", format.millivolts(summary.voltage_imbalance_v)],
+    ["Cells differ in voltage by", format.millivolts(summary.voltage_imbalance_v)],
   ]);
 }
 
 const COLUMNS = [
   ["Cell", ({ cell }) => html`<a href="${cellPath(packId, cell)}">${cell}</a>`, "head"],
   ["Capacity", (cell) => figure(format.finePercent, cell.soh_c, cell.soh_c_sd, cell.soh_c_unknown)],
-  ["Of the median", againstPack],
+  ["Of the typical cell", againstPack],
   ["In Ah", (cell) => figure(format.ampHours, cell.capacity_ah, null, cell.soh_c_unknown)],
   ["Resistance", (cell) => figure(format.milliohms, cell.resistance_ohm, cell.resistance_sd_ohm, cell.soh_r_unknown)],
   ["Charge", (cell) => figure(format.percent, cell.soc, cell.soc_sd)],
@@ -105,6 +106,7 @@ function showCells(cells, alerts) {
   render("#ranking", table(COLUMNS, ranked, { key: ({ cell }) => cell, look: "", tall: true }));
 }
 
+const catchUpAgeing = watchAgeing();
 const reload = live(async () => {
   const [{ alerts }, summary, { items: cells }] = await Promise.all([
     loadHeading(),
@@ -113,6 +115,7 @@ const reload = live(async () => {
   ]);
   showAlertsCard(packId, alerts);
   if (!showIfEstimated(cells.length > 0)) return;
+  catchUpAgeing();
   render("#tiles", tiles(summary, cells));
   render("#limits", limits(summary));
   if (!totalsOnly) showCells(cells, alerts);

@@ -44,7 +44,7 @@ action("recompute", async () => {
 });
 
 action("delete", () =>
-  confirmFirst(`Delete ${packId}?`, "Its telemetry, estimates and alerts go too. This cannot be undone.", async () => {
+  confirmFirst(`Delete ${packId}?`, "Its readings, history and alerts go too. This cannot be undone.", async () => {
     await send("DELETE", PACK);
     await leaveFor("/");
   }),
