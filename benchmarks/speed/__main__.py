@@ -26,6 +26,7 @@ PARTS = {
     "credentials": lambda folder, asked: credentials.measure(folder, asked.vehicles),
     "estimator": lambda *_: _script("estimator_speed"),
     "reuse": lambda *_: _script("speed.reuse_candidates"),
+    "pages": lambda *_: _script("speed.fleet_pages"),
 }
 
 

@@ -44,4 +44,4 @@ class NewPack:
     spec: PackSpec
     vehicle: str | None = None
     type: str | None = None
-    service: dict[str, object] = field(default_factory=dict)  # its age and warranty, as the API names them
+    service: dict[str, Any] = field(default_factory=dict)  # its age and warranty, as the API names them

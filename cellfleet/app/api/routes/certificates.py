@@ -6,8 +6,9 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Path, Request, Response
 from pydantic import ConfigDict, Field
 
-from cellfleet.app.api.auth import Operator, digest
+from cellfleet.app.api.auth import Operator
 from cellfleet.app.api.common import Db, Label, Page, Paging, PathPack, example
+from cellfleet.app.services.callers import digest
 from cellfleet.app.services.certificate import facts
 from cellfleet.app.services.refusals import ConflictError, NotFoundError
 from cellfleet.estimators.core.spec import Checked

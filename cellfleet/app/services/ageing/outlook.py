@@ -37,7 +37,8 @@ class Columns:
         return np.array([row[name] for row in self.rows], float)
 
     def in_service_s(self) -> Floats:
-        return 86_400 * np.array([row["in_service"] and (row["in_service"] - _EPOCH).days for row in self.rows], float)
+        days: Floats = np.array([row["in_service"] and (row["in_service"] - _EPOCH).days for row in self.rows], float)
+        return days * 86_400.0
 
     def age_years(self, time_s: Floats | float) -> Floats:
         years: Floats = np.maximum(time_s - self.in_service_s(), 0) / YEAR_S

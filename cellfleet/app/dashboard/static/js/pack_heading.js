@@ -30,7 +30,7 @@ function workNotice(pack) {
     return notice("info", `The history is being estimated: ${format.percent(pack.recomputed)} done. These figures may change.`);
   return (
     pack.frames_pending > BACKLOG_FRAMES &&
-    notice("info", `${format.count(pack.frames_pending, "batch", "batches")} of readings are waiting. These figures will change.`)
+    notice("info", `${format.count(pack.frames_pending, "message")} from the vehicle are still being worked through. These figures will change.`)
   );
 }
 

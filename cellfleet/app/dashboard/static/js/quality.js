@@ -40,7 +40,7 @@ export function watchQuality(show) {
 action("fix", ({ fix }, button) =>
   confirmFirst(
     `${button.textContent}?`,
-    "The pack's whole history is recomputed. The raw telemetry does not change.",
+    "The pack's whole history is recomputed. The stored readings do not change.",
     async () => {
       await send("PATCH", PACK, JSON.parse(fix));
       return "The setting is changed, and the history is being recomputed.";

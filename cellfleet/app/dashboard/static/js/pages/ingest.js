@@ -6,7 +6,7 @@ import { badge, empty, notice, packPath, table, tile, when } from "../widgets.js
 
 const BEHIND_S = 60;
 const CAUSES = {
-  malformed: "Malformed",
+  malformed: "Unreadable",
   unknown_pack: "Unknown pack",
   mismatch: "Does not fit the pack",
   clock: "Wrong clock",
@@ -32,15 +32,15 @@ function tiles(health) {
       note: processes ? job : lack,
     });
   return [
-    running("Receivers", health.receivers, "Storing what vehicles publish", "Frames wait at the broker"),
+    running("Receivers", health.receivers, "Storing what vehicles send", "Messages wait, and are not stored yet"),
     running(
       "Workers",
       health.workers,
       `Estimating ${format.count(health.packs, "pack")}`,
-      "Frames wait in the database",
+      "Messages are stored, but no figure is updated",
     ),
     tile({
-      label: "Frames waiting",
+      label: "Messages waiting",
       value: format.number(health.frames_pending),
       tone: health.oldest_pending_s > BEHIND_S ? "warning" : "good",
       note: health.frames_pending
@@ -53,7 +53,7 @@ function tiles(health) {
       tone: causes.length ? "warning" : "good",
       note:
         causes.map(([cause, frames]) => `${CAUSES[cause]}: ${format.number(frames)}`).join(" · ") ||
-        "Every frame was usable",
+        "Every message was usable",
     }),
   ];
 }
@@ -125,7 +125,7 @@ liveList(
 
 action("retry", async ({ id }) => {
   await send("POST", `/v1/set-aside/${id}/retry`).finally(refresh);
-  toast("The frame is stored.");
+  toast("The message is stored.");
 });
 
 action("retry-all", async () => {
@@ -134,12 +134,12 @@ action("retry-all", async () => {
     const answer = await send("POST", url("/v1/set-aside/retry", { cursor }));
     [stored, left, cursor] = [stored + answer.stored, left + answer.still_set_aside, answer.next];
   } while (cursor);
-  toast(`${format.count(stored, "frame")} stored, and ${format.number(left)} still set aside.`);
+  toast(`${format.count(stored, "message")} stored, and ${format.number(left)} still set aside.`);
   await refresh();
 });
 
 action("discard", ({ id }) =>
-  confirmFirst("Discard this frame?", "Its readings are lost for good.", async () => {
+  confirmFirst("Discard this message?", "Its readings are lost for good.", async () => {
     await send("DELETE", `/v1/set-aside/${id}`);
     return "Discarded.";
   }),

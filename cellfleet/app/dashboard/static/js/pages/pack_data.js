@@ -16,12 +16,12 @@ const VERDICTS = {
   missing: "Missing",
   sentinel: "Error code",
   impossible: "Impossible",
-  sense_wire: "Sense wire",
+  sense_wire: "Loose sensor wire",
   extreme: "Extreme",
   frozen: "Frozen",
   stuck: "Stuck",
-  wrapped: "Wrapped around",
-  dead_band: "In a dead band",
+  wrapped: "Off the sensor's scale",
+  dead_band: "Too small for the sensor",
 };
 
 function showQuality(report) {
@@ -32,7 +32,7 @@ function showQuality(report) {
       (findings ? badge("warning", format.count(findings, "finding")) : badge("good", "Nothing found")),
   );
   const setAside = Object.values(report.set_aside).reduce((total, frames) => total + frames, 0);
-  const why = setAside > 0 && html`<a href="/ingest">See why ${format.count(setAside, "frame")} could not be stored</a>`;
+  const why = setAside > 0 && html`<a href="/ingest">See why ${format.count(setAside, "message")} could not be stored</a>`;
   if (!report.samples) return render("#quality", empty("No samples yet", why));
   const verdicts = Object.keys(VERDICTS).filter((verdict) => verdict in report.current);
   const signals = ["current", "voltage", "temperature"].map((signal) => [
@@ -42,16 +42,16 @@ function showQuality(report) {
   render("#quality", [
     facts([
       ["Samples", format.number(report.samples)],
-      ["Usual step", format.duration(report.usual_step_s)],
+      ["Usual time between readings", format.duration(report.usual_step_s)],
       ["Share of time logged", format.finePercent(report.coverage)],
       [
         "Gaps of 15 min or more",
         `${format.number(report.gaps)}${report.gaps ? `, the longest ${format.duration(report.longest_gap_s)}` : ""}`,
       ],
-      ["Voltage sampled with current", { true: "Yes", false: "No" }[report.in_step]],
+      ["Voltage and current read together", { true: "Yes", false: "No" }[report.in_step]],
       ["Cells with no reading", report.dead_cells.join(", ") || "None"],
-      ["Probes with no reading", report.dead_probes.join(", ") || "None"],
-      ["Frames set aside", setAside ? html`<a href="/ingest">${format.number(setAside)}</a>` : "None"],
+      ["Thermometers with no reading", report.dead_probes.join(", ") || "None"],
+      ["Messages set aside", setAside ? html`<a href="/ingest">${format.number(setAside)}</a>` : "None"],
     ]),
     table([["Readings", (verdict) => VERDICTS[verdict], "head"], ...signals], verdicts, { look: "" }),
   ]);
