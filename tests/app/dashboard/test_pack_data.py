@@ -27,7 +27,7 @@ def test_a_log_of_totals_is_shown_disputed_by_another_and_taken_back(page, serve
     assert server.settle(pack)["conflict"] is None
 
     page.goto(home)
-    expect(page.locator("#limits")).to_contain_text("Spread of voltage30 mV")
+    expect(page.locator("#limits")).to_contain_text("Cells differ in voltage by30 mV")
     expect(page.locator("#history .js-line").first).to_be_attached()
     page.goto(f"{home}/cells/0")
     expect(page.locator("#tiles")).to_contain_text("3.800")
