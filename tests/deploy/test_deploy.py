@@ -160,4 +160,4 @@ def test_the_backend_works_with_a_broker_of_your_own(engine, program, new_databa
             server.publish({"mqtt": pack["mqtt"] | {"password": passwords["van-17"]}}, EXAMPLE)
             assert server.settle(pack)["samples_stored"] == 2
             revoked = server.http.delete("/v1/packs/van-17/credential")
-            assert revoked.status_code == 200 and "remove the user van-17 there" in revoked.json()["warning"]
+            assert revoked.status_code == 204 and "remove the user van-17 there" in revoked.headers["Cellfleet-Warning"]

@@ -5,7 +5,6 @@ import secrets
 import time
 
 from fastapi import Response
-from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
@@ -14,6 +13,8 @@ from cellfleet.ingest.receiving.topics import receipts_topic, telemetry_topic
 from cellfleet.store import devices, packs, services
 from cellfleet.store.devices import Device
 from cellfleet.store.packs import Pack
+
+WARNING_HEADER = "Cellfleet-Warning"
 
 _LONGEST_WAIT_S = 20
 _OWN_BROKER = "cellfleet does not run your broker, and cannot change its logins"
@@ -37,12 +38,6 @@ class FeedCredential(BaseModel):
     password: str
     topic_prefix: str
     warning: str | None = None
-
-
-class NotApplied(BaseModel):
-    """The credential is revoked in cellfleet, but the broker may still accept it."""
-
-    warning: str
 
 
 def issue(db: Connection, pack: Pack) -> Credential:
@@ -82,7 +77,7 @@ def revoke(db: Connection, pack: Pack) -> Response:
         warning = f"{_OWN_BROKER}: the vehicle can publish until you remove the user {pack.id} there"
     else:
         return Response(status_code=204)
-    return JSONResponse(NotApplied(warning=warning).model_dump())
+    return Response(status_code=204, headers={WARNING_HEADER: warning})
 
 
 def is_users_own_broker(db: Connection) -> bool:

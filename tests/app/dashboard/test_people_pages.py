@@ -8,6 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from cellfleet.app.services.webhooks.sending import signature
+from cellfleet.store import services
 from tests.app.stand_ins import PASSWORD, deliver, invite
 from tests.servers import ADMIN_KEY
 
@@ -166,3 +167,17 @@ def test_each_kind_of_notification_is_added_tested_changed_and_deleted(page, ser
     press(row, "Delete")
     press(page, "Confirm")
     expect(row).to_have_count(0)
+
+
+def test_revoking_a_vehicles_password_says_what_is_left_to_do_at_a_broker_of_your_own(page, server):
+    pack = server.enrol(id="van-17")
+    page.goto(f"/sign-in#key={ADMIN_KEY}&next=/packs/van-17/settings")
+    page.wait_for_url(f"{server.url}/packs/van-17/settings")
+    for has_own_broker, said in ((False, "Revoked."), (True, "Not yet in effect.")):
+        if has_own_broker:
+            with server.engine.begin() as connection:
+                services.beat(connection, "receiver", "receiver", {})
+        page.locator("[data-do=revoke]").click()
+        press(page, "Confirm")
+        expect(page.locator("#toast")).to_have_text(said)
+    expect(page.locator("#credential")).to_contain_text(f"until you remove the user {pack['id']} there")

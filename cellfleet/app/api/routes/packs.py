@@ -215,7 +215,10 @@ def rotate_credential(_: Operator, pack: PathPack, db: Db) -> Credential:
     return credential
 
 
-@router.delete("/packs/{id}/credential", status_code=204, responses={200: {"model": credentials.NotApplied}})
+_REVOKED_HEADERS = {credentials.WARNING_HEADER: {"description": "What is left to do.", "schema": {"type": "string"}}}
+
+
+@router.delete("/packs/{id}/credential", status_code=204, responses={204: {"headers": _REVOKED_HEADERS}})
 def revoke_credential(_: Operator, pack: PathPack, db: Db) -> Response:
-    """The answer is 200, with a warning, if the broker is your own or has not confirmed the change."""
+    """A header warns if the broker may still accept the password: it is your own, or has not confirmed this."""
     return credentials.revoke(db, pack)

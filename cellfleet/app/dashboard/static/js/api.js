@@ -29,7 +29,9 @@ export async function call(path, options) {
   } catch {
     throw new Problem(0);
   }
-  return bodyOf(answer.status, text);
+  // An answer with no body can warn only in a header.
+  const warning = answer.headers.get("Cellfleet-Warning");
+  return bodyOf(answer.status, text) ?? (warning && { warning });
 }
 
 export function bodyOf(status, text) {

@@ -32,7 +32,7 @@ action("rotate", () =>
 action("revoke", () =>
   confirmFirst("Revoke the credential?", "The vehicle cannot publish until it is given a new password.", async () => {
     const answer = await send("DELETE", `${PACK}/credential`);
-    render("#credential", answer?.warning ? notice("warning", answer.warning) : "");
+    render("#credential", answer?.warning ? notice("warning", `Not yet in effect: ${answer.warning}.`) : "");
     return answer?.warning ? "Not yet in effect." : "Revoked.";
   }),
 );
