@@ -41,15 +41,22 @@ def number(connection: Connection) -> Kept:
 
 def read(connection: Connection, scope: Scope, pack_id: str | None, span: Kept, limit: int) -> list[Record]:
     query = """
-        SELECT position, type, body FROM alert_news WHERE position > :after AND position <= :until
+        SELECT position, type, body FROM alert_news WHERE position > :after AND position <= :until AND body IS NOT NULL
         AND (CAST(:scope AS text[]) IS NULL OR fleet_id = ANY(CAST(:scope AS text[])))
         AND (CAST(:pack AS text) IS NULL OR pack_id = :pack) ORDER BY position LIMIT :limit
     """
     return list(run(connection, query, scope=scope, pack=pack_id, limit=limit, **span._asdict()))
 
 
+def erase(connection: Connection, pack_id: str) -> None:
+    """The rows stay, so that no position is given twice."""
+    lock(connection, "alert_news")
+    run(connection, "UPDATE alert_news SET pack_id = NULL, body = NULL WHERE pack_id = :id", id=pack_id)
+
+
 def drop_old(connection: Connection, days: int) -> None:
     """The newest stays, so that positions never start again."""
+    lock(connection, "alert_news")
     query = """
         DELETE FROM alert_news WHERE position < coalesce(
             (SELECT min(position) FROM alert_news WHERE at > now() - make_interval(days => :days)), :newest

@@ -10,6 +10,7 @@ from sqlalchemy import Connection
 
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import Chemistry, PackSpec
+from cellfleet.store import alert_news
 from cellfleet.store.database import IN_SCOPE, Record, Scope, json_text, run
 
 
@@ -164,6 +165,7 @@ def delete(connection: Connection, pack: Pack) -> None:
     run(connection, "DELETE FROM packs WHERE id = :id", id=pack.id)
     query = "DELETE FROM set_aside WHERE pack_id = :id AND fleet_id = :fleet"
     run(connection, query, id=pack.id, fleet=pack.fleet_id)
+    alert_news.erase(connection, pack.id)
 
 
 def set_password_hashes(connection: Connection, pack_id: str, hashes: dict[str, str] | None) -> None:

@@ -66,9 +66,9 @@ CREATE TABLE alert_news (
     position bigint UNIQUE,  -- given after its commit, so that a reader who has passed a position has missed nothing
     at timestamptz NOT NULL DEFAULT now(),
     fleet_id text COLLATE "C" NOT NULL,
-    pack_id text COLLATE "C" NOT NULL,
+    pack_id text COLLATE "C",  -- this and the body are NULL once the pack is deleted
     type text NOT NULL,
-    body text NOT NULL
+    body text
 );
 """
 

@@ -3,6 +3,7 @@ import pytest
 
 from cellfleet.estimators.core.contract import Evidence
 from cellfleet.store.database import run
+from tests.app.api.test_webhooks import RUNAWAY
 from tests.drives import days_of_use
 from tests.ingest.formats.test_frames import EXAMPLE
 
@@ -118,7 +119,7 @@ def test_a_removed_cells_figures_are_not_shown_for_its_successor(backend):
 def test_deleting_a_pack_removes_its_rows_from_every_table(backend):
     doomed, other = backend.enrol(), backend.enrol()
     for pack in (doomed, other):
-        backend.send(pack, days_of_use(2))
+        backend.send(pack, days_of_use(2), RUNAWAY)
         backend.http.post(f"/v1/packs/{pack['id']}/telemetry", content=b"junk")
         backend.settle(pack)
     assert backend.http.delete("/v1/fleets/depot").status_code == 409
@@ -126,8 +127,9 @@ def test_deleting_a_pack_removes_its_rows_from_every_table(backend):
     with backend.engine.connect() as connection:
         query = "SELECT table_name FROM information_schema.columns WHERE column_name = 'pack_id'"
         tables = run(connection, query).scalars().all()
+        tables.remove("changes")  # the log must go on saying who deleted it
         left = {pack_id for table in tables for pack_id in run(connection, f"SELECT pack_id FROM {table}").scalars()}
-    assert left == {other["id"]}
+    assert left - {None} == {other["id"]}
 
 
 def test_a_pack_enrolled_again_under_its_old_id_starts_afresh(backend):
