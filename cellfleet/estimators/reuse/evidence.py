@@ -14,15 +14,18 @@ from cellfleet.estimators.monitors.self_discharge import FEWEST_CELLS
 Table: TypeAlias = NDArray[np.float32]  # (fields, cells), NaN where unknown
 Figures: TypeAlias = dict[str, float | None]  # one cell's column
 
+# From alerts and bench results. They are laid over the stored evidence as it is read.
+ADDED_FIELDS = ("alerts", "alerts_since_day", "alerts_answered", "capacity_tested", "resistance_tested", "inspected")
 # What grading and matching read. These come first, so that a whole fleet is graded without the others.
 GRADED_FIELDS = (
+    *ADDED_FIELDS,
     *("soh_c", "soh_c_sd", "capacity_ah", "capacity_sd_ah", "soh_r", "soh_r_sd", "resistance_ohm"),
     *("resistance_ratio", "resistance_ratio_sd", "self_discharge_per_month", "self_discharge_per_month_sd"),
     *("lagging_share", "fade_per_year", "fade_per_year_sd"),
     *("hot_h", "temperature_max_c", "cold_charge_cycles", "over_voltage_h", "under_voltage_h"),
     *("extreme_readings", "unread_h", "relative_capacity_sd"),
 )
-# The layout of stored evidence. Another list needs another version there.
+# But for the added ones, the layout of stored evidence. Another list needs another version there.
 FIELDS = (
     *GRADED_FIELDS,
     *("resistance_sd_ohm", "full_energy_wh", "new_energy_wh", "energy_health", "full_cycles"),
@@ -34,6 +37,7 @@ ROW = {name: row for row, name in enumerate(FIELDS)}
 
 _BY_THERMOMETER = ("hot_h", "cold_h", "hot_charging_h", "cold_charging_h", "cold_charge_cycles")
 _ADDED_UP = [ROW[name] for name in (*usage.TOTALS, "full_cycles", "cold_charge_cycles") if name in ROW]
+_THROUGHPUT = [ROW[name] for name in ("charged_ah", "discharged_ah", "charged_wh", "discharged_wh")]
 _TRAITS = [row for name, row in ROW.items() if name.startswith(("self_discharge", "fade"))]
 _LARGEST = 1e15  # an on-board unit can send anything
 
@@ -94,6 +98,29 @@ def carry_over(column: Table, earlier: Table) -> None:
     column[_TRAITS] = np.where(np.isnan(column[_TRAITS]), earlier[_TRAITS], column[_TRAITS])
     for name, extreme in (("temperature_max_c", np.fmax), ("temperature_min_c", np.fmin)):
         column[ROW[name]] = extreme(column[ROW[name]], earlier[ROW[name]])
+    column[ROW["alerts_since_day"]] = np.fmax(column[ROW["alerts_since_day"]], earlier[ROW["alerts_since_day"]])
+    column[ROW["alerts"]] = int(np.nan_to_num(column[ROW["alerts"]])) | int(np.nan_to_num(earlier[ROW["alerts"]]))
+
+
+def in_parallel(table: Table) -> Table:
+    """What cells that are wired as one bring to it: the worst harm of any, and the throughput of all."""
+    column: Table = np.fmax.reduce(table, axis=1)
+    column[ROW["temperature_min_c"]] = np.fmin.reduce(table[ROW["temperature_min_c"]])
+    column[ROW["alerts"]] = np.bitwise_or.reduce(np.nan_to_num(table[ROW["alerts"]]).astype(np.int64))
+    column[_THROUGHPUT] = table[_THROUGHPUT].sum(axis=1)
+    return column
+
+
+def capacity_errors(table: Table) -> tuple[Floats, Floats]:
+    """The sd that is each cell's own, and the one that it shares with its pack, as shares of its capacity.
+
+    Where a cell is not known against its pack, half of the variance is its own.
+    """
+    with np.errstate(all="ignore"):
+        sd = np.abs(table[ROW["capacity_sd_ah"]].astype(np.float64) / table[ROW["capacity_ah"]])
+        relative_sd = table[ROW["relative_capacity_sd"]]
+        own_sd = np.where(np.isnan(relative_sd), np.sqrt(0.5) * sd, np.minimum(relative_sd, sd))
+        return own_sd, np.sqrt(np.maximum(sd**2 - own_sd**2, 0))
 
 
 def to_figures(column: Table) -> Figures:

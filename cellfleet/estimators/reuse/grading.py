@@ -20,6 +20,7 @@ Codes: TypeAlias = NDArray[np.int8]
 GRADES: tuple[Grade, ...] = get_args(Grade)
 FIT, NEEDS_TEST, UNFIT = range(3)
 MOST_CREDIBLE_SOH_C = 1.1  # above this, the rating, the current sensor or the cell model is wrong
+_ROUGHEST_TEST_SD = 0.02  # of SOH_C: a test that is less sure than this counts as an estimate
 NOTICE = (
     "This is pre-screening from telemetry. It does not replace the physical tests "
     "that a standard such as UL 1974 asks for before a cell is reused."
@@ -50,8 +51,9 @@ class Criterion:
         return limit
 
 
+CAPACITY = Criterion("soh_c", "capacity", 1.0, is_floor=True)
 CRITERIA = (
-    Criterion("soh_c", "capacity", 1.0, is_floor=True),
+    CAPACITY,
     Criterion("soh_r", "resistance", 1.0),
     Criterion("resistance_ratio", "resistance", 1.0),
     Criterion("self_discharge_per_month", "self-discharge"),
@@ -64,6 +66,12 @@ CRITERIA = (
     Criterion("extreme_readings", "voltage", condemns=False),
     Criterion("unread_h", "voltage", condemns=False),
 )
+# Once the test that a subject calls for has been made, there is no other to ask for.
+_SEEN_ON_A_BENCH: dict[Subject, str] = {
+    "resistance": "resistance_tested",
+    "temperature": "inspected",
+    "voltage": "inspected",
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,9 +97,12 @@ def grade(table: Table, policy: Policy) -> Grading:
         # One known measure of a subject is enough: a generic model knows resistance only against the peers.
         if criterion.subject in ("capacity", *policy.must_be_known):
             missing[criterion.subject] = missing.get(criterion.subject, True) & (verdict == Verdict.UNKNOWN)
+    for subject in missing.keys() & _SEEN_ON_A_BENCH.keys():
+        missing[subject] &= ~(table[ROW[_SEEN_ON_A_BENCH[subject]]] > 0)
     worst = np.maximum.reduce(list(verdicts.values()))
-    doubtful = np.logical_or.reduce([worst == Verdict.BORDERLINE, *missing.values()])
-    return Grading(np.where(worst == Verdict.FAIL, UNFIT, doubtful).astype(np.int8), verdicts, missing)
+    doubtful = np.logical_or.reduce([worst == Verdict.BORDERLINE, table[ROW["alerts"]] > 0, *missing.values()])
+    unfit = (worst == Verdict.FAIL) | (table[ROW["inspected"]] < 0)
+    return Grading(np.where(unfit, UNFIT, doubtful).astype(np.int8), verdicts, missing)
 
 
 def _judge(table: Table, criterion: Criterion, limit: float, policy: Policy) -> Codes:
@@ -100,6 +111,9 @@ def _judge(table: Table, criterion: Criterion, limit: float, policy: Policy) -> 
     excess = limit - value if criterion.is_floor else np.maximum(value, criterion.when_new) - limit
     sd = np.abs(table[ROW[criterion.sd_field]]) if criterion.sd_field else np.float32(0)
     reach = sds_of(policy) * sd
+    if criterion.subject == "capacity":
+        # The limit is one on what a bench measures, and no further test could settle a close call.
+        reach = np.where((table[ROW["capacity_tested"]] > 0) & (sd <= _ROUGHEST_TEST_SD), 0, reach)
     # An interval that spans most of the way from new to the limit would make every cell borderline.
     suspect = excess > (0 if criterion.subject in policy.must_be_known else sd)
     telling = (2 * reach < abs(limit - criterion.when_new)) | suspect | criterion.is_floor
@@ -107,6 +121,8 @@ def _judge(table: Table, criterion: Criterion, limit: float, policy: Policy) -> 
     verdict[telling & (excess > -reach)] = Verdict.BORDERLINE
     verdict[excess <= -reach] = Verdict.PASS
     verdict[excess > reach] = Verdict.FAIL if criterion.condemns else Verdict.BORDERLINE
+    if not criterion.condemns:
+        verdict[table[ROW["inspected"]] > 0] = Verdict.PASS
     if criterion.subject == "capacity":
         verdict[value > MOST_CREDIBLE_SOH_C] = Verdict.BORDERLINE
     if criterion.subject == "self-discharge":

@@ -6,19 +6,19 @@ from typing import Self
 import numpy as np
 
 from cellfleet.estimators.core.samples import Floats, Integers
-from cellfleet.estimators.reuse.evidence import ROW, Table
+from cellfleet.estimators.reuse.evidence import ROW, Table, capacity_errors
 
 _RESISTANCE_WEIGHT = 0.25  # 4 % of resistance matters as much as 1 % of capacity
 _MOST_SEEDS = 200
 _NEIGHBOURS = 8  # times the size of a set
 _AS_GOOD = 1.05
-_DRAWS = 200
+_DRAWS, _MODULE_DRAWS = 200, 50
 _MOST_SWAPS = 200
 
 
 @dataclass(frozen=True, slots=True)
 class Pool:
-    """Cells of one kind."""
+    """Cells, or modules, of one kind."""
 
     capacity_ah: Floats
     capacity_sd_ah: Floats
@@ -28,11 +28,21 @@ class Pool:
 
     @classmethod
     def of(cls, table: Table, pack: Integers) -> Self:
-        """From the cells' evidence. Where a cell is not known against its pack, half of the variance is its own."""
-        names = ("capacity_ah", "capacity_sd_ah", "resistance_ohm", "relative_capacity_sd")
-        capacity_ah, sd_ah, resistance_ohm, relative_sd = (table[ROW[name]].astype(np.float64) for name in names)
-        own_sd_ah = np.where(np.isnan(relative_sd), np.sqrt(0.5) * sd_ah, np.minimum(relative_sd * capacity_ah, sd_ah))
-        return cls(capacity_ah, sd_ah, resistance_ohm, own_sd_ah, pack)
+        """From the cells' evidence."""
+        names = ("capacity_ah", "capacity_sd_ah", "resistance_ohm")
+        capacity_ah, sd_ah, resistance_ohm = (table[ROW[name]].astype(np.float64) for name in names)
+        return cls(capacity_ah, sd_ah, resistance_ohm, capacity_errors(table)[0] * capacity_ah, pack)
+
+    def of_modules(self, members: Integers) -> Self:
+        """The same cells, taken as (modules, cells in series). A module holds what its weakest cell does."""
+        own_sd_ah, capacity_ah = self.own_sd_ah[members], self.capacity_ah[members]
+        # Any cell near the weakest estimate may be the truly weakest, so a module holds less than that estimate.
+        draws = np.random.default_rng(0).standard_normal((_MODULE_DRAWS, members.shape[1]))
+        least_ah = np.array([(capacity_ah + own_sd_ah * draw).min(axis=1) for draw in draws])
+        own_sd_ah, shared_sd_ah = least_ah.std(axis=0), self.shared_sd_ah[members].max(axis=1)
+        sd_ah, resistance_ohm = np.hypot(own_sd_ah, shared_sd_ah), self.resistance_ohm[members].sum(axis=1)
+        mean_ah = np.maximum(least_ah.mean(axis=0), 1e-9)
+        return type(self)(mean_ah, sd_ah, resistance_ohm, own_sd_ah, self.pack[members[:, 0]])
 
     @property
     def shared_sd_ah(self) -> Floats:
@@ -63,13 +73,15 @@ def match(pool: Pool, series: int, parallel: int, most_sets: int) -> list[Matche
         places, spread = _most_alike(traits[:, left], pool.pack[left], size)
         chosen, left = left[places], np.delete(left, places)
         groups = chosen[_wire(pool.capacity_ah[chosen], series, parallel)]
-        usable_ah = _usable_ah(pool, np.broadcast_to(groups, picks.shape), random)
-        capacity_spread, resistance_spread = _range(pool.capacity_ah[chosen]), _range(pool.resistance_ohm[chosen])
-        low_ah = float(np.quantile(usable_ah, 0.05))
-        found.append(
-            MatchedSet(groups, spread, capacity_spread, resistance_spread, float(usable_ah.mean()), low_ah, random_ah)
-        )
+        found.append(MatchedSet(groups, spread, *assess(pool, groups), random_ah))
     return found
+
+
+def assess(pool: Pool, groups: Integers) -> tuple[float, float, float, float]:
+    """The spreads of capacity and resistance of one wiring, its usable capacity, and the low end of that."""
+    usable_ah = _usable_ah(pool, np.broadcast_to(groups, (_DRAWS, *groups.shape)), np.random.default_rng(1))
+    spreads = _range(pool.capacity_ah[groups]), _range(pool.resistance_ohm[groups])
+    return *spreads, float(usable_ah.mean()), float(np.quantile(usable_ah, 0.05))
 
 
 def _range(values: Floats) -> float:

@@ -26,7 +26,7 @@ class Policy(Checked):
     max_hot_h: _Amount = Field(500.0, description="Hours above 45 °C.")
     max_temperature_c: _Amount = Field(70.0, description="The highest ever seen in two readings running.")
     max_cold_charge_cycles: _Amount = Field(5.0, description="Capacities charged at over 0.1 C below 0 °C.")
-    max_over_voltage_h: _Amount = Field(0.5, description="Hours more than 1.2 % above the upper limit.")
+    max_over_voltage_h: _Amount = Field(0.5, description="Hours above the voltage at which an alert opens.")
     max_under_voltage_h: _Amount = Field(0.5, description="Hours more than 4 % below the lower limit.")
     max_extreme_readings: _Amount = Field(
         0.0, description="Repeated readings that only a failing cell or sensor gives."

@@ -39,9 +39,9 @@ def test_a_sound_cell_is_fit_and_says_why():
     [
         ({"soh_c": 0.78}, "Capacity is 78.0 ± 1.6 % of new, below the limit of 80 %."),
         ({"soh_r": 2.3}, "Resistance against new"),
-        ({"resistance_ratio": 1.6, "soh_r_sd": 0.5}, "Resistance against the pack's median"),
+        ({"resistance_ratio": 1.6, "soh_r_sd": 0.5}, "Resistance against the pack's typical cell"),
         ({"self_discharge_per_month": 0.1}, "Self-discharge"),
-        ({"fade_per_year": 0.2}, "Fade"),
+        ({"fade_per_year": 0.2}, "Loss of capacity"),
         ({"hot_h": 600}, "Time above 45 °C"),
         ({"temperature_max_c": 82}, "The highest temperature"),
         ({"cold_charge_cycles": 8}, "Charging below 0 °C"),
