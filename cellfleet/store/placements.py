@@ -33,6 +33,7 @@ class Placement:
     left_with: Figures | None = None
     recorded_by: str | None = None
     note: str | None = None
+    set_id: str | None = None  # of the saved set that it is kept for, or is wired in parallel in
 
 
 _FIRST = re.compile(r"(?P<pack>[^.]+)\.(?P<cell>[1-9][0-9]{0,3})\.")
@@ -41,6 +42,10 @@ _SELECT = f"SELECT {', '.join(_NAMES)} FROM placements"
 _IS_NEWEST = """NOT EXISTS (
     SELECT FROM placements later WHERE later.cell_id = placements.cell_id AND later.from_ms > placements.from_ms
 )"""
+# A cell that is wired in parallel has no position of its own in the pack that its set has become.
+_IS_LOOSE = """(until_ms IS NOT NULL AND NOT EXISTS (
+    SELECT FROM cell_sets WHERE cell_sets.id = set_id AND cell_sets.pack_id IS NOT NULL
+))"""
 
 
 def hold_all(connection: Connection) -> None:
@@ -62,10 +67,10 @@ def new_cell_id(pack_id: str, cell: int) -> str:
 
 
 def installed(connection: Connection, positions: Sequence[tuple[Pack, int]]) -> list[Placement]:
-    """What each (pack, cell) holds now."""
+    """What each (pack, cell) holds now. In a retired pack, that may be a cell that has left with no successor."""
     query = f"""
         {_SELECT} JOIN unnest(CAST(:packs AS text[]), CAST(:cells AS integer[])) AS wanted (pack_id, cell)
-        USING (pack_id, cell) WHERE until_ms IS NULL
+        USING (pack_id, cell) ORDER BY from_ms
     """
     rows = run(connection, query, packs=[pack.id for pack, _ in positions], cells=[cell for _, cell in positions])
     recorded = {(row.pack_id, row.cell): Placement(*row) for row in rows}
@@ -108,6 +113,50 @@ def arrivals(connection: Connection, pack_ids: Collection[str]) -> list[Placemen
     return [Placement(*row) for row in run(connection, query, ids=list(pack_ids))]
 
 
+def departed(connection: Connection, pack_ids: Collection[str]) -> list[tuple[Placement, bool]]:
+    """The stays that have ended, in order of pack, time and position, each with whether its cell is on the shelf."""
+    query = f"""
+        SELECT {", ".join(_NAMES)}, {_IS_NEWEST} AND {_IS_LOOSE} FROM placements
+        WHERE pack_id = ANY(:ids) AND until_ms IS NOT NULL ORDER BY pack_id, until_ms, cell
+    """
+    return [(Placement(*row[:-1]), row[-1]) for row in run(connection, query, ids=list(pack_ids))]
+
+
+def packs_with_shelved(
+    connection: Connection, scope: Scope, pack_ids: Collection[str] | None, fleet_id: str | None, chemistry: str | None
+) -> list[str]:
+    """Those that the cells on the shelf came out of. A filter that is None lets all through."""
+    query = f"""
+        SELECT DISTINCT pack_id FROM placements JOIN packs ON packs.id = pack_id
+        WHERE {IN_SCOPE} AND {_IS_LOOSE} AND {_IS_NEWEST}
+        AND (CAST(:ids AS text[]) IS NULL OR pack_id = ANY(:ids))
+        AND (CAST(:fleet AS text) IS NULL OR fleet_id = :fleet)
+        AND (CAST(:chemistry AS text) IS NULL OR chemistry = :chemistry)
+    """
+    ids = None if pack_ids is None else list(pack_ids)
+    return list(run(connection, query, scope=scope, ids=ids, fleet=fleet_id, chemistry=chemistry).scalars())
+
+
+def vacated(connection: Connection, pack_ids: Collection[str]) -> dict[str, list[int]]:
+    """By pack, the positions whose cell has left with no successor."""
+    query = """
+        SELECT pack_id, array_agg(cell) AS cells FROM (
+            SELECT pack_id, cell FROM placements WHERE pack_id = ANY(:ids)
+            GROUP BY pack_id, cell HAVING every(until_ms IS NOT NULL)
+        ) AS empty GROUP BY pack_id
+    """
+    return {row.pack_id: row.cells for row in run(connection, query, ids=list(pack_ids))}
+
+
+def of_set(connection: Connection, set_id: str) -> list[Placement]:
+    return [Placement(*row) for row in run(connection, f"{_SELECT} WHERE set_id = :id", id=set_id)]
+
+
+def with_serials(connection: Connection, scope: Scope, serials: Collection[str]) -> list[Placement]:
+    query = f"{_SELECT} JOIN packs ON packs.id = pack_id WHERE {IN_SCOPE} AND serial = ANY(:serials) AND {_IS_NEWEST}"
+    return [Placement(*row) for row in run(connection, query, scope=scope, serials=list(serials))]
+
+
 def decided(connection: Connection, standings: Collection[str]) -> dict[str, list[int]]:
     """By pack, the positions whose cell has one of these decisions standing."""
     query = """
@@ -131,7 +180,7 @@ def page(
         {_SELECT} JOIN packs ON packs.id = pack_id WHERE {IN_SCOPE} AND cell_id > :after AND {_IS_NEWEST}
         AND (CAST(:pack AS text) IS NULL OR pack_id = :pack)
         AND (CAST(:serial AS text) IS NULL OR serial = :serial)
-        AND (CAST(:removed AS boolean) IS NULL OR (until_ms IS NOT NULL) = :removed)
+        AND (CAST(:removed AS boolean) IS NULL OR {_IS_LOOSE} = :removed)
         ORDER BY cell_id LIMIT :limit
     """
     filters = {"pack": pack_id, "serial": serial, "removed": removed}

@@ -7,12 +7,11 @@ from statistics import fmean
 
 from sqlalchemy import Connection
 
-from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import CapacityTest
 from cellfleet.estimators.health.knowledge import TEST_SD
 from cellfleet.ingest.estimating import runs
-from cellfleet.store import bench_tests, latest, pack_records, packs, rewinds
+from cellfleet.store import bench_tests, cell_evidence, latest, pack_records, packs, placements, rewinds
 from cellfleet.store.bench_tests import BenchTest
 from cellfleet.store.database import to_ms
 from cellfleet.store.packs import Pack
@@ -21,26 +20,45 @@ from cellfleet.store.placements import Placement
 MAX_TESTS_PER_PACK = 2000
 _MOST_OF_RATING = 1.5
 _ONE_SESSION_S = 86_400
-_SETTLED_BY_TEST = ("capacity_ah", "capacity_sd_ah", "soh_c", "soh_c_sd", "soh_c_evidence", "relative_capacity_sd")
 
 
-def record(connection: Connection, pack: Pack, test: BenchTest) -> None:
-    pack = packs.hold(connection, pack)
-    rating_ah = runs.model_of(connection, pack).rating_ah(pack.spec)
-    if rating_ah and test.capacity_ah > _MOST_OF_RATING * rating_ah:
+def check_capacity(capacity_ah: float, rating_ah: float | None) -> None:
+    if rating_ah and capacity_ah > _MOST_OF_RATING * rating_ah:
         raise InputError(
-            f"{test.capacity_ah:g} Ah is far more than the cell's rating of {rating_ah:g} Ah: check both, and the unit"
+            f"{capacity_ah:g} Ah is far more than the cell's rating of {rating_ah:g} Ah: check both, and the unit"
         )
-    if len(pack.spec.tests) >= MAX_TESTS_PER_PACK:
-        raise InputError(f"a pack may have at most {MAX_TESTS_PER_PACK:,} tests")
-    bench_tests.add(connection, test)
-    apply(connection, pack)
 
 
-def take_back(connection: Connection, pack: Pack, test_id: str) -> None:
+def record(connection: Connection, tests: Sequence[BenchTest]) -> list[BenchTest]:
+    """Returns those that were not there yet. Call `placements.hold_all` first."""
+    added: dict[str, BenchTest] = {}
+    for pack_id, pack in sorted(packs.by_id(connection, {test.pack_id for test in tests}).items()):
+        pack, own = packs.hold(connection, pack), [test for test in tests if test.pack_id == pack_id]
+        check_capacity(max(test.capacity_ah for test in own), runs.model_of(connection, pack).rating_ah(pack.spec))
+        new = bench_tests.add(connection, own)
+        if len(pack.spec.tests) + len(new) > MAX_TESTS_PER_PACK:
+            raise InputError(f"a pack may have at most {MAX_TESTS_PER_PACK:,} tests")
+        added |= {test.id: test for test in own if test.id in new}
+        apply(connection, pack)
+    if not added and not packs.by_id(connection, {test.pack_id for test in tests}):
+        raise InputError("the pack has just been deleted")
+    _regrade(connection, list(added.values()))
+    return list(added.values())
+
+
+def take_back(connection: Connection, pack: Pack, test: BenchTest) -> None:
     pack = packs.hold(connection, pack)
-    bench_tests.delete(connection, pack.id, test_id)
+    bench_tests.delete(connection, pack.id, test.id)
     apply(connection, pack)
+    _regrade(connection, [test])
+
+
+def _regrade(connection: Connection, tests: Sequence[BenchTest]) -> None:
+    """A test counts in its cell's grade at once, wherever that cell is now."""
+    cell_ids = {cell_id for test in tests for cell_id in test.cell_ids}
+    hosts = {stays[-1].pack_id for stays in placements.of_cells(connection, cell_ids).values()}
+    for _, pack in sorted(packs.by_id(connection, hosts | {test.pack_id for test in tests}).items()):
+        cell_evidence.touch(connection, packs.hold(connection, pack).id)
 
 
 def apply(connection: Connection, held: Pack) -> None:
@@ -72,41 +90,23 @@ def stay_at(stays: Sequence[Placement], time_ms: int) -> Placement:
     return next((stay for stay in reversed(stays) if stay.from_ms <= time_ms), stays[0])
 
 
-def with_shelf_test(connection: Connection, pack: Pack, stay: Placement) -> Placement:
-    """A removed cell is graded on what it left with, and no estimator will see it again: so its newest test stands."""
-    if not stay.left_with:
-        return stay
-    # The estimate is kept beside the test, for when that is taken back.
-    estimated = {name: stay.left_with.get(f"estimated_{name}", stay.left_with.get(name)) for name in _SETTLED_BY_TEST}
-    figures = stay.left_with | estimated | {f"estimated_{name}": value for name, value in estimated.items()}
-    tests = [test for test in bench_tests.of_cell(connection, None, stay.cell_id) if test.pack_id == pack.id]
-    if not tests or tests[-1].time_ms < (stay.until_ms or 0):
-        return replace(stay, left_with=figures)
-    test, rating_ah = tests[-1], runs.model_of(connection, pack).rating_ah(pack.spec)
-    sd_ah = test.capacity_sd_ah or TEST_SD * test.capacity_ah
-    measured = {
-        "capacity_ah": test.capacity_ah,
-        "capacity_sd_ah": sd_ah,
-        "soh_c": rating_ah and test.capacity_ah / rating_ah,
-        "soh_c_sd": rating_ah and sd_ah / rating_ah,
-        "relative_capacity_sd": None,
-        "soh_c_evidence": float(Evidence.SUFFICIENT if rating_ah else Evidence.NO_RATING),
-    }
-    return replace(stay, left_with=figures | measured)
-
-
 def of_mean_cell(connection: Connection, pack: Pack) -> list[CapacityTest]:
-    """What the pack's tests say of its mean cell, those of one day as one. A cell that has left says nothing."""
+    """What the pack's tests say of its mean cell, those of one day as one."""
     newest, by_day = latest.get(connection, pack.id), dict[float, list[tuple[float, float, float]]]()
+    departed = [stay for stay, _ in placements.departed(connection, [pack.id])] if pack.spec.tests else []
     for test in pack.spec.tests:
         share, share_sd = 1.0, 0.0
         if test.cell and pack.spec.cells > 1:
-            gone = any(each.cell == test.cell and each.time_s > test.time_s for each in pack.spec.replacements)
-            if gone or newest is None or "relative_capacity" not in newest.values:
+            later = (stay for stay in departed if stay.cell == test.cell and (stay.until_ms or 0) > to_ms(test.time_s))
+            if gone := next(later, None):
+                figures = gone.left_with or {}
+                share, share_sd = figures.get("relative_capacity") or 0.0, figures.get("relative_capacity_sd") or 0.0
+            elif newest and "relative_capacity" in newest.values:
+                relative = newest.values["relative_capacity"]
+                share = relative[test.cell - 1] / relative.mean()
+                share_sd = newest.values["relative_capacity_sd"][test.cell - 1]
+            else:
                 continue
-            relative = newest.values["relative_capacity"]
-            share = relative[test.cell - 1] / relative.mean()
-            share_sd = newest.values["relative_capacity_sd"][test.cell - 1]
         own_sd = test.capacity_sd_ah / test.capacity_ah if test.capacity_sd_ah else TEST_SD
         if share > 0:
             found = test.time_s, test.capacity_ah / share, math.hypot(own_sd, share_sd)

@@ -12,7 +12,7 @@ from cellfleet.app.api.cell_shapes import Beliefs, CellState
 from cellfleet.app.api.common import Db, Id, Label, Page, Paging, TimeRange, example, plain_json
 from cellfleet.app.api.reuse_shapes import Candidate, CellIdInPath, KeptInventory, PolicyName, policy_named
 from cellfleet.app.api.routes.cells import Points, history_items
-from cellfleet.app.services.reuse import candidates, identity, lives
+from cellfleet.app.services.reuse import candidates, identity, lives, second_life
 from cellfleet.app.services.reuse.lives import Forecast
 from cellfleet.estimators.core.spec import Checked
 from cellfleet.estimators.reuse.grading import NOTICE
@@ -67,7 +67,8 @@ def get_cell(
     """A removed cell is graded on the evidence that it left its pack with."""
     stays = identity.life(db, caller.scope, cell_id)
     (item,) = candidates.items(db, [candidates.of_life(db, inventory, stays)], policy_named(db, policy))
-    return plain_json(item | {"placements": lives.shown_stays(stays), "notice": NOTICE})
+    shown = lives.shown_stays(second_life.with_group(db, caller.scope, stays))
+    return plain_json(item | {"placements": shown, "notice": NOTICE})
 
 
 @router.patch("/{cell_id}", response_model=PhysicalCell)
@@ -91,7 +92,9 @@ def physical_cell_history(
 ) -> Response:
     """The estimates of this cell alone, in every pack that it has been in. Each item names its `pack`."""
     items: list[dict[str, object]] = []
-    stretches = list(lives.spans(db, identity.life(db, caller.scope, cell_id)))
+    stretches = list(
+        lives.spans(db, second_life.with_group(db, caller.scope, identity.life(db, caller.scope, cell_id)))
+    )
     for place, (pack, cell, stay) in enumerate(stretches):
         asked = times.span(pack.id)
         span = stay._replace(after_ms=max(stay.after_ms, asked.after_ms), until_ms=min(stay.until_ms, asked.until_ms))
@@ -107,4 +110,4 @@ def forecast_cell(
     db: Db,
     soh: Annotated[float, Query(ge=0.1, le=1.5, description="The SOH_C to reach.")] = 0.7,
 ) -> Forecast:
-    return lives.forecast(db, identity.life(db, caller.scope, cell_id), soh)
+    return lives.forecast(db, second_life.with_group(db, caller.scope, identity.life(db, caller.scope, cell_id)), soh)

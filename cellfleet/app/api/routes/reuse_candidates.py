@@ -1,4 +1,4 @@
-"""Every installed cell with its grade, as a list and as spreadsheets."""
+"""Every cell with its grade, as a list and as spreadsheets."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from pydantic import Field
 
 from cellfleet.app.api.auth import Viewer
 from cellfleet.app.api.common import Db, Page, Paging, plain_json
-from cellfleet.app.api.reuse_shapes import Candidate, KeptInventory, Selection, policy_named
+from cellfleet.app.api.reuse_shapes import PDF, Candidate, KeptInventory, Selection, as_pdf, policy_named
 from cellfleet.app.services.callers import Caller
 from cellfleet.app.services.reuse import candidates, spreadsheets
 from cellfleet.app.services.reuse.candidates import Item, Order, Ranking
@@ -25,6 +25,7 @@ from cellfleet.estimators.reuse.policy import Policy
 from cellfleet.store.placements import Standing
 
 MAX_XLSX_ROWS = 100_000
+MAX_LABELS = 1000
 _CELLS_PER_BATCH = 2000
 _XLSX = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
 
@@ -60,11 +61,11 @@ class _Found(NamedTuple):
 def _find(db: Db, caller: Caller, inventory: Inventory, filters: _Filters) -> _Found:
     selection = filters.selection
     policy = policy_named(db, selection.policy)
-    stock = inventory.stock(db, caller.scope, selection.pack, selection.fleet, selection.chemistry)
+    stock = selection.stock(db, caller, inventory)
     grades = grading.grade(stock.table, policy).grades
     chosen = np.ones(len(grades), np.bool_)
     if filters.cell:
-        chosen &= stock.flags({snapshot.pack_id: [filters.cell] for snapshot in stock.snapshots})
+        chosen &= stock.flags({lot.key: [filters.cell] for lot in stock.snapshots})
     if filters.decision:
         chosen &= candidates.with_decision(db, stock, filters.decision)
     counts = dict(zip(GRADES, np.bincount(grades[chosen], minlength=len(GRADES)).tolist(), strict=True))
@@ -79,7 +80,7 @@ def _items(db: Db, stock: Stock, policy: Policy, places: Integers) -> list[Item]
 
 @router.get("/reuse-candidates", response_model=Candidates)
 def list_candidates(caller: Viewer, filters: Filters, paging: Paging, inventory: KeptInventory, db: Db) -> Response:
-    """Every cell of every pack that has estimates, graded by a policy. Removed cells are at /v1/cells."""
+    """Every cell of every pack that has estimates, graded by a policy. `where=all` adds those on the shelf."""
     found = _find(db, caller, inventory, filters)
     places = found.ranking.first(found.chosen, paging.fetch, paging.cursor)
     body = {
@@ -124,3 +125,15 @@ def candidates_as_xlsx(
         raise InputError(f"a workbook may have {MAX_XLSX_ROWS:,} cells, not {rows:,}: add a filter, or take the CSV")
     pieces = spreadsheets.as_xlsx(_batches(request, found), filters.selection.policy, found.policy)
     return _download(pieces, _XLSX, "xlsx")
+
+
+@router.get("/cell-labels.pdf", response_class=Response, responses=PDF)
+def labels_of_cells(caller: Viewer, request: Request, filters: Filters, inventory: KeptInventory, db: Db) -> Response:
+    """A label for each cell of the list, up to 1,000, with a QR code that leads to its page."""
+    from cellfleet.app.services.reuse import labels
+
+    found = _find(db, caller, inventory, filters)
+    if not 0 < (count := found.chosen.sum()) <= MAX_LABELS:
+        raise InputError(f"labels are made for 1 to {MAX_LABELS:,} cells at a time, and {count:,} match")
+    items = _items(db, found.stock, found.policy, found.ranking.first(found.chosen, MAX_LABELS))
+    return as_pdf(labels.of_cells(items, str(request.base_url)), "cell-labels")

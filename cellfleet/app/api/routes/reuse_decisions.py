@@ -1,20 +1,20 @@
 """What operators decided about cells, with the evidence as it stood."""
 
-from dataclasses import replace
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, HTTPException, Query
+from fastapi import APIRouter, Query
 from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api.auth import Operator, Viewer
 from cellfleet.app.api.common import Db, Id, Label, Page, Paging, example
 from cellfleet.app.api.reuse_shapes import Candidate, CellId, KeptInventory, Note, policy_named
-from cellfleet.app.services.reuse import candidates, identity
+from cellfleet.app.services.reuse import candidates, decisions, identity
+from cellfleet.app.services.reuse.decisions import Ruling
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import MAX_CELLS, Checked
-from cellfleet.store import placements, reuse
-from cellfleet.store.placements import Placement, Standing
+from cellfleet.store import reuse
+from cellfleet.store.placements import Standing
 
 router = APIRouter(prefix="/v1/reuse-decisions", tags=["reuse"])
 
@@ -37,7 +37,7 @@ class Decision(BaseModel):
     pack: str
     cell: int
     decision: Standing | Literal["release"]
-    by: str = Field(description="The name of the key.")
+    by: str = Field(description="The name of the person or the key.")
     at: datetime
     note: str | None
     allotted_to: str | None
@@ -52,25 +52,9 @@ def decide(caller: Operator, new: NewDecision, inventory: KeptInventory, db: Db)
         raise InputError("only the decision `accept` can allot cells")
     policy = policy_named(db, new.policy)
     held = identity.hold(db, caller.scope, new.cell_ids)
-    for stay in held:
-        _check_open(stay, new)
-    rows = [
-        {"pack_id": item["pack"], "cell": item["cell"], "cell_id": item["cell_id"], "evidence": item}
-        | {"decided_by": caller.name, "policy": {"name": new.policy} | dict(policy)}
-        | new.model_dump(include={"decision", "note", "allotted_to"})
-        for item in candidates.items(db, candidates.of_placements(db, inventory, held), policy)
-    ]
-    standing = None if new.decision == "release" else new.decision
-    placements.put(db, [replace(stay, decision=standing, allotted_to=new.allotted_to) for stay in held])
-    return Page(items=[Decision(**row._mapping) for row in reuse.add_decisions(db, rows)])
-
-
-def _check_open(stay: Placement, new: NewDecision) -> None:
-    if new.decision == "release" and stay.decision is None:
-        raise HTTPException(409, f"cell {stay.cell_id} has no decision to release")
-    if new.decision != "release" and stay.decision == "accept":
-        purpose = f" to {stay.allotted_to}" if stay.allotted_to else ""
-        raise HTTPException(409, f"cell {stay.cell_id} is already allotted{purpose}; release it first")
+    items = candidates.items(db, candidates.of_placements(db, inventory, held), policy)
+    ruling = Ruling(new.decision, caller.name, new.policy, policy, new.note, new.allotted_to)
+    return Page(items=[Decision(**row._mapping) for row in decisions.record(db, held, items, ruling)])
 
 
 @router.get("")

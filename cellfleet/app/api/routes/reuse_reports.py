@@ -11,11 +11,12 @@ from pydantic import BaseModel, Field
 from cellfleet.app.api.auth import Viewer
 from cellfleet.app.api.common import Db, PathPack, plain_json
 from cellfleet.app.api.reuse_shapes import CellIdInPath, KeptInventory, PolicyName, policy_named
-from cellfleet.app.services.reuse import battery_pass, candidates, identity, lives
+from cellfleet.app.services.reuse import battery_pass, candidates, identity, lives, second_life
 from cellfleet.app.services.reuse.modules import graded_modules
+from cellfleet.app.services.times import moment
 from cellfleet.estimators.reuse.grading import NOTICE, sds_of
 from cellfleet.estimators.reuse.policy import Policy
-from cellfleet.store import reuse
+from cellfleet.store import bench_tests, reuse
 
 _MOST_DECISIONS = 2000
 _TEMPLATES = Environment(
@@ -33,7 +34,7 @@ class BatteryPass(BaseModel):
 
 
 def _report(policy_name: str, policy: Policy, **parts: Any) -> Response:
-    common = {"policy_name": policy_name, "policy": policy, "sds": sds_of(policy), "notice": NOTICE}
+    common = {"policy_name": policy_name, "policy": policy, "sds": sds_of(policy), "notice": NOTICE, "moment": moment}
     return HTMLResponse(_TEMPLATES.get_template("report.html").render(common | parts, now=datetime.now(UTC)))
 
 
@@ -43,8 +44,8 @@ def pack_report(pack: PathPack, inventory: KeptInventory, db: Db, policy: Policy
     limits = policy_named(db, policy)
     items = candidates.items(db, candidates.of_pack(db, inventory, pack), limits)
     decisions = reuse.decisions(db, None, None, _MOST_DECISIONS, pack.id, None)
-    title, modules = f"pack {pack.id}", graded_modules(items)
-    return _report(policy, limits, title=title, pack=pack, items=items, modules=modules, decisions=decisions)
+    parts = {"modules": graded_modules(items), "decisions": decisions, "bench_tests": bench_tests.of_pack(db, pack.id)}
+    return _report(policy, limits, title=f"pack {pack.id}", pack=pack, items=items, **parts)
 
 
 @router.get("/cells/{cell_id}/report", response_class=HTMLResponse)
@@ -67,7 +68,8 @@ def cell_report(
         items=candidates.items(db, [cell], limits),
         modules=None,
         forecast=lives.forecast(db, stays, soh),
-        stays=lives.shown_stays(stays),
+        stays=lives.shown_stays(second_life.with_group(db, caller.scope, stays)),
+        bench_tests=bench_tests.of_cell(db, caller.scope, cell_id),
         decisions=reuse.decisions(db, caller.scope, None, _MOST_DECISIONS, None, cell_id),
     )
 

@@ -9,7 +9,9 @@ from sqlalchemy import Connection
 
 from cellfleet.app.services.cell_states import rounded
 from cellfleet.app.services.refusals import ConflictError
+from cellfleet.app.services.reuse import lots
 from cellfleet.app.services.reuse.inventory import Inventory, Stock
+from cellfleet.app.services.reuse.lots import Lot
 from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Flags, Integers
@@ -18,7 +20,7 @@ from cellfleet.estimators.reuse.evidence import FIELDS, ROW, Table
 from cellfleet.estimators.reuse.grading import Codes
 from cellfleet.estimators.reuse.policy import Policy
 from cellfleet.estimators.reuse.reasons import explain
-from cellfleet.store import packs, placements, reuse
+from cellfleet.store import cell_sets, packs, placements, reuse
 from cellfleet.store.packs import Pack
 from cellfleet.store.placements import Placement, Standing
 
@@ -39,36 +41,46 @@ _RANKS_PER_GRADE = 1_000_000
 class Cell(NamedTuple):
     placement: Placement
     pack: Pack
+    lot: Lot
     column: Table
-    time_ms: int | None  # of its evidence
+
+    @property
+    def time_ms(self) -> int | None:
+        """Of its evidence."""
+        return self.lot.time_ms
 
 
 def at_places(connection: Connection, stock: Stock, places: Integers) -> list[Cell]:
     located = stock.locate(places)
-    enrolled = packs.by_id(connection, {snapshot.pack_id for snapshot, _ in located})
-    positions = [(pack, cell) for snapshot, cell in located if (pack := enrolled.get(snapshot.pack_id))]
-    located = [(snapshot, cell) for snapshot, cell in located if snapshot.pack_id in enrolled]
+    enrolled = packs.by_id(connection, {lot.pack_id for lot, _ in located})
+    found = [(enrolled[lot.pack_id], lot, column) for lot, column in located if lot.pack_id in enrolled]
+    positions = [(pack, lot.cells[column]) for pack, lot, column in found if not lot.stays]
+    installed = iter(placements.installed(connection, positions))
     return [
-        Cell(placement, enrolled[snapshot.pack_id], snapshot.table[:, cell - 1], snapshot.time_ms)
-        for (snapshot, cell), placement in zip(located, placements.installed(connection, positions), strict=True)
+        Cell(lot.stays[column] if lot.stays else next(installed), pack, lot, lot.table[:, column])
+        for pack, lot, column in found
     ]
 
 
 def of_placements(connection: Connection, inventory: Inventory, listed: Sequence[Placement]) -> list[Cell]:
     """An installed cell has its pack's newest evidence; a removed one, what it left with."""
-    enrolled = packs.by_id(connection, {placement.pack_id for placement in listed})
-    snapshots = {snapshot.pack_id: snapshot for snapshot in inventory.stock(connection, None, enrolled).snapshots}
-    cells = []
-    for placement in listed:
-        if pack := enrolled.get(placement.pack_id):
-            if placement.until_ms is None and (snapshot := snapshots.get(pack.id)):
-                cells.append(Cell(placement, pack, snapshot.table[:, placement.cell - 1], snapshot.time_ms))
-                continue
-            column = evidence.from_figures(placement.left_with or {})
-            if placement.until_ms is None:
-                evidence.carry_over(column, evidence.from_figures(placement.arrived_with or {}))
-            cells.append(Cell(placement, pack, column, placement.until_ms))
-    return cells
+    enrolled = packs.by_id(connection, {stay.pack_id for stay in listed})
+    hosts = {stay.pack_id for stay in listed if stay.until_ms is None} & enrolled.keys()
+    found = list(inventory.stock(connection, None, hosts).snapshots) if hosts else []
+    if silent := hosts - {lot.pack_id for lot in found}:
+        found += lots.in_packs(connection, [lots.without_evidence(connection, enrolled[name]) for name in silent])
+    if left := {stay.pack_id for stay in listed if stay.until_ms}:
+        found += lots.departed(connection, left, only_shelved=False)
+    columns = {
+        (lot.pack_id, lot.time_ms if lot.stays else None, cell): (lot, lot.table[:, column])
+        for lot in found
+        for column, cell in enumerate(lot.cells)
+    }
+    return [
+        Cell(stay, enrolled[stay.pack_id], *columns[key])
+        for stay in listed
+        if (key := (stay.pack_id, stay.until_ms, stay.cell)) in columns
+    ]
 
 
 def of_life(connection: Connection, inventory: Inventory, stays: Sequence[Placement]) -> Cell:
@@ -78,7 +90,7 @@ def of_life(connection: Connection, inventory: Inventory, stays: Sequence[Placem
 
 def _still_there(cells: list[Cell]) -> list[Cell]:
     if not cells:
-        raise InputError("the pack has just been deleted")
+        raise InputError("the pack has just been changed or deleted; ask again")
     return cells
 
 
@@ -100,6 +112,7 @@ def items(connection: Connection, cells: Sequence[Cell], policy: Policy) -> list
         fields["temperature_mean_c"] = fields["degree_hours"] / fields["temperature_logged_h"]
     figures = rounded(np.array([fields[name] for name in FIGURES], np.float64).T)
     rows = np.where(np.isnan(figures), None, figures).tolist()  # type: ignore[call-overload]
+    built = cell_sets.built(connection, {cell.placement.set_id for cell in cells if cell.placement.set_id})
     return [
         {
             "pack": pack.id,
@@ -110,21 +123,27 @@ def items(connection: Connection, cells: Sequence[Cell], policy: Policy) -> list
             "fleet": pack.fleet_id,
             "chemistry": pack.chemistry,
             "installed": placement.until_ms is None,
-            "time": moment(time_ms / 1000) if time_ms else None,
+            "in_stock": lot.in_stock and placement.set_id not in built,
+            "set": placement.set_id,
+            "time": moment(lot.time_ms / 1000) if lot.time_ms else None,
+            "tested": bool(column[ROW["capacity_tested"]] > 0),
             **explained._asdict(),
             "decision": placement.decision,
             "allotted_to": placement.allotted_to,
             **dict(zip(FIGURES, row, strict=True)),
         }
-        for (placement, pack, _, time_ms), explained, row in zip(cells, explain(table, policy), rows, strict=True)
+        for (placement, pack, lot, column), explained, row in zip(cells, explain(table, policy), rows, strict=True)
     ]
 
 
 def with_decision(connection: Connection, stock: Stock, wanted: Collection[str]) -> Flags:
     """Flag the cells whose standing decision is one of those wanted, among which "none" may be."""
-    if "none" in wanted:
-        return ~stock.flags(placements.decided(connection, set(get_args(Standing)).difference(wanted)))
-    return stock.flags(placements.decided(connection, wanted))
+    standings = set(get_args(Standing)).difference(wanted) if "none" in wanted else wanted
+    shelved = {
+        lot.key: [stay.cell for stay in lot.stays if stay.decision in standings] for lot in stock.snapshots if lot.stays
+    }
+    flags = stock.flags(placements.decided(connection, standings) | shelved)
+    return ~flags if "none" in wanted else flags
 
 
 class Ranking:
@@ -147,15 +166,16 @@ class Ranking:
         return np.sort(keys) % max(self._cells, 1)
 
     def cursor(self, place: int) -> str:
-        ((snapshot, cell),) = self._stock.locate(np.array([place]))
-        return f"{self._ranks[place]}.{snapshot.pack_id}.{cell}"
+        ((lot, column),) = self._stock.locate(np.array([place]))
+        return f"{self._ranks[place]}.{lot.key}.{lot.cells[column]}"
 
     def _key_after(self, cursor: str) -> int:
         parts = cursor.split(".")
         if len(parts) != 3 or not all(part.isascii() and part.isdecimal() and len(part) < 9 for part in parts[::2]):
             raise InputError("the cursor is not one that this list gave")
-        snapshots, starts = self._stock.snapshots, self._stock.starts
-        owner = bisect.bisect_left(snapshots, parts[1], key=lambda snapshot: snapshot.pack_id)
-        still_there = owner < len(snapshots) and snapshots[owner].pack_id == parts[1]
-        place = min(starts[owner] + int(parts[2]), starts[owner + 1]) if still_there else starts[owner]
+        listed = self._stock.snapshots
+        owner = bisect.bisect_left(listed, parts[1], key=lambda lot: lot.key)
+        place = self._stock.starts[owner]
+        if owner < len(listed) and listed[owner].key == parts[1]:
+            place += bisect.bisect_right(listed[owner].cells, int(parts[2]))
         return int(parts[0]) * self._cells + int(place)

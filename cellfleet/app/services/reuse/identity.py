@@ -4,17 +4,19 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 from sqlalchemy import Connection
 
 from cellfleet.app.services.callers import Caller
 from cellfleet.app.services.refusals import ConflictError, NotFoundError
-from cellfleet.app.services.reuse.inventory import for_present_cells
+from cellfleet.app.services.reuse import lots
 from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import Replacement
-from cellfleet.estimators.reuse.evidence import to_figures
+from cellfleet.estimators.reuse.evidence import ROW, Figures, Table, to_figures
 from cellfleet.ingest.estimating import evidence
-from cellfleet.store import cell_evidence, packs, placements, rewinds
+from cellfleet.store import cell_evidence, packs, placements, retirements, rewinds
+from cellfleet.store.cell_evidence import Snapshot
 from cellfleet.store.database import Scope, to_ms
 from cellfleet.store.packs import Pack
 from cellfleet.store.placements import Placement
@@ -66,10 +68,18 @@ def save(connection: Connection, fleet_id: str, changed: Sequence[Placement]) ->
 def install(
     connection: Connection, caller: Caller, pack: Pack, arrivals: Sequence[Arrival], time_ms: int, note: str | None
 ) -> list[Change]:
-    """Put cells into a pack. A position that one of them leaves, here or elsewhere, gets an unnamed new cell."""
+    """Put cells into a pack. A position that one of them leaves, here or elsewhere, gets an unnamed new cell.
+
+    In a retired pack it stays empty.
+    """
+    placements.hold_all(connection)
+    if retirements.of_packs(connection, [pack.id]):
+        raise ConflictError(f"pack {pack.id} is retired, so no cell can be put into it")
     moving = hold(connection, caller.scope, [arrival.cell_id for arrival in arrivals if arrival.cell_id])
     sources = packs.by_id(connection, {stay.pack_id for stay in moving})
     _check_moves(connection, pack, moving, sources, time_ms)
+    drawn = {stay.cell_id: stay for stay in take_from_retired(connection, moving, time_ms)}
+    moving = [drawn.get(stay.cell_id, stay) for stay in moving]
     emptied = {pack.id: {arrival.cell for arrival in arrivals}}
     for stay in moving:
         if stay.until_ms is None:
@@ -93,7 +103,7 @@ def install(
             )
         new = replace(new, from_ms=time_ms, serial=arrival.serial or new.serial, recorded_by=caller.name, note=note)
         changes.append(Change(old, new))
-    placements.put(connection, removed)
+    placements.put(connection, [*drawn.values(), *removed])
     save(connection, pack.fleet_id, [change.installed for change in changes])
     return changes
 
@@ -105,8 +115,45 @@ def _check_moves(
     for stay in moving:
         if (chemistry := sources[stay.pack_id].chemistry) != pack.chemistry:
             raise InputError(f"cell {stay.cell_id} is {chemistry}, and pack {pack.id} is {pack.chemistry}")
+        if stay.set_id:
+            raise ConflictError(f"cell {stay.cell_id} belongs to the saved set {stay.allotted_to}")
+    check_have_left_by(moving, time_ms)
+
+
+def check_have_left_by(stays: Sequence[Placement], time_ms: int) -> None:
+    for stay in stays:
         if stay.until_ms and stay.until_ms > time_ms:
             raise ConflictError(f"cell {stay.cell_id} was in pack {stay.pack_id} until {_date(stay.until_ms)}")
+
+
+def take_from_retired(connection: Connection, stays: Sequence[Placement], time_ms: int) -> list[Placement]:
+    """End those of the stays that are in retired packs. Nothing takes their place, so nothing is recomputed."""
+    retired = retirements.of_packs(connection, {stay.pack_id for stay in stays if stay.until_ms is None})
+    ended = []
+    for pack_id, pack in sorted(packs.by_id(connection, retired).items()):
+        leaving = [stay for stay in stays if stay.pack_id == pack_id and stay.until_ms is None]
+        if time_ms < retired[pack_id].time_ms or any(stay.from_ms >= time_ms for stay in leaving):
+            raise ConflictError(f"pack {pack_id} was in service until {_date(retired[pack_id].time_ms)}")
+        pack = packs.hold(connection, pack)
+        (snapshot,) = cell_evidence.read(connection, [pack_id]) or [lots.without_evidence(connection, pack)]
+        ended += _ended(connection, pack, snapshot, leaving, time_ms)
+        cell_evidence.touch(connection, pack_id)
+    return ended
+
+
+def _ended(
+    connection: Connection, pack: Pack, snapshot: Snapshot, leaving: Sequence[Placement], time_ms: int
+) -> list[Placement]:
+    lots.for_present_cells(snapshot, pack, leaving, cell_evidence.alerts_at(connection, [pack.id], time_ms), time_ms)
+    return [replace(stay, until_ms=time_ms, left_with=_left_with(snapshot.table, stay.cell)) for stay in leaving]
+
+
+def _left_with(table: Table, cell: int) -> Figures:
+    """With its capacity over the pack's mean, by which a later test of it can teach the pack's type."""
+    capacity_ah = table[ROW["capacity_ah"]].astype(np.float64)
+    is_known = capacity_ah[cell - 1] > 0
+    share = float(capacity_ah[cell - 1] / capacity_ah[capacity_ah > 0].mean()) if is_known else None
+    return to_figures(table[:, cell - 1]) | {"relative_capacity": share}
 
 
 def _check_recomputable(connection: Connection, time_ms: int) -> None:
@@ -125,11 +172,10 @@ def _remove(connection: Connection, pack: Pack, cells: Collection[int], time_ms:
             raise ConflictError(
                 f"cell {stay.cell} of pack {pack.id} was replaced at {_date(stay.from_ms)}; give a later time"
             )
-    snapshot = evidence.before(connection, pack, time_ms)
-    for_present_cells(snapshot, pack, leaving, time_ms)
+    ended = _ended(connection, pack, evidence.before(connection, pack, time_ms), leaving, time_ms)
     added = (Replacement(time_s=time_ms / 1000, cell=stay.cell) for stay in leaving)
     _set_replacements(connection, pack, (*pack.spec.replacements, *added), time_ms)
-    return [replace(stay, until_ms=time_ms, left_with=to_figures(snapshot.table[:, stay.cell - 1])) for stay in leaving]
+    return ended
 
 
 def undo(connection: Connection, pack: Pack, cell: int) -> None:
@@ -142,6 +188,10 @@ def undo(connection: Connection, pack: Pack, cell: int) -> None:
         raise NotFoundError(f"replacement of cell {cell} in pack {pack.id}")
     if placements.of_cells(connection, [former.cell_id])[former.cell_id][-1] != former:
         raise ConflictError(f"cell {former.cell_id} has been installed elsewhere since; undo that first")
+    if mistaken.until_ms:
+        raise ConflictError(f"cell {mistaken.cell_id} has left pack {pack.id} since")
+    if kept := next((stay for stay in (former, mistaken) if stay.set_id), None):
+        raise ConflictError(f"cell {kept.cell_id} belongs to the saved set {kept.allotted_to}; break that up first")
     _check_recomputable(connection, mistaken.from_ms)
     placements.delete(connection, mistaken)
     restored = [replace(former, until_ms=None, left_with=None)]

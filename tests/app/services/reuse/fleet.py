@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from cellfleet.estimators.core.contract import CORE_FIELDS, Estimates
-from cellfleet.vehicle.plant import Climate, LithiumPack, PackDesign, Routine, Sensors, live
+from cellfleet.vehicle.plant import Climate, LithiumPack, PackDesign, Routine, Sensors, join, live
 from tests.servers import DAY_S
 
 
@@ -51,3 +51,22 @@ def driven(climate_c=22.0):
     pack.cells[1] = pack.cells[0]
     pack.cells["soh_c"][1] = 1.0
     return frames + [day.samples for day in live(pack, routine, 8, seed=1)]
+
+
+def retire(backend, pack, **body):
+    backend.http.put(f"/v1/packs/{pack['id']}/retirement", json=body).raise_for_status()
+    return pack
+
+
+def save(backend, proposal, name="Shed"):
+    groups = [[cell["cell_id"] for cell in group] for group in proposal["groups"]]
+    return post(backend, "/v1/sets", name=name, groups=groups, cells_per_module=proposal["cells_per_module"])
+
+
+def cycler_log(soh_c, cells=1, to_soc=1.0):
+    """A cycler's file of a charge, a rest and a discharge at C/3."""
+    design = PackDesign("nmc", cells, 50, soh_c=(soh_c, soh_c), imbalance_soc=0, sensors=Sensors(sample_s=30))
+    pack = LithiumPack(design, 1)
+    samples = join([pack.charge(to_soc), pack.park(1800, 1800), pack.run(np.full(400, -50 / 3), 30)]).samples
+    rows = np.column_stack([samples.time_s, samples.current_a, samples.voltage_v.sum(axis=1)])
+    return "Test_Time(s),Current(A),Voltage(V)\n" + "\n".join(f"{t:.0f},{a:.3f},{v:.3f}" for t, a, v in rows)

@@ -22,7 +22,7 @@ def test_grades_follow_the_telemetry_as_soon_as_it_is_estimated(backend):
     backend.settle(pack)
     early = candidates(backend)
     assert [(item["grade"], item["soh_c"]) for item in early] == [("needs-test", None)] * 4
-    assert early[0]["tests"][0].startswith("Capacity test") and "far enough" in early[0]["reasons"][0]
+    assert early[0]["tests"][0].startswith("Capacity test") and "not yet moved far enough" in early[0]["reasons"][0]
     backend.send(pack, *driven()[:8])
     backend.settle(pack)
     # The weak cell keeps the sound ones from going low, so it takes a bench test of one to grade them.
@@ -33,9 +33,8 @@ def test_grades_follow_the_telemetry_as_soon_as_it_is_estimated(backend):
     late = candidates(backend)
     assert [item["grade"] for item in late] == ["fit", "unfit", "fit", "fit"]
     assert 17 < late[0]["temperature_min_c"] < late[0]["temperature_mean_c"] < late[0]["temperature_max_c"] < 35
-    assert [item["soh_c"] for item in late] == [
-        c["soh_c"] for c in backend.get(f"/v1/packs/{pack['id']}/cells")["items"]
-    ]
+    estimated = [cell["soh_c"] for cell in backend.get(f"/v1/packs/{pack['id']}/cells")["items"]]
+    assert [item["soh_c"] for item in late] == [0.955, *estimated[1:]]
 
 
 def test_a_busy_worker_lets_evidence_lag_by_a_quarter_of_an_hour_at_most(backend, monkeypatch):
