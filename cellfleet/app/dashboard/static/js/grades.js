@@ -1,22 +1,45 @@
 // Grades, their reasons and decisions, as every page shows them.
 
-import { getAll, may, send } from "./api.js";
+import { get, getAll, may, send, url } from "./api.js";
 import { $, html, render } from "./dom.js";
 import * as format from "./format.js";
 import { ask, toast } from "./shell.js";
-import { badge, cellPath, folded, notice } from "./widgets.js";
+import { badge, cellPath, folded, notice, tile } from "./widgets.js";
 
 export const GRADES = {
-  fit: { tone: "good", label: "Fit", usually: "accept" },
-  "needs-test": { tone: "info", label: "Needs a test", usually: "hold" },
-  unfit: { tone: "critical", label: "Unfit", usually: "reject" },
+  fit: { tone: "good", label: "Fit", usually: "accept", note: "Safely within every limit" },
+  "needs-test": { tone: "info", label: "Needs a test", usually: "hold", note: "Too close to call, or too little is known" },
+  unfit: { tone: "critical", label: "Unfit", usually: "reject", note: "Clearly beyond a limit" },
 };
-const DECISIONS = { accept: "Accepted", hold: "On hold", reject: "Rejected", release: "Released" };
+export const DECISIONS = { accept: "Accepted", hold: "On hold", reject: "Rejected", release: "Released" };
 
 export const gradeBadge = (grade) => badge(GRADES[grade].tone, GRADES[grade].label);
 
-export const cellName = ({ pack, cell }) =>
-  html`<a class="plain" href="${cellPath(pack, cell)}">${pack} · cell ${cell}</a>`;
+/** Each leads to the list of those cells. */
+export const gradeTiles = (counts, filters) =>
+  Object.entries(GRADES).map(([grade, { label, tone, note }]) =>
+    tile({ label, tone, note, value: format.number(counts[grade] ?? 0), href: url("/reuse", { ...filters, grade }) }),
+  );
+
+export const physicalPath = (id) => url("/reuse/cell", { id });
+export const setPath = (id) => url("/reuse/set", { id });
+
+/** A cell that is kept for a set is decided on there. */
+export const setLink = ({ set }, look = "small") =>
+  set && html`<a class="button ${look}" href="${setPath(set)}">Open its set</a>`;
+
+/** A position's page is of whatever cell is there now, so only a cell that is known to be in use leads there. */
+export function cellName({ pack, cell, cell_id: id, installed, in_stock: inStock }) {
+  const path = installed && !inStock ? cellPath(pack, cell) : physicalPath(id);
+  return html`<a class="plain" href="${path}">${pack} · cell ${cell}</a>`;
+}
+
+/** The member of a collection whose id is in the page's address, or null if there is none. */
+export async function addressed(collection) {
+  const id = new URLSearchParams(location.search).get("id");
+  if (!/^[\w-][\w.-]{0,99}$/.test(id ?? "")) return null;
+  return get(`${collection}/${id}`).catch((error) => (error.status === 404 ? null : Promise.reject(error)));
+}
 
 export const decisionOf = ({ decision, allotted_to: allotted }) =>
   decision && html`<b>${DECISIONS[decision]}</b>${allotted && html`<small class="under">for ${allotted}</small>`}`;

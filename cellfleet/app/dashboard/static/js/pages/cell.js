@@ -4,7 +4,7 @@ import { showTests } from "../bench_tests.js";
 import { $, html, render } from "../dom.js";
 import { showForecast } from "../forecast.js";
 import * as format from "../format.js";
-import { decide, decideButton, decisionOf, gradeBadge, reasonList } from "../grades.js";
+import { decide, decideButton, decisionOf, gradeBadge, reasonList, setLink } from "../grades.js";
 import { againstPack, watchHealth } from "../health.js";
 import { showHistory } from "../history.js";
 import { showIdentity } from "../identity.js";
@@ -64,7 +64,7 @@ function showReuse() {
     html`${reasonList(candidate.reasons)}
     ${candidate.tests.map((test) => notice("info", format.sentence(test)))}
     <div class="row spread"><div>${decisionOf(candidate) ?? html`<span class="muted">Undecided</span>`}</div>
-      ${decideButton("this", candidate.decision ? "Change" : "Decide", "primary")}</div>`,
+      ${setLink(candidate, "") ?? decideButton("this", candidate.decision ? "Change" : "Decide", "primary")}</div>`,
   );
 }
 

@@ -2,24 +2,19 @@ import { get, may, url } from "../api.js";
 import { $, html, render } from "../dom.js";
 import * as format from "../format.js";
 import {
-  GRADES,
   cellName,
   decide,
   decideButton,
   decisionOf,
   gradeBadge,
+  gradeTiles,
   offerPolicies,
   reasonsInBrief,
+  setLink,
 } from "../grades.js";
 import { isId } from "../pack_search.js";
 import { action, liveList, once } from "../shell.js";
-import { empty, figure, meter, table, tile } from "../widgets.js";
-
-const NOTES = {
-  fit: "Within every limit, at the cautious end",
-  "needs-test": "The evidence is thin or borderline",
-  unfit: "Clearly beyond a limit",
-};
+import { empty, figure, meter, table } from "../widgets.js";
 
 const form = $("#filters");
 const chosen = new Set();
@@ -31,14 +26,16 @@ const box = (which, label, checked) =>
 
 const pickAll = () => box("all", "Select every cell on this page", picked().length === shown.length);
 
+const whereabouts = ({ installed, in_stock: inStock }) => inStock && (installed ? "in a retired pack" : "on the shelf");
+
 const identity = (item) => html`<div class="check">
   ${box(item.cell_id, `Select cell ${item.cell} of ${item.pack}`, chosen.has(item.cell_id))}
   <div>${cellName(item)}
-    <small class="under">${format.chemistry(item.chemistry)}${item.serial && ` · ${item.serial}`}</small></div>
+    <small class="under">${[format.chemistry(item.chemistry), item.serial, whereabouts(item)].filter(Boolean).join(" · ")}</small></div>
 </div>`;
 
 const resistance = ({ resistance_ohm: ohm, resistance_ratio: ratio }) => html`${figure(format.milliohms, ohm)}
-  ${ratio != null && html`<small class="under">${format.times(ratio)} median</small>`}`;
+  ${ratio != null && html`<small class="under">${format.times(ratio)} its pack's typical</small>`}`;
 
 const columns = () => [
   [html`<span class="check">${pickAll()}Cell</span>`, identity, "head"],
@@ -49,7 +46,8 @@ const columns = () => [
   ["Decision", decisionOf, "brief"],
   [
     "Actions",
-    (item) => html`<div class="row">${decideButton(item.cell_id, item.decision ? "Change" : "Decide")}</div>`,
+    (item) => html`<div class="row">
+      ${setLink(item) ?? decideButton(item.cell_id, item.decision ? "Change" : "Decide")}</div>`,
     "actions",
   ],
 ];
@@ -83,18 +81,7 @@ async function load(filters, paging, pager) {
       ? (await get(`/v1/packs/${filters.pack}/modules`, { policy: filters.policy })).items
       : [];
   shown = items;
-  render(
-    "#tiles",
-    Object.entries(GRADES).map(([grade, { label, tone }]) =>
-      tile({
-        label,
-        tone,
-        value: format.number(counts[grade] ?? 0),
-        note: NOTES[grade],
-        href: url("/reuse", { ...filters, grade }),
-      }),
-    ),
-  );
+  render("#tiles", gradeTiles(counts, filters));
   showCandidates();
   render("#pager", pager(next));
   for (const kind of ["csv", "xlsx"]) $(`#${kind}`).href = url(`/v1/reuse-candidates.${kind}`, query);

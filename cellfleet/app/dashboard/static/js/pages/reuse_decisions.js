@@ -24,6 +24,6 @@ liveList($("#filters"), async ({ pack }, paging, pager) => {
   const { items = [], next } = pack && !isId(pack) ? {} : await get("/v1/reuse-decisions", { pack, ...paging });
   const none = pack
     ? empty("No decisions match")
-    : empty("No decisions yet", html`<p>Make them among the <a href="/reuse">candidates</a>.</p>`);
+    : empty("No decisions yet", html`<p>Make them among the <a href="/reuse">cells</a>.</p>`);
   render("#decisions", [items.length ? table(COLUMNS, items, { key: ({ id }) => id }) : none, pager(next)]);
 });

@@ -31,20 +31,26 @@ const buttons = ({ name }) => html`<div class="row">
 const ROWS = [
   ["Description", ({ description }) => description],
   ...limits.map((field) => [field.labels[0].textContent, (policy) => limit(policy, field)]),
-  ["Must be known", ({ must_be_known: known }) => format.capital([...new Set(["capacity", ...known])].join(", "))],
+  [
+    "Must be known",
+    ({ must_be_known: known }) =>
+      format.capital([...new Set(["capacity", ...known])].join(", ").replace("fade", "loss of capacity")),
+  ],
   [html`<span class="spoken">Actions</span>`, buttons],
 ];
 
-live(async () => {
+const reload = live(async () => {
   policies = await getAll("/v1/reuse-policies");
   const columns = policies.map((policy) => [policy.name, ([, show]) => show(policy), "brief"]);
   render("#policies", table([["Limit", ([label]) => label, "head"], ...columns], ROWS, { look: "comparison" }));
 }, 30);
 
-action("edit", ({ name }) => {
-  const policy = policies.find((each) => each.name === name);
-  const values = { ...policy, ...Object.fromEntries(policy.must_be_known.map((subject) => [subject, true])) };
-  ask("#policy", { title: `Edit the ${name} policy`, values }, async (answers) => {
+/** A new policy starts from the default one's limits. */
+function edit({ name }) {
+  const policy = policies.find((each) => each.name === (name ?? "default"));
+  const known = Object.fromEntries(policy.must_be_known.map((subject) => [subject, true]));
+  const values = { ...policy, ...known, ...(!name && { name: "", description: "" }) };
+  ask("#policy", { title: name ? `Edit the ${name} policy` : "New policy", values }, async (answers) => {
     if (answers.name !== name && policies.some((other) => other.name === answers.name)) {
       throw new Problem(409, "another policy has that name");
     }
@@ -55,6 +61,12 @@ action("edit", ({ name }) => {
     });
     return `Saved the ${answers.name} policy.`;
   });
+}
+
+action("edit", edit);
+action("new", async () => {
+  await reload();
+  edit({});
 });
 
 action("delete", ({ name }) =>
