@@ -1,5 +1,6 @@
 """`cellfleet simulate`: simulated vehicles that publish through the vehicle unit, or write logs."""
 
+import logging
 import math
 import tempfile
 import threading
@@ -17,6 +18,7 @@ from cellfleet.app.commands._flags import with_flags
 from cellfleet.app.commands._progress import progress_bar
 from cellfleet.app.services.client import Client
 from cellfleet.app.services.enrolment import Credential, NewPack
+from cellfleet.app.services.reuse.demo import stock_the_shelf
 from cellfleet.app.services.simulation import Record, Scenario
 from cellfleet.estimators.chemistries import builtin_model
 from cellfleet.estimators.core.errors import InputError
@@ -63,6 +65,8 @@ def command(
             broker = Broker.from_url(mqtt_url, ca_file)
             secrets = _enrol(url, broker, packs, record, folder)
             sinks.append(stack.enter_context(_units(broker, secrets, folder, patience_s, math.isinf(end_s))))
+            if scenario.demo and math.isinf(end_s):
+                threading.Thread(target=_stock, args=(url, broker, scenario.fleet, stopping), daemon=True).start()
         record.save(folder)
         _run(packs, record.start_s, end_s, speed, sinks, stopping)
     if out_dir:
@@ -94,6 +98,15 @@ def _run(
             progress((clock_s - start_s) / (present_s - start_s))
     for clock_s in ticks(present_s, end_s):
         advance(clock_s)
+
+
+def _stock(url: str, broker: Broker, fleet: str, stopping: threading.Event) -> None:
+    """Beside the vehicles, since it has to wait for estimates."""
+    try:
+        with closing(Client.beside(url, broker)) as api:
+            stock_the_shelf(api, fleet, stopping)
+    except InputError as error:
+        logging.getLogger(__name__).warning("the demo's stock of retired packs is incomplete: %s", error)
 
 
 def _files(folder: Path) -> _Sink:
