@@ -52,6 +52,11 @@ def as_pdf(content: bytes, name: str) -> Response:
     )
 
 
+def site_of(request: Request) -> str:
+    """Where a printed label leads. It is scanned elsewhere, so the public address comes first."""
+    return str(request.app.state.settings.public_url or request.base_url).rstrip("/")
+
+
 def past_ms(given: datetime | None) -> int:
     """When something was done: by default, now."""
     time_s = given.timestamp() if given else time.time()

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from cellfleet.app.api.auth import Viewer
 from cellfleet.app.api.common import Db, Page, Paging, plain_json
-from cellfleet.app.api.reuse_shapes import PDF, Candidate, KeptInventory, Selection, as_pdf, policy_named
+from cellfleet.app.api.reuse_shapes import PDF, Candidate, KeptInventory, Selection, as_pdf, policy_named, site_of
 from cellfleet.app.services.callers import Caller
 from cellfleet.app.services.reuse import candidates, spreadsheets
 from cellfleet.app.services.reuse.candidates import Item, Order, Ranking
@@ -136,4 +136,4 @@ def labels_of_cells(caller: Viewer, request: Request, filters: Filters, inventor
     if not 0 < (count := found.chosen.sum()) <= MAX_LABELS:
         raise InputError(f"labels are made for 1 to {MAX_LABELS:,} cells at a time, and {count:,} match")
     items = _items(db, found.stock, found.policy, found.ranking.first(found.chosen, MAX_LABELS))
-    return as_pdf(labels.of_cells(items, str(request.base_url)), "cell-labels")
+    return as_pdf(labels.of_cells(items, site_of(request)), "cell-labels")

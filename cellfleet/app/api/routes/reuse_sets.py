@@ -20,6 +20,7 @@ from cellfleet.app.api.reuse_shapes import (
     as_pdf,
     past_ms,
     policy_named,
+    site_of,
 )
 from cellfleet.app.api.routes.packs import enrol
 from cellfleet.app.services.reuse import second_life, sets
@@ -166,4 +167,4 @@ def set_labels(saved: _PathSet, request: Request) -> Response:
     """One for the set and one for each cell or module, with QR codes that lead to their pages."""
     from cellfleet.app.services.reuse import labels
 
-    return as_pdf(labels.of_set(saved, str(request.base_url)), f"labels-{saved.id}")
+    return as_pdf(labels.of_set(saved, site_of(request)), f"labels-{saved.id}")

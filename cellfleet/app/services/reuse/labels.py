@@ -34,7 +34,7 @@ def of_set(saved: CellSet, site: str) -> bytes:
     figures, kind = saved.document, chemistry(saved.document["chemistry"])
     size = f"{amount(figures['nominal_voltage_v'])} V, {energy(figures['usable_kwh'])}"
     lines = [saved.name, size, f"Used {kind} cells", f"Matched {saved.saved_at:%d %b %Y}"]
-    labels = [_Label("Set", lines, saved.id, f"{site}reuse/set?id={saved.id}")]
+    labels = [_Label("Set", lines, saved.id, f"{site}/reuse/set?id={saved.id}")]
     for part in (part for step in steps_of(saved) for part in step):
         first, capacity = part.cells[0], f"{kind}, {amount(part.weakest['capacity_ah'])} Ah"
         serial = first["serial"] if len(part.cells) == 1 else None
@@ -44,7 +44,7 @@ def of_set(saved: CellSet, site: str) -> bytes:
 
 
 def _link(site: str, item: Item) -> str:
-    return f"{site}reuse/cell?id={item['cell_id']}"
+    return f"{site}/reuse/cell?id={item['cell_id']}"
 
 
 def _sheets(title: str, labels: Sequence[_Label]) -> bytes:

@@ -3,6 +3,7 @@
 import pytest
 from pypdfium2 import PdfDocument
 
+from cellfleet.app.services.pdf import Pdf
 from tests.app.services.reuse.fleet import at_day, candidates, claims, driven, pack_with, post, retire, save
 
 
@@ -106,6 +107,15 @@ def test_a_saved_set_keeps_its_cells_has_papers_and_notices_a_failed_test(backen
     post(backend, f"{path}/pack", 409, id="new")
     assert backend.http.delete(path).status_code == 204
     assert candidates(backend, decision="accept", where="all") == [] == backend.get("/v1/sets")["items"]
+
+
+def test_a_labels_code_leads_to_its_cells_page_at_the_public_address(backend, monkeypatch):
+    links = []
+    monkeypatch.setattr(Pdf, "qr_code", lambda _, link, *__: links.append(link))
+    backend.app.state.settings = backend.settings.model_copy(update={"public_url": "https://cells.example"})
+    (cell,) = candidates(backend, pack_with(backend, [0.9]))
+    text_of(backend, "/v1/cell-labels.pdf")
+    assert links == [f"https://cells.example/reuse/cell?id={cell['cell_id']}"]
 
 
 def test_a_set_that_could_not_be_built_is_refused(backend):
