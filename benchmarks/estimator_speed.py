@@ -61,6 +61,12 @@ def per_second(job: Callable[[], int]) -> float:
     return job() / (time.process_time() - start_s)
 
 
+def filterpy_rate() -> float:
+    """The baseline for other benchmarks, since a machine's speed varies."""
+    job = partial(run_filterpy, drive(1)[:3000])
+    return float(np.median([per_second(job) for _ in range(ROUNDS)]))
+
+
 def main() -> None:
     dense, sparse = drive(1), drive(10)
     jobs = {

@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 
+from benchmarks.estimator_speed import filterpy_rate
 from benchmarks.speed import gauges
 from benchmarks.speed.load import CELLS, Frames, Vehicles, driving
 from cellfleet.store.database import connect, run
@@ -14,6 +15,7 @@ FRAME_S = 10
 _WARM_UP_S = 30
 _LOOK_EVERY_S = 0.25
 _KINDS_OF_DRIVE = 20
+_PARTS = ("worker", "nats", "broker", "receiver", "postgres")
 
 
 class Lags:
@@ -100,9 +102,13 @@ def _report(count, lags, marks, receipts):
     print("  frames pending by minute:", *pending)
     print("  our memory by minute, MB:", *(f"{value:.0f}" for value in own_mb), flush=True)
     cores = {name: spent_s / (times_s[-1] - times_s[0]) for name, spent_s in (cpu_s[-1] - cpu_s[0]).items()}
+    cores["worker"] = sum(share for name, share in cores.items() if name.startswith("worker"))
+    rate, baseline = count * CELLS / sum(cores.get(name, 0) for name in _PARTS), filterpy_rate()
     return {
+        "filterpy, cell-samples a second": f"{baseline:,.0f}",
+        "cell-samples a second of processor time": f"{rate:,.0f}, or {rate / baseline:.0f} times",
         "lag: median, p99, longest": f"{median_s:.1f}, {p99_s:.1f}, {lag_s.max():.1f} s",
         "most frames pending": max(pending),
         "our memory, first and last": f"{own_mb[0]:,.0f}, {own_mb[-1]:,.0f} MB",
         "the broker's memory": f"{max(broker_mb):,.0f} MB",
-    } | {f"cores: {name}": f"{cores.get(name, 0):.2f}" for name in ("worker-1", "nats", "receiver", "postgres", "load")}
+    } | {f"cores: {name}": f"{cores.get(name, 0):.2f}" for name in (*_PARTS, "load")}
