@@ -23,6 +23,15 @@ def default_data_dir(name: str = "data") -> Path:
     return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "cellfleet" / name
 
 
+_GB_PER_WORKER, _MOST_OWN_WORKERS = 4, 8
+
+
+def _workers_for_this_machine() -> int:
+    """Half of the cores, if there is memory for that. The broker, the receiver and Postgres need the rest."""
+    memory_gb = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9
+    return max(1, min(len(os.sched_getaffinity(0)) // 2, int(memory_gb // _GB_PER_WORKER), _MOST_OWN_WORKERS))
+
+
 class Settings(BaseSettings):
     """docs/settings.md says what each does."""
 
@@ -44,7 +53,7 @@ class Settings(BaseSettings):
     tls_key: Path | None = None
     broker_engine: Literal["nats", "mosquitto"] = "nats"
     broker_binary: Path | None = None
-    workers: int = Field(default_factory=lambda: min(4, max(1, (os.cpu_count() or 1) // 2)), ge=1, le=64)
+    workers: int = Field(default_factory=_workers_for_this_machine, ge=1, le=64)
 
     raw_retention_days: float | None = Field(None, gt=0, le=36_500)
     estimate_retention_days: float | None = Field(None, gt=0, le=36_500)

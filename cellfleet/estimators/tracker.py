@@ -16,8 +16,6 @@ from cellfleet.estimators.health.figures import HealthReport
 from cellfleet.estimators.health.swings import SWING_EVENT, Swing
 from cellfleet.estimators.rest import RestTracker
 
-# Stored with estimates. Raise it when the same samples and model would give other figures.
-ESTIMATOR_VERSION = 2
 HISTORY_STEP_S = 30.0
 # Reported beside the estimates, as screened: NaN where the reading was missing or invalid.
 READINGS = ("current_a", "voltage_v", "temperature_c")

@@ -3,7 +3,8 @@
 import contextlib
 import struct
 import threading
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -20,6 +21,7 @@ _FIXED_HEADER = struct.Struct("<IIqqBB")
 _UNZIGZAG = (np.arange(256) >> 1) ^ -(np.arange(256) & 1)
 _PLANE_UNITS = (256 ** np.arange(8) // 2)[:, None, None]
 _FLOAT_FRACTION_BITS = 23
+_ROWS_AT_ONCE = 32
 # In sensor noise a short repeat is chance, and takes more bits to point to than to spell out.
 _FOR_NOISE: dict[int, int] = {
     zstd.CompressionParameter.compression_level: 1,
@@ -161,6 +163,15 @@ def pack_rounded(values: NDArray[np.floating], fields: tuple[str, ...]) -> list[
     lowest = short.min(axis=2, keepdims=True)
     table = np.concatenate((lowest, short - lowest), axis=2)
     return [row.reshape(-1, 1).view(np.uint8).T.tobytes() for row in table]
+
+
+def alike(keys: Sequence[Hashable]) -> Iterator[list[int]]:
+    """The places of equal keys, in runs that fit the processor's cache. One NumPy call then serves many packs."""
+    groups = defaultdict[Hashable, list[int]](list)
+    for place, key in enumerate(keys):
+        groups[key].append(place)
+    for places in groups.values():
+        yield from (places[first : first + _ROWS_AT_ONCE] for first in range(0, len(places), _ROWS_AT_ONCE))
 
 
 def rounded_size(fields: int, cells: int) -> int:

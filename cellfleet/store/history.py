@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from sqlalchemy import Connection
 
 from cellfleet.estimators.core.contract import Estimates
 from cellfleet.estimators.core.samples import Flags, Floats, Integers
-from cellfleet.store import history_rows, makers, partitions
+from cellfleet.store import arrays, history_rows, makers, partitions
 from cellfleet.store.database import columns, run
 from cellfleet.store.frames import Span
 from cellfleet.store.history_rows import FIELDS as FIELDS
@@ -27,10 +28,8 @@ _PIECE_ROWS = 256
 class Point(NamedTuple):
     pack_id: str
     time_ms: int
-    on_board: bool
-    estimator: int | None
-    model: str | None
-    payload: bytes
+    maker: Maker
+    table: NDArray[np.float32]  # (FIELDS, cells)
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,15 +39,21 @@ class History:
     values: dict[str, Floats]  # each (rows, cells), with one column if one cell was asked for
 
 
-def encode(pack_id: str, estimates: Estimates, maker: Maker) -> list[Point]:
+def points_of(pack_id: str, estimates: Estimates, maker: Maker) -> list[Point]:
     if not len(estimates):
         return []
     table = np.empty((len(estimates), len(FIELDS), estimates.values["soc"].shape[1]), np.float32)
     for place, name in enumerate(FIELDS):
         table[:, place] = estimates.values.get(name, np.nan)
     times_ms = np.rint(estimates.time_s * 1000).astype(np.int64).tolist()
-    rows = zip(times_ms, history_rows.pack(table), strict=True)
-    return [Point(pack_id, time_ms, *maker, payload) for time_ms, payload in rows]
+    return [Point(pack_id, time_ms, maker, row) for time_ms, row in zip(times_ms, table, strict=True)]
+
+
+def _encoded(points: Sequence[Point]) -> Iterator[tuple[object, ...]]:
+    for places in arrays.alike([point.table.shape for point in points]):
+        some = [points[place] for place in places]
+        for point, payload in zip(some, history_rows.pack(np.array([point.table for point in some])), strict=True):
+            yield point.pack_id, point.time_ms, *point.maker, payload
 
 
 def add(connection: Connection, table: Table, points: Sequence[Point]) -> None:
@@ -62,7 +67,7 @@ def add(connection: Connection, table: Table, points: Sequence[Point]) -> None:
             CAST(:estimator AS smallint[]), CAST(:model AS text[]), CAST(:payload AS bytea[])
         )
     """
-    run(connection, query, **columns(points, "pack time on_board estimator model payload"))
+    run(connection, query, **columns(_encoded(points), "pack time on_board estimator model payload"))
 
 
 _COLUMNS = "time_ms, on_board, estimator, model, payload"

@@ -1,8 +1,7 @@
 """Each pack's newest estimates, with every field, and the headline figures that lists sort by."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from sqlalchemy import Connection
@@ -10,7 +9,7 @@ from sqlalchemy import Connection
 from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.core.samples import Floats
 from cellfleet.store import arrays, makers
-from cellfleet.store.database import columns, run
+from cellfleet.store.database import columns, run, to_ms
 from cellfleet.store.makers import Maker
 
 _VERSION = b"\1"
@@ -24,30 +23,23 @@ class Latest:
     values: dict[str, Floats]  # each (cells,)
 
 
-class Encoded(NamedTuple):
-    pack_id: str
-    time_ms: int
-    on_board: bool
-    estimator: int | None
-    model: str | None
-    payload: bytes
-    soc: float | None
-    soh_c_min: float | None
-    soh_r_max: float | None
+def _encoded(rows: Sequence[tuple[str, Latest]]) -> Iterator[tuple[object, ...]]:
+    for places in arrays.alike([(*newest.values, len(newest.values["soc"])) for _, newest in rows]):
+        some = [rows[place] for place in places]
+        fields, table = tuple(some[0][1].values), np.array([list(newest.values.values()) for _, newest in some])
+        names, by_name = " ".join(fields).encode() + b"\n", dict(zip(fields, table.swapaxes(0, 1), strict=True))
+        soh_c, soh_r = (
+            np.where(by_name[f"{name}_evidence"] == Evidence.SUFFICIENT, by_name[name], unknown)
+            for name, unknown in (("soh_c", np.inf), ("soh_r", -np.inf))
+        )
+        headlines = np.transpose([by_name["soc"].mean(axis=1), soh_c.min(axis=1), soh_r.max(axis=1)]).tolist()
+        for (pack_id, newest), packed, figures in zip(some, arrays.pack_rounded(table, fields), headlines, strict=True):
+            plain = (round(value, 4) if abs(value) < 1e9 else None for value in figures)
+            yield pack_id, to_ms(newest.time_s), *newest.maker, _VERSION + arrays.compress(names + packed), *plain
 
 
-def encode(pack_id: str, time_ms: int, maker: Maker, values: dict[str, Floats]) -> Encoded:
-    fields = tuple(values)
-    (table,) = arrays.pack_rounded(np.array([list(values.values())]), fields)
-    payload = _VERSION + arrays.compress(" ".join(fields).encode() + b"\n" + table)
-    soh_c = values["soh_c"][values["soh_c_evidence"] == Evidence.SUFFICIENT]
-    soh_r = values["soh_r"][values["soh_r_evidence"] == Evidence.SUFFICIENT]
-    headlines = (values["soc"].mean(), soh_c.min(initial=np.inf), soh_r.max(initial=-np.inf))
-    plain = (round(float(value), 4) if abs(value) < 1e9 else None for value in headlines)
-    return Encoded(pack_id, time_ms, *maker, payload, *plain)
-
-
-def put(connection: Connection, rows: Sequence[Encoded]) -> None:
+def put(connection: Connection, rows: Sequence[tuple[str, Latest]]) -> None:
+    """Each with its pack's id."""
     if not rows:
         return
     query = """
@@ -68,7 +60,7 @@ def put(connection: Connection, rows: Sequence[Encoded]) -> None:
         SET time_ms = excluded.time_ms, on_board = excluded.on_board, payload = excluded.payload,
             estimator = excluded.estimator, model = excluded.model
     """
-    run(connection, query, **columns(rows, "pack time on_board estimator model payload soc soh_c soh_r"))
+    run(connection, query, **columns(_encoded(rows), "pack time on_board estimator model payload soc soh_c soh_r"))
 
 
 def delete(connection: Connection, pack_id: str) -> None:

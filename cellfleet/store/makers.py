@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from cellfleet.estimators.tracker import ESTIMATOR_VERSION
+from cellfleet.estimators.core.contract import ESTIMATOR_VERSION
 from cellfleet.store.packs import Pack
 
 _DIGEST_DIGITS = 8

@@ -12,7 +12,7 @@ from uuid import UUID
 
 from sqlalchemy import Connection
 
-from cellfleet.estimators.tracker import ESTIMATOR_VERSION
+from cellfleet.estimators.core.contract import ESTIMATOR_VERSION
 from cellfleet.store.database import Record, columns, run
 
 # A worker that has a pack's state in memory gets this long before another replays it from a checkpoint.

@@ -2,7 +2,7 @@
 
 from sqlalchemy import Connection
 
-from cellfleet.estimators.tracker import ESTIMATOR_VERSION
+from cellfleet.estimators.core.contract import ESTIMATOR_VERSION
 from cellfleet.store import checkpoints, events, history
 from cellfleet.store.database import BEGINNING_MS, END_MS, run
 from cellfleet.store.frames import Span

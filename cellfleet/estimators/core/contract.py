@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 
 from cellfleet.estimators.core.samples import Capture, Flags, Floats, Samples, Screened
 
+# Stored with estimates. Raise it when the same samples and model would give other figures.
+ESTIMATOR_VERSION = 2
+
 # Plain numeric arrays of bounded size, so that a checkpoint needs no pickle. Steps change them in place.
 State: TypeAlias = dict[str, NDArray[Any]]
 

@@ -57,9 +57,10 @@ class Lookout:
             stretch = stored.decode(look.span, payloads.pop(pack.id), pack)
             found = run.feed(look.span, stretch).events + [event for part in stretch.on_board for event in part.events]
             alerting.raise_early(connection, pack.id, _after(found, claim.reached_ms))
-            shown.append(newest_estimate(pack, claim, run if informed else None, stretch))
+            if newest := newest_estimate(pack, claim, run if informed else None, stretch):
+                shown.append((pack.id, newest))
             self._memory.keep(look.mark, run)
-        latest.put(connection, [newest for newest in shown if newest])
+        latest.put(connection, shown)
         served = [look.claim for look in looks] + [claim for claim in claims if not _has_news(claim)]
         if served:
             _leave_to_background(connection, worker, served)

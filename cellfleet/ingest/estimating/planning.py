@@ -6,7 +6,7 @@ from uuid import UUID
 
 from sqlalchemy import Connection
 
-from cellfleet.estimators.tracker import ESTIMATOR_VERSION
+from cellfleet.estimators.core.contract import ESTIMATOR_VERSION
 from cellfleet.ingest.estimating import runs, stored
 from cellfleet.ingest.estimating.turns import Turn
 from cellfleet.store import frames, queue, rewinds

@@ -30,7 +30,8 @@ _CHECKPOINT_ROWS = 300
 CHECKPOINT_PAUSE_S, _MOST_UNSAVED_ROWS = 60, 5000
 _MOST_MODELS_KEPT = 256
 _MOST_REPLAYED = 10_000
-_CELLS_IN_MEMORY = 500_000
+_CELLS_IN_MEMORY = 1_300_000  # about 3.5 GB
+_IDLE_S = 120
 _NEWEST_RECALLED, _WIDEST_RECALLED = 200, 40
 # Every other alarm needs to know what kind of battery it is.
 _ALARMS_OF_ANY_CHEMISTRY = ("thermal_runaway", "over_temperature", "hot_spot")
@@ -91,21 +92,24 @@ class Memory(Generic[Mark]):
     """The runs that a worker keeps between turns, each with a mark that tells whether it is still good."""
 
     def __init__(self) -> None:
-        self._runs: OrderedDict[str, tuple[Mark, Run]] = OrderedDict()
+        self._runs: OrderedDict[str, tuple[Mark, Run, float]] = OrderedDict()
         self._cells = 0
 
     def keep(self, mark: Mark, run: Run) -> None:
-        self._runs[run.pack_id] = mark, run
+        """When it is full, only idle runs make room. Vehicles take turns, so the oldest is the next to be needed."""
+        now_s = time.monotonic()
+        self._runs[run.pack_id] = mark, run, now_s
         self._cells += _weight(run)
         while self._cells > _CELLS_IN_MEMORY:
-            self.take(next(iter(self._runs)))
+            _, oldest, kept_s = next(iter(self._runs.values()))
+            self.take(oldest.pack_id if now_s - kept_s > _IDLE_S else run.pack_id)
 
     def take(self, pack_id: str) -> tuple[Mark, Run] | tuple[None, None]:
         kept = self._runs.pop(pack_id, None)
         if kept is None:
             return None, None
         self._cells -= _weight(kept[1])
-        return kept
+        return kept[:2]
 
 
 def _weight(run: Run) -> int:

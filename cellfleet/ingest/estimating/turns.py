@@ -31,7 +31,7 @@ class Turn:
     found: list[Event] = field(default_factory=list)
     event_rows: list[events.Encoded] = field(default_factory=list)
     checkpoints: list[Checkpoint] = field(default_factory=list)
-    newest: latest.Encoded | None = None
+    newest: latest.Latest | None = None
     conflicts_ms: list[int] = field(default_factory=list)
 
     @property
@@ -90,8 +90,8 @@ class Turn:
             self.checkpoints.append(run.save())
 
     def _keep_points(self, estimates: Estimates, on_board: list[Estimates], previous_ms: int) -> None:
-        points = [point for part in on_board for point in history.encode(self.pack.id, part, makers.VEHICLE)]
-        points += history.encode(self.pack.id, estimates, makers.backend(self.pack))
+        points = [point for part in on_board for point in history.points_of(self.pack.id, part, makers.VEHICLE)]
+        points += history.points_of(self.pack.id, estimates, makers.backend(self.pack))
         # Where the vehicle and the backend estimated the same time, the backend's stands.
         for time_ms, point in sorted({point.time_ms: point for point in points}.items()):
             if time_ms >= self.outdated_from_ms:
@@ -106,7 +106,7 @@ class Turn:
         self.event_rows = events.encode(self.pack.id, self.found)
 
 
-def newest_estimate(pack: Pack, claim: Claim, run: Run | None, stretch: stored.Stretch) -> latest.Encoded | None:
+def newest_estimate(pack: Pack, claim: Claim, run: Run | None, stretch: stored.Stretch) -> latest.Latest | None:
     """The latest state after a stretch: that of the run which has just taken it, or the vehicle's own."""
     newest: tuple[float, makers.Maker, dict[str, Floats]] | None = None
     times_s = [*stretch.samples.time_s[-1:], *(capture.time_s for capture in stretch.captures)]
@@ -118,7 +118,7 @@ def newest_estimate(pack: Pack, claim: Claim, run: Run | None, stretch: stored.S
             newest = part.time_s[row], makers.VEHICLE, {name: values[row] for name, values in part.values.items()}
     # A rewind shows nothing as the latest until it has caught up.
     if newest and to_ms(newest[0]) >= (claim.latest_ms or 0):
-        return latest.encode(pack.id, to_ms(newest[0]), *newest[1:])
+        return latest.Latest(*newest)
     return None
 
 

@@ -29,14 +29,14 @@ from cellfleet.store import (
     packs,
     queue,
 )
-from cellfleet.store.database import is_outage, to_ms
+from cellfleet.store.database import is_outage
 from cellfleet.store.queue import Advance, Claim
 
-_FIRST_BATCH_PACKS, _BATCH_PACKS = 4, 128
+_FIRST_BATCH_PACKS, _BATCH_PACKS = 4, 512
 _BACKGROUND_PACKS = 2  # a live frame may have to wait for one such batch
 _BACKGROUND_SHARE = 0.25  # of a worker's time, while live frames are waiting
 # Waiting this long after a small batch lets the next one share its queries among more packs.
-_PAUSE_S = 0.15
+_PAUSE_S, _PAUSE_PER_PACK_S, _LONGEST_PAUSE_S = 0.15, 0.005, 0.4
 # A worker may be killed for any reason, but hardly three times running during one pack's turn.
 _UNFINISHED_TO_BLAME = 3
 
@@ -65,8 +65,10 @@ class Worker:
             warm_up(self._engine)
         while not stop.is_set():
             try:
+                turns_before = self._figures["turns"]
                 if not self.work():
-                    stop.wait(_PAUSE_S)
+                    served = self._figures["turns"] - turns_before
+                    stop.wait(min(_PAUSE_S + _PAUSE_PER_PACK_S * served, _LONGEST_PAUSE_S))
             except SQLAlchemyError as error:
                 _log.warning("waiting for the database: %s", database_fault(error))
                 stop.wait(1)
@@ -162,7 +164,7 @@ def _fall_back(connection: Connection, turn: Turn) -> None:
     if turn.run.state["on_board"]["last_s"][0] >= pack_records.edge_ms(connection, turn.pack.id) / 1000:
         return  # the vehicle's own estimate stands
     if figures := edge.last_figures(connection, turn.pack):
-        turn.newest = latest.encode(turn.pack.id, to_ms(figures.time_s), figures.maker, figures.values)
+        turn.newest = latest.Latest(figures.time_s, figures.maker, figures.values)
     elif turn.claim.latest_ms is not None:
         latest.delete(connection, turn.pack.id)
         cell_evidence.delete(connection, turn.pack.id)
@@ -182,7 +184,7 @@ def _write(connection: Connection, worker: str, turns: list[Turn]) -> None:
     conflicts.add(connection, [(turn.pack.id, time_ms) for turn in turns for time_ms in turn.conflicts_ms])
     alerting.update_alerts(connection, turns)
     checkpoints.add(connection, [saved for turn in turns for saved in turn.checkpoints])
-    latest.put(connection, [turn.newest for turn in turns if turn.newest])
+    latest.put(connection, [(turn.pack.id, turn.newest) for turn in turns if turn.newest])
     reached = [row for turn in turns for row in turn.claim.pending if row.first_ms <= turn.run.position_ms]
     queue.remove(connection, reached)
     queue.add(connection, [stretch for turn in turns for stretch in turn.remainder()])

@@ -15,6 +15,8 @@ from cellfleet.ingest.receiving.mqtt import Broker
 LONGEST_ANSWER_S = 15
 # Frames that arrive within this time share one commit.
 _BATCH_S = 0.08
+# A busy fleet's stream waits longer, and is read in gulps: a commit or a waking costs as much as several frames.
+_BUSY_SENDERS, _BUSY_BATCH_S, _GULP_S = 15, 0.3, 0.03
 _BATCH_FRAMES = 500
 _BATCH_BYTES = 4_000_000
 _KEEPALIVE_S = 30
@@ -26,7 +28,7 @@ class Link:
 
     def __init__(self, broker: Broker, client_id: str, *, clean_session: bool = False) -> None:
         self.client = broker.client(client_id, clean_session=clean_session, manual_ack=True)
-        self.arrived, self.arrived_bytes = list[MQTTMessage](), 0
+        self.arrived, self.arrived_bytes, self.senders = list[MQTTMessage](), 0, set[str]()
         self.is_resumed = False
         self._answers = dict[int, list[ReasonCode]]()
         self.client.on_connect = self._on_connect
@@ -49,6 +51,7 @@ class Link:
 
     def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
         self.arrived.append(message)
+        self.senders.add(message.topic)
         self.arrived_bytes += len(message.payload)
 
     def pump(self, timeout_s: float = 0) -> None:
@@ -86,21 +89,23 @@ class Batch(NamedTuple):
 
 
 def collect(links: Sequence[Link]) -> Batch:
-    deadline_s, is_caught_up = time.monotonic() + _BATCH_S, False
+    began_s, is_caught_up = time.monotonic(), False
     ready = links  # each has a turn even if it is silent, to keep its connection alive
     while True:
         for link in ready:
             link.pump()
-        left_s = deadline_s - time.monotonic()
         frames, size_bytes = sum(len(link.arrived) for link in links), sum(link.arrived_bytes for link in links)
+        is_busy = sum(len(link.senders) for link in links) >= _BUSY_SENDERS
+        left_s = began_s + (_BUSY_BATCH_S if is_busy else _BATCH_S) - time.monotonic()
         if left_s <= 0 or frames >= _BATCH_FRAMES or size_bytes >= _BATCH_BYTES:
             break
         ready = _ready(links, 0)
         if not ready:
-            is_caught_up, ready = True, _ready(links, left_s)
+            time.sleep(min(_GULP_S, left_s) if is_busy else 0)
+            is_caught_up, ready = True, _ready(links, 0 if is_busy else left_s)
     deliveries = [(link, message) for link in links for message in link.arrived]
     for link in links:
-        link.arrived, link.arrived_bytes = [], 0
+        link.arrived, link.arrived_bytes, link.senders = [], 0, set()
     return Batch(deliveries, is_caught_up)
 
 

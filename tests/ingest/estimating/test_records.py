@@ -8,9 +8,10 @@ import pytest
 
 from cellfleet.app.jobs import retention
 from cellfleet.estimators.core import checkpoint
+from cellfleet.estimators.core.contract import ESTIMATOR_VERSION
 from cellfleet.estimators.core.samples import Samples
 from cellfleet.estimators.monitors.alarms import monitor
-from cellfleet.estimators.tracker import ESTIMATOR_VERSION, Tracker
+from cellfleet.estimators.tracker import Tracker
 from cellfleet.store import packs
 from cellfleet.store.database import run
 from tests.drives import days_of_use
