@@ -1,4 +1,4 @@
-"""What is believed of a pack's mean cell, and how a swing's readings depend on it."""
+"""What is believed of a pack's median cell, and how a swing's readings depend on it."""
 
 from typing import NamedTuple
 

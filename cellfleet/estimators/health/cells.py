@@ -15,7 +15,7 @@ from cellfleet.estimators.health.course import Course
 from cellfleet.estimators.health.population import AGEING, Population
 from cellfleet.estimators.health.voltage import respond
 
-# Each cell's departure from the mean cell. The stretches and the resistance are beyond what its fade explains.
+# Each cell's departure from the median cell. The stretches and the resistance are beyond what its fade explains.
 DEPARTURES = 6
 CAPACITY, CATHODE, ANODE, RESISTANCE, IMBALANCE, SENSOR_V = range(DEPARTURES)
 
@@ -48,7 +48,7 @@ def unseen(count: int) -> Cells:
 
 
 def alone() -> Departures:
-    """The only cell is the mean cell."""
+    """The only cell is the median cell."""
     return Departures(np.zeros((1, DEPARTURES)), np.zeros(1), np.ones(1, bool))
 
 
@@ -98,7 +98,7 @@ def _between_cells(ageing: Floats) -> Floats:
 
 
 def own_traits(own: Floats, ageing: Floats, values: Floats) -> Floats:
-    """Each cell's traits, from the mean cell's and their change with fade."""
+    """Each cell's traits, from the median cell's and their change with fade."""
     each = own - values[:, CAPACITY, None] * _between_cells(ageing)
     each[:, traits.STRETCHES] += values[:, [CATHODE, ANODE]]
     each[:, traits.RESISTANCES] += values[:, RESISTANCE, None]

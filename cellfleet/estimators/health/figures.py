@@ -35,7 +35,7 @@ class Cause(BaseModel):
 
 
 class HealthReport(BaseModel):
-    """The health of a pack's mean cell, what it rests on, and what would make it surer."""
+    """The health of a pack's median cell, what it rests on, and what would make it surer."""
 
     soh_c: float | None = Field(description="The best guess, however wide. Null without a rating.")
     soh_c_low: float | None = Field(description="With `soh_c_high`, the range that holds it 19 times in 20.")
@@ -104,7 +104,7 @@ def cell_health(known: Knowledge, rating_ah: float | None, fallback_ah: float) -
 
 
 def _level_sd(known: Knowledge) -> float:
-    """Of the mean cell's capacity, as a share."""
+    """Of the median cell's capacity, as a share."""
     sd = known.belief.capacity()[1] * (1.0 if known.population.is_one_type else _UNSEEN_MAKE_FACTOR)
     sd = max(sd, float(np.interp(known.memory.lowest, _REVEALING_SOC, (0, known.population.hidden_sd))))
     return math.hypot(sd, _SENSOR_GAIN_SD)

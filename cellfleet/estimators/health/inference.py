@@ -1,4 +1,4 @@
-"""What one swing teaches of a pack's mean cell. Its curve can fit in several places, so many guesses are tried."""
+"""What one swing teaches of a pack's median cell. Its curve can fit in several places, so many guesses are tried."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

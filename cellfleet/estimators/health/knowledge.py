@@ -129,7 +129,7 @@ class Knowledge:
             return self.before_any(self.population, rating_ah, len(which))
         before = cells.departures(self.cells).values[:, cells.CAPACITY]
         each = cells.replaced(self.cells, which, -self.belief.mean[CAPACITY] if rating_ah else 0.0)
-        # The others are what they were, so the mean cell moves as far as they now stand off from it.
+        # The others are what they were, so the median cell moves as far as they now stand off from it.
         gained = np.mean((before - cells.departures(each).values[:, cells.CAPACITY])[~which])
         belief = self.belief.faded(-float(gained), (which.mean() * self.population.fade[1]) ** 2)
         return replace(self, belief=belief, cells=each)._remembering(link=Link.UNKNOWN)

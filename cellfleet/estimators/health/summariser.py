@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.core.contract import State
 from cellfleet.estimators.core.model_base import ModelBase
-from cellfleet.estimators.core.records import layout_of
+from cellfleet.estimators.core.records import Many, Numbers, layout_of, view
 from cellfleet.estimators.core.samples import Floats, Samples
 from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.core.validity import Screen
-from cellfleet.estimators.core.views import Many, Numbers, view
 from cellfleet.estimators.health.swings import (
     COLUMNS,
     COUNTED_S,

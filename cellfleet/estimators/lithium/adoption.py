@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cellfleet.estimators.core.compiled import kernel
+from cellfleet.estimators.core.records import Many
 from cellfleet.estimators.core.samples import Floats
-from cellfleet.estimators.core.views import Many
 from cellfleet.estimators.lithium.circuit import own_ocv_v
 from cellfleet.estimators.lithium.kalman import pair, rebase
 from cellfleet.estimators.lithium.layout import LANES, SOC, SOC_GAIN, Block, Pack

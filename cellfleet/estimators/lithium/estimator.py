@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellfleet.estimators.core.contract import Estimates, RestReading, State
+from cellfleet.estimators.core.records import view
 from cellfleet.estimators.core.samples import Flags, Floats, Samples
 from cellfleet.estimators.core.spec import PackSpec
-from cellfleet.estimators.core.views import view
 from cellfleet.estimators.lithium import adoption, steps, tuning
 from cellfleet.estimators.lithium.fields import FIELDS
 from cellfleet.estimators.lithium.gaps import UNKNOWN_SOC_VARIANCE

@@ -2,8 +2,7 @@
 
 from typing import Annotated
 
-from cellfleet.estimators.core.records import layout_of
-from cellfleet.estimators.core.views import Numbers
+from cellfleet.estimators.core.records import Numbers, layout_of
 from cellfleet.estimators.lithium.layout import LANES, Lanes, Shown
 
 HORIZONS_S = (2, 10, 30)

@@ -3,7 +3,7 @@
 import math
 
 from cellfleet.estimators.core.compiled import helper
-from cellfleet.estimators.core.views import Many
+from cellfleet.estimators.core.records import Many
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import (
     add_to_window,

@@ -5,9 +5,8 @@ from typing import Annotated, TypeAlias
 import numpy as np
 
 from cellfleet.estimators.core.compiled import inlined
-from cellfleet.estimators.core.records import layout_of
+from cellfleet.estimators.core.records import Numbers, layout_of
 from cellfleet.estimators.core.samples import Floats
-from cellfleet.estimators.core.views import Numbers
 from cellfleet.estimators.lithium.ageing import CURVE_POINTS
 from cellfleet.estimators.lithium.model import TIME_CONSTANTS_S
 from cellfleet.estimators.lithium.tables import SURFACES, numbered

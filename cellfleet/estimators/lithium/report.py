@@ -7,8 +7,8 @@ import numpy as np
 
 from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.core.contract import Evidence
+from cellfleet.estimators.core.records import Many
 from cellfleet.estimators.core.samples import Floats
-from cellfleet.estimators.core.views import Many
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import own_ocv_v, resting_offset_v, saturation
 from cellfleet.estimators.lithium.fields import FIELDS, REPORT, Report

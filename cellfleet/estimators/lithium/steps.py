@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cellfleet.estimators.core.compiled import kernel
+from cellfleet.estimators.core.records import Many
 from cellfleet.estimators.core.samples import Flags, Floats
-from cellfleet.estimators.core.views import Many
 from cellfleet.estimators.lithium import tuning
 from cellfleet.estimators.lithium.circuit import add_to_window, count_charge, read_surfaces, resting_offset_v
 from cellfleet.estimators.lithium.drift import drift

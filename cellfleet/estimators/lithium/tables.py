@@ -6,9 +6,8 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.core.records import layout_of
+from cellfleet.estimators.core.records import Numbers, layout_of
 from cellfleet.estimators.core.samples import Floats
-from cellfleet.estimators.core.views import Numbers
 from cellfleet.estimators.lithium.ageing import CURVE_FIRST_SOC, CURVE_POINTS, CURVE_STEP
 from cellfleet.estimators.lithium.inlining import inlined
 from cellfleet.estimators.lithium.model import SURFACE_NAMES, OcvCurve, Surfaces

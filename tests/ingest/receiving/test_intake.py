@@ -119,7 +119,7 @@ def test_a_batch_that_is_too_much_for_one_transaction_is_stored_frame_by_frame(b
     assert backend.settle(pack)["samples_stored"] == 3
 
 
-def test_deleting_a_pack_leaves_its_name_in_no_table(backend):
+def test_deleting_a_pack_leaves_its_name_only_in_the_log_of_changes(backend):
     pack = backend.enrol()
     with socket.create_server(("127.0.0.1", 0)) as own:  # no job runs here, so nothing is sent
         backend.http.post("/v1/webhooks", json={"url": f"http://127.0.0.1:{own.getsockname()[1]}"}).raise_for_status()
@@ -136,7 +136,7 @@ def test_deleting_a_pack_leaves_its_name_in_no_table(backend):
 
     assert {"frames", "history", "checkpoints", "attempts", "deliveries", "set_aside"} <= tables_that_name_it()
     backend.http.delete(f"/v1/packs/{pack['id']}").raise_for_status()
-    assert tables_that_name_it() == set()
+    assert tables_that_name_it() == {"changes"}  # who deleted it stays known
 
 
 def test_raw_readings_come_back_as_sent_across_pages_hours_and_weeks(backend):
