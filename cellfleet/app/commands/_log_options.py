@@ -10,7 +10,7 @@ from pydantic import Field
 from cellfleet.app.commands._flags import with_flags
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import Checked
-from cellfleet.ingest.logs.options import MAX_DBC_CHARS, LogOptions, SignalOptions
+from cellfleet.ingest.logs.options import MAX_DBC_CHARS, LogOptions, SignalOptions, dbc_text
 
 _MAX_MAPPING_BYTES = 100_000
 
@@ -48,10 +48,7 @@ def _read_dbc(path: Path) -> str:
         content = file.read(MAX_DBC_CHARS + 1)
     if len(content) > MAX_DBC_CHARS:
         raise InputError(f"{path}: a DBC may take at most {MAX_DBC_CHARS:,} bytes")
-    try:
-        return content.decode("utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
-    except ValueError:
-        return content.decode("cp1252", "replace")
+    return dbc_text(content)
 
 
 def _build(kind: type[SignalOptions], flags: dict[str, Any]) -> SignalOptions:

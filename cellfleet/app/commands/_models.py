@@ -14,8 +14,18 @@ if TYPE_CHECKING:
 
 MODEL_HELP = f"{', '.join(get_args(Chemistry))}, or a file from `cellfleet learn` or `cellfleet fit`."
 ModelFlag = Annotated[str, typer.Option("--model", help=MODEL_HELP)]
+AUTO = "auto"
+NewModelFlag = Annotated[
+    str | None,
+    typer.Option("--model", help=f"Enrols the pack if it is new: {AUTO} to find it from the data, {MODEL_HELP}"),
+]
+TypeFlag = Annotated[str | None, typer.Option("--type", help="Packs of a fleet that share it learn from each other.")]
 
 with_pack_settings = with_flags(PackSettings, "The pack", PackSettings.model_validate)
+
+
+def model_unless_auto(name_or_path: str) -> "CellModel | None":
+    return None if name_or_path.lower() == AUTO else load_model(name_or_path)
 
 
 def load_model(name_or_path: str) -> "CellModel":

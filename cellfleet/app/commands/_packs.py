@@ -12,8 +12,6 @@ from cellfleet.estimators.core.spec import PackSettings, PackSpec
 from cellfleet.estimators.identify import Identified, cells_behind, identify
 from cellfleet.ingest.logs import LogOptions, cells_in_series, stream_log
 
-AUTO = "auto"
-
 
 @contextmanager
 def open_pack(

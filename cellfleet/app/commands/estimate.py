@@ -9,9 +9,9 @@ from typing import Annotated
 import typer
 
 from cellfleet.app.commands._log_options import with_log_options
-from cellfleet.app.commands._models import MODEL_HELP, load_model, with_pack_settings
+from cellfleet.app.commands._models import AUTO, MODEL_HELP, model_unless_auto, with_pack_settings
 from cellfleet.app.commands._output import whole_file
-from cellfleet.app.commands._packs import AUTO, identify_log, open_pack
+from cellfleet.app.commands._packs import identify_log, open_pack
 from cellfleet.app.services.estimate_table import estimate_table
 from cellfleet.estimators.chemistries import CellModel, builtin_model
 from cellfleet.estimators.core.contract import CORE_FIELDS, Estimates
@@ -43,7 +43,7 @@ def command(
     """Estimate every cell's charge and health from logs, with no server."""
     if not math.isfinite(every_s):
         raise InputError("--every-s must be a finite number")
-    named = None if model.lower() == AUTO else load_model(model)
+    named = model_unless_auto(model)
     outputs = _outputs(logs, out_dir)
     out_dir.mkdir(parents=True, exist_ok=True)
     for output, log in outputs.items():

@@ -12,7 +12,7 @@ import typer
 
 from cellfleet.app.commands import _publishing as publishing
 from cellfleet.app.commands._log_options import with_log_options
-from cellfleet.app.commands._models import load_model, with_pack_settings
+from cellfleet.app.commands._models import NewModelFlag, TypeFlag, model_unless_auto, with_pack_settings
 from cellfleet.app.commands._progress import progress_bar
 from cellfleet.app.services.client import Client
 from cellfleet.app.services.enrolment import NewPack
@@ -29,9 +29,8 @@ def command(
     pack: Annotated[str, typer.Option(help="The pack's id.")],
     settings: PackSettings,
     options: LogOptions,
-    model: Annotated[
-        str | None, typer.Option(help="Enrols the pack if it is new: a chemistry, or a file from `cellfleet fit`.")
-    ] = None,
+    model: NewModelFlag = None,
+    pack_type: TypeFlag = None,
     fleet: Annotated[str, typer.Option(help="The fleet to enrol it in.")] = "imported",
     replace: Annotated[
         bool, typer.Option("--replace", help="Take back what else the pack holds in each log's span of time.")
@@ -43,13 +42,13 @@ def command(
     publishing.checked_id(pack, "--pack")
     with closing(Client(url, ca_file)) as api:
         if api.exists(pack):
-            if model or settings.model_fields_set:
+            if model or pack_type or settings.model_fields_set:
                 print(f"pack {pack} exists, and keeps its model and settings", file=sys.stderr)
         elif model is None:
-            raise InputError(f"there is no pack {pack} yet: give --model to enrol it")
+            raise InputError(f"there is no pack {pack} yet: give --model to enrol it, such as --model auto")
         else:
-            cell_model = load_model(model)
-            api.enrol(NewPack(pack, fleet, cell_model, _spec(logs[0], options, settings)))
+            cell_model = model_unless_auto(model)
+            api.enrol(NewPack(pack, fleet, cell_model, _spec(logs[0], options, settings), type=pack_type))
         for log in logs:
             with _for_upload(log, options) as (file, reading), progress_bar(log.name) as progress:
                 name = "".join(filter(str.isprintable, log.name))[:100] or "log"

@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Annotated
@@ -15,7 +16,7 @@ import typer
 
 from cellfleet.app.commands import _publishing as publishing
 from cellfleet.app.commands._log_options import with_log_options
-from cellfleet.app.commands._models import load_model, with_pack_settings
+from cellfleet.app.commands._models import NewModelFlag, TypeFlag, model_unless_auto, with_pack_settings
 from cellfleet.app.commands._progress import progress_bar
 from cellfleet.app.services.client import Client
 from cellfleet.app.services.enrolment import Credential, NewPack, read_credential
@@ -38,7 +39,8 @@ def command(
     options: LogOptions,
     pack: Annotated[str | None, typer.Option(help="The id to enrol. Default: the log's name.")] = None,
     fleet: Annotated[str, typer.Option(help="The fleet to enrol it in.")] = "replay",
-    model: Annotated[str | None, typer.Option(help="A chemistry, or a file from `cellfleet fit`.")] = None,
+    model: NewModelFlag = None,
+    pack_type: TypeFlag = None,
     rotate: Annotated[
         bool, typer.Option("--rotate", help="If the pack exists, replace its credential and use the new one.")
     ] = False,
@@ -53,7 +55,7 @@ def command(
     publishing.run_in_foreground(_INTERRUPTED)
     if not speed > 0:
         raise InputError("--speed must be above 0")
-    if credential and (pack or model or rotate or settings.model_fields_set):
+    if credential and (pack or model or pack_type or rotate or settings.model_fields_set):
         raise InputError("with --credential the pack is already enrolled: leave out --pack, --model and its settings")
     broker = Broker.from_url(mqtt_url, ca_file)
     with progress_bar(log.name) as progress, tempfile.TemporaryDirectory() as folder:
@@ -65,7 +67,7 @@ def command(
             with closing(Client.beside(url, broker)) as api:
                 spec = PackSpec(cells=cells_in_series(first, options), totals_only=not first.cells, **dict(settings))
                 pack_id = publishing.checked_id(pack or _id_from_name(log), "--pack")
-                secret = _enrol(api, pack_id, fleet, model, spec, rotate)
+                secret = _enrol(api, NewPack(pack_id, fleet, None, spec, type=pack_type), model, rotate)
         with Unit(Path(folder, "spool"), publishing.signed_in(broker, secret), secret.topic, frame_s=0) as unit:
             rows = _publish(unit, _paced(chain([first], pieces), speed), patience_s)
     readings = f"{first.cells} cell(s)" if first.cells else "the pack's totals"
@@ -76,17 +78,17 @@ def _id_from_name(log: Path) -> str:
     return re.sub(r"[^A-Za-z0-9_-]+", "-", Path(log.name.removesuffix(".gz")).stem)[:64]
 
 
-def _enrol(api: Client, pack_id: str, fleet: str, model: str | None, spec: PackSpec, rotate: bool) -> Credential:
-    if not api.exists(pack_id):
+def _enrol(api: Client, pack: NewPack, model: str | None, rotate: bool) -> Credential:
+    if not api.exists(pack.id):
         if model is None:
-            raise InputError(f"there is no pack {pack_id} yet: give --model to enrol it")
-        return api.enrol(NewPack(pack_id, fleet, load_model(model), spec))
+            raise InputError(f"there is no pack {pack.id} yet: give --model to enrol it, such as --model auto")
+        return api.enrol(replace(pack, model=model_unless_auto(model)))
     if not rotate:
         raise InputError(
-            f"pack {pack_id} exists: give its --credential, or another --pack, or --rotate to replace its"
+            f"pack {pack.id} exists: give its --credential, or another --pack, or --rotate to replace its"
             " credential (which cuts off a vehicle that uses the old one)"
         )
-    return api.rotate(pack_id)
+    return api.rotate(pack.id)
 
 
 def _paced(pieces: Iterable[Samples], speed: float) -> Iterator[Samples]:

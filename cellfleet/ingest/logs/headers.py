@@ -13,7 +13,7 @@ from cellfleet.ingest.logs.units import unit_named
 MAX_COLUMNS = 5000
 
 _NUMBER = re.compile(r"\s*[-+]?[.,]?\d")
-_LAYER = re.compile(r"(?i)\s*(?:step|cycle|工步|循环)")
+_LAYER = re.compile(r"(?i)(?:step|cycle|工步|循环)[\W_]*(?:id|index|no\.?|number|序?号)?")
 
 
 def possible_headers(table: Table, options: LogOptions) -> Iterator[tuple[int, list[Column]]]:
@@ -45,18 +45,19 @@ def field_of(row: list[str], column: Column) -> str:
     return row[column.index].strip() if column.index < len(row) else ""
 
 
-def outer_columns(head: list[list[str]], skipped_rows: int) -> int:
+def outer_columns(head: list[list[str]], skipped_rows: int, columns: list[Column]) -> list[Column]:
     """Neware indents steps under cycles and records under steps, each kind with a header of its own.
 
-    Returns the count of leading columns that only the outer kinds fill.
+    Returns the columns that only the outer kinds fill: those that number the cycles and the steps.
     """
-    named = [(at, name) for row in head[:skipped_rows] for at, name in _first_name(row)]
-    inner = named[-1][0] if named else 0
-    return inner if any(at == inner - 1 and _LAYER.match(name) for at, name in named) else 0
-
-
-def _first_name(row: list[str]) -> list[tuple[int, str]]:
-    return [(at, name) for at, name in enumerate(row) if name.strip()][:1]
+    above, below = head[:skipped_rows], head[skipped_rows:]
+    return [
+        column
+        for column in columns
+        if not column.header
+        and any(_LAYER.fullmatch(field_of(row, column)) for row in above)
+        and not all(field_of(row, column) for row in below if any(row))
+    ]
 
 
 def _with_units(head: list[list[str]], index: int) -> tuple[int, list[Column]]:

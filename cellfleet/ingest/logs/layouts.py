@@ -19,6 +19,7 @@ class Layout:
     usual_units: bool = True  # a column that states no unit is in A, V or °C
     polled: bool = False  # each value comes by itself, from a device whose sign only the voltage can show
     on_change: bool = False  # a current holds until the next one is written
+    time_of_day: bool = False  # its seconds count from midnight, and only the file's name has the day
 
 
 LEAFSPY = Layout("LeafSpy", ("cp1", "cp2", "pack"), "discharge")
@@ -35,14 +36,14 @@ MACCOR = _tester("Maccor", ("rec|cyc", "testtime|test"), usual_units=False)
 NEWARE = _tester(
     "Neware",
     (
-        "datapoint|record(?:id|index|number)?",
+        "datapoint|record(?:id|index|(?:serial)?number)?",
         "(?:cumulative|total|relative|real|absolute)time|steptype|step(?:id|index)",
     ),
 )
 BIOLOGIC = _tester("BioLogic", ("ecell|ewe|ewemean|eweece", "time"))
 NOVONIX = _tester("Novonix", ("runtime", "potential"))
 PEC = _tester("PEC", ("test", "totaltime", "rack|shelf|position|cellid"))
-CAR_SCANNER = Layout("Car Scanner", positive="discharge", usual_units=False, polled=True)
+CAR_SCANNER = Layout("Car Scanner", positive="discharge", usual_units=False, polled=True, time_of_day=True)
 HOME_ASSISTANT = Layout("Home Assistant", positive=None, usual_units=False, polled=True, on_change=True)
 ROW_PER_READING = Layout("a row per reading", positive=None, usual_units=False, polled=True)
 CAN = Layout("CAN frames", positive=None, polled=True)

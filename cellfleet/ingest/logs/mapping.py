@@ -1,15 +1,15 @@
 """Says which columns under a header hold the time, the current, the voltages and the temperatures."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, pairwise
 
 from cellfleet.estimators.core.samples import PACK_VOLTAGE
 from cellfleet.ingest.logs import vocabulary as words
 from cellfleet.ingest.logs.columns import Column, find, select
 from cellfleet.ingest.logs.headers import field_of, is_data
-from cellfleet.ingest.logs.layouts import LEAFSPY, NEWARE, PEC, Layout, recognise
+from cellfleet.ingest.logs.layouts import CAR_SCANNER, LEAFSPY, MACCOR, NEWARE, PEC, Layout, recognise
 from cellfleet.ingest.logs.options import LogOptions
 from cellfleet.ingest.logs.text import Table
 from cellfleet.ingest.logs.units import Quantity
@@ -71,6 +71,8 @@ def map_columns(
 ) -> Mapping:
     layout, rows = layout or recognise(columns), table.head[skipped_rows:]
     signals = {quantity: _signal(columns, quantity, layout, options) for quantity in words.SIGNALS}
+    if not options.temperature:
+        signals["temperature"] = _probes(signals["temperature"], columns, rows, layout)
     totals = _totals(columns, signals["voltage"], options)
     if options.cells == 1 and not signals["voltage"]:
         signals["voltage"], totals = totals.get(PACK_VOLTAGE, []), {}
@@ -113,6 +115,27 @@ def _signal(columns: list[Column], quantity: Quantity, layout: Layout, options: 
     # LeafSpy gives each probe in both scales.
     celsius = {column.name for column in found if column.unit == "C"}
     return [column for column in found if column.unit == "C" or column.name not in celsius]
+
+
+def _probes(named: list[Column], columns: list[Column], rows: list[list[str]], layout: Layout) -> list[Column]:
+    if layout is CAR_SCANNER:
+        return named or find(columns, words.COLDEST_AND_HOTTEST, "temperature")
+    if layout is MACCOR and rows:  # each auxiliary input has its unit in the next column, and reads -2500 when open
+        named = named or [
+            replace(each, unit="C")
+            for each, unit in pairwise(columns)
+            if re.fullmatch(r"aux\d+", each.name)
+            and (unit.name, field_of(rows[0], unit)) == ("units", "C")
+            and re.fullmatch(r"-?\d\d?(?:[.,]\d*)?", field_of(rows[0], each))
+        ]
+    if not layout.tester or len(rows) < _ROWS_JUDGED:
+        return named
+    # A channel with no probe writes a flat zero, which no real probe does.
+    zero = re.compile(r"0(?:[.,]0*)?(?:[eE]\+0+)?")
+    records = [row for row in rows if len(row) <= len(columns) + 1]
+    return [
+        each for each in named if sum(bool(zero.fullmatch(field_of(row, each))) for row in records) < 0.8 * len(rows)
+    ]
 
 
 def _times(columns: list[Column], rows: list[list[str]], options: LogOptions) -> tuple[list[Column], list[Column]]:

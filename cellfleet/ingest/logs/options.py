@@ -95,3 +95,10 @@ def fixed_offset_s(zone: str) -> float | None:
     except ValueError:
         return None
     return None if offset is None else offset.total_seconds()
+
+
+def dbc_text(content: bytes) -> str:
+    try:
+        return content.decode("utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+    except ValueError:
+        return content.decode("cp1252", "replace")

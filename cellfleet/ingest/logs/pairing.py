@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from cellfleet.estimators.core.samples import Flags, Floats, Samples, merge
+from cellfleet.estimators.core.samples import TOTALS, Flags, Floats, Samples, merge
 
 # A tool that polls one value after another needs some tenths of a second for each.
 NEAR_S = 1.0
@@ -35,7 +35,8 @@ def paired(pieces: Iterable[Samples], on_change: bool = False) -> Iterator[Sampl
 def mostly_unpaired(pieces: Iterable[Samples]) -> bool:
     with_voltage = unpaired = 0
     for piece in pieces:
-        has_voltage = ~np.isnan(np.column_stack([piece.voltage_v, *piece.whole.values()])).all(axis=1)
+        totals = (values for name, values in piece.whole.items() if name in TOTALS)
+        has_voltage = ~np.isnan(np.column_stack([piece.voltage_v, *totals])).all(axis=1)
         with_voltage += int(has_voltage.sum())
         unpaired += int(np.isnan(piece.current_a[has_voltage]).all(axis=1).sum())
     return 2 * unpaired > with_voltage

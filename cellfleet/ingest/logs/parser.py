@@ -13,6 +13,7 @@ from cellfleet.ingest.logs.cell_rows import CellLabels, widen
 from cellfleet.ingest.logs.clock import Clock, time_text
 from cellfleet.ingest.logs.columns import Column, listed, number_in
 from cellfleet.ingest.logs.direction import Direction
+from cellfleet.ingest.logs.gauges import Gauges
 from cellfleet.ingest.logs.headers import outer_columns
 from cellfleet.ingest.logs.layouts import LEAFSPY
 from cellfleet.ingest.logs.numbers import Numbers
@@ -29,20 +30,19 @@ _COARSE_S = 60.0  # as when a spreadsheet has saved the times without their seco
 
 
 class Parser:
-    """A row holds what its `Shape` says, then perhaps the current's direction, then perhaps a cell's code."""
+    """A row holds what its `Shape` says, then perhaps the current's direction, then gauges or a cell's code."""
 
     def __init__(self, tables: Tables, options: LogOptions, summary: LogSummary) -> None:
         self._mappings, self._options, self._summary = tables.log, options, summary
         self._mapping = mapping = tables.log[0]
         self.layout, self._numbers = mapping.layout, Numbers(options.decimal)
         self._overflow = str(len(mapping.columns))
-        self._outer = mapping.columns[: outer_columns(mapping.table.head, mapping.skipped_rows)]
+        self._outer = outer_columns(mapping.table.head, mapping.skipped_rows, mapping.columns)
         self._battery = OneBattery(mapping, options)
         self._direction = Direction(mapping, self._numbers, options, summary)
-        self._rest = self._blocks(
-            [mapping.columns[0], *mapping.used, *mapping.battery, *mapping.hottest, *self._direction.columns],
-            overflow=self.layout is not LEAFSPY,
-        )
+        self._gauges = Gauges(mapping, self._numbers)
+        beside = [*mapping.battery, *mapping.hottest, *self._direction.columns, *self._gauges.columns.values()]
+        self._rest = self._blocks([mapping.columns[0], *mapping.used, *beside], overflow=self.layout is not LEAFSPY)
         first = next((block for block in self._rest if time_text(block, mapping.time).count()), None)
         if first is None:
             raise InputError("it has a header but no rows with a time")
@@ -54,7 +54,8 @@ class Parser:
         self._probes = open_probe_sheet(tables.probes, self._clock, options, summary)
         if self._probes:
             self._readings.shape = self._readings.shape._replace(probes=self._probes.signal.width)
-        self.width = self._readings.shape.width + bool(self._direction.columns) + len(mapping.cell)
+        self.width = self._readings.shape.width + bool(self._direction.columns)
+        self.width += len(self._gauges.columns) + len(mapping.cell)
         self._lost_rows = self._clashing_rows = 0
         self._finest_step_s = np.inf
         self._describe()
@@ -79,7 +80,9 @@ class Parser:
         np.subtract(0.0, current_a, out=current_a, where=np.reshape(turned, (-1, 1)))
         if self._direction.columns:
             rows = np.delete(rows, shape.width, axis=1)
-        return widen(rows, self._places) if self._places else iter([shape.samples(rows)])
+        if self._places:
+            return widen(rows, self._places)
+        return iter([shape._replace(totals=(*shape.totals, *self._gauges.columns)).samples(rows)])
 
     def witnesses(self) -> list[Samples]:
         return []
@@ -117,7 +120,8 @@ class Parser:
         directions = [self._direction.read(block, kept, rows[:, 0], rows[:, 1])] if self._direction.columns else []
         # An app that polls a car logs much else, each in a row of its own.
         wanted = ~np.isnan(rows[:, 1:]).all(axis=1) if self.layout.polled else slice(None)
-        return np.column_stack([rows, *directions, *codes])[wanted] if directions or codes else rows[wanted]
+        more = [*directions, *self._gauges.read(block, kept, rows[:, 0], rows[:, 1]), *codes]
+        return np.column_stack([rows, *more])[wanted] if more else rows[wanted]
 
     def _timed_rows(self, block: Block, time_s: Floats, text: pl.Series) -> Flags:
         is_total = block.fields["0"].str.contains(_TOTALS).fill_null(False).to_numpy()
@@ -175,13 +179,20 @@ class Parser:
             return
         extra = block.fields[self._overflow]
         longer = kept & extra.str.contains(r"\S").fill_null(False).to_numpy()
-        if block is self._first and 2 * longer.sum() > kept.sum() and extra.str.contains(r"^\s*-?\d[\d.]*$").any():
+        if block is self._first and 2 * longer.sum() > kept.sum() and self._may_be_split(block, extra):
             raise InputError(
                 f"most rows, such as row {block.first_row + longer.argmax()}, have more fields than the "
                 "header. If decimal commas split them, save the file with semicolons; if not, "
                 "give --time, --current and --voltage as '#N'"
             )
         self._skip("rows longer than the header, read without their extra fields", block, longer, extra)
+
+    def _may_be_split(self, block: Block, extra: pl.Series) -> bool:
+        """Novonix writes more fields than it names, and its decimal points show that no number was split."""
+        readings = pl.col([each.key for each in self._mapping.readings])
+        if self.layout.tester and _any(block, readings.str.contains(r"^\s*-?\d+\.\d+\s*$")).any():
+            return False
+        return bool(extra.str.contains(r"^\s*-?\d[\d.]*$").any())
 
     def _skip(self, reason: str, block: Block, rows: Flags, text: pl.Series) -> None:
         if rows.any():
@@ -195,6 +206,7 @@ class Parser:
         summary.dated, summary.positive = self._clock.dated, mapping.positive or ""
         roles = [("time", mapping.time, self._clock.unit), ("start", mapping.dates, "date"), ("cell", mapping.cell, "")]
         roles += [(role, signal.columns, signal.unit or "") for role, signal in self._readings.signals.items()]
+        roles += [(name, [column], "") for name, column in self._gauges.columns.items()]
         used = {column for _, columns, _ in roles for column in columns}
         if probes:
             summary.sheets.append(probes.name)

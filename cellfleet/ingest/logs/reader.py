@@ -1,6 +1,7 @@
 """Reads a whole log, in bounded memory, before it gives the first sample: a bad file changes nothing."""
 
 import logging
+import re
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -39,6 +40,8 @@ _DEFAULTS = LogOptions()
 _SORTED_IN_MEMORY_BYTES = 8_000_000
 _PARSING_SHARE = 0.3  # of the progress; the rest passes as the samples are taken
 _PIECES_JUDGED = 4
+_DAY_S = 86_400
+_NAMED_TIME = re.compile(r"(\d{4}-\d\d-\d\d)[ _](\d\d)-(\d\d)-(\d\d)")
 
 _logger = logging.getLogger(__name__)
 
@@ -71,15 +74,29 @@ class Log:
         first_s, last_s = self._sorter.span_s
         return first_s + self._shift_s, last_s + self._shift_s
 
-    def place_on_clock(self) -> bool:
+    def place_on_clock(self, file_name: str | None = None) -> bool:
         """Make the times Unix seconds. Returns whether only the default start could place them."""
         if self.summary.dated or self._options.start is not None:
             return False
         origin_s = self._source.origin_s()
+        if origin_s is None and self._source.layout.time_of_day:
+            origin_s = self._midnight_s(file_name or "")
         self._shift_s = DEFAULT_START.timestamp() if origin_s is None else origin_s
         if origin_s is None:
             self.summary.assume(f"it has no dates, so time 0 is put at {DEFAULT_START:%Y-%m-%dT%H:%M:%SZ} (--start)")
         return origin_s is None
+
+    def _midnight_s(self, file_name: str) -> float | None:
+        """Car Scanner names a file after the local time at which it began."""
+        try:
+            began = datetime.fromisoformat("{}T{}:{}:{}".format(*_NAMED_TIME.findall(file_name)[0]))
+        except (IndexError, ValueError):
+            return None
+        zone = self._options.timezone
+        self.summary.assume(f"its day is taken from its name, in the time zone {zone or 'UTC'} (--start, --timezone)")
+        clock_s = (began - began.replace(hour=0, minute=0, second=0)).total_seconds()
+        days = round((clock_s - self._sorter.span_s[0]) / _DAY_S)  # its first row may come just after midnight
+        return _unix_seconds(began, zone) - clock_s + days * _DAY_S
 
     def pieces(self) -> Iterator[Samples]:
         """The samples in strictly rising time, rounded as the store keeps them. They can be taken once."""
@@ -189,7 +206,7 @@ def stream_log(
     """A log's samples in rising pieces of bounded size. What was assumed or skipped is logged as warnings."""
     with naming(path), open_log(Path(path), options, progress) as log:
         if on_clock:
-            log.place_on_clock()
+            log.place_on_clock(Path(path).name)
         for warning in log.summary.warnings():
             _logger.warning("%s: %s", path, warning)
         yield from log.pieces()

@@ -22,9 +22,10 @@ UNIX_RANGE_S = (6e8, 4e9)  # 1989 to 2096: no test runs so long that its elapsed
 _SERIAL_RANGE_D = (32874, 73051)  # 1990 to 2100, as spreadsheets count days
 _SAMPLE_ROWS = 500
 _DURATION = (
-    r"^(?:(?<days>\d+)(?: ?d(?:ays?)?,? ?|[ .:-]))??"
+    r"^:?(?:(?<days>\d+)(?: ?d(?:ays?)?,? ?|[ .:-]))??"
     r"(?:(?<hours>\d+):)?(?<minutes>\d+):(?<seconds>\d\d?(?:[.,]\d+)?)$"
 )
+_MILLISECONDS = r"(:\d\d:\d\d)[:.](\d{3})(?:[:.]\d{3})?$"  # Neware's h:m:s:ms:us
 # A spreadsheet shows a duration as a date in the first days of its calendar.
 _SPREADSHEET_ZERO_S = -25568 * _DAY_S
 
@@ -44,7 +45,7 @@ class Times:
         of_day: bool = True,
     ) -> None:
         self._column, self._numbers, self._summary = column, numbers, summary
-        self._time_unit = options.time_unit
+        self._time_unit, self._numbers_turn = options.time_unit, layout.time_of_day
         self._zone_given = options.timezone is not None
         self._zone_name = options.timezone or layout.timezone or "+00:00"
         self._zone = Zone(self._zone_name)
@@ -112,11 +113,15 @@ class Times:
     def _read_numbers(self, text: pl.Series) -> Floats:
         unit = UNITS[self.unit]
         time_s = self._numbers.read(text, self.unit)[0].clip(-1e30, 1e30) * unit.scale + unit.offset
-        return self._from_local(np.round(time_s, 3)) if self.unit == "excel" else time_s
+        if self.unit == "excel":
+            return self._from_local(np.round(time_s, 3))
+        return self._unwrapped(time_s) if self._numbers_turn else time_s
 
     def _read_durations(self, text: pl.Series) -> Floats:
+        return self._unwrapped(_durations(text) * (60 if self.unit == "h:mm" else 1))
+
+    def _unwrapped(self, time_s: Floats) -> Floats:
         """A time of day falls back at midnight, and minutes without their hours at each hour."""
-        time_s = _durations(text) * (60 if self.unit == "h:mm" else 1)
         known = np.flatnonzero(np.isfinite(time_s))
         if len(known):
             clock_s = np.concatenate(([self._last_clock_s], time_s[known]))
@@ -145,7 +150,8 @@ def _is_compact_date(values: Floats) -> bool:
 
 def _durations(text: pl.Series) -> Floats:
     text = tidy(text)
-    parts = text.str.replace(",", ".", literal=True).str.extract_groups(_DURATION).struct.unnest()
+    pointed = text.str.replace(",", ".", literal=True).str.replace(_MILLISECONDS, "${1}.${2}")
+    parts = pointed.str.extract_groups(_DURATION).struct.unnest()
     days, hours, minutes, seconds = parts.cast(pl.Float64, strict=False).to_numpy().T
     time_s: Floats = _DAY_S * np.nan_to_num(days) + 3600 * np.nan_to_num(hours) + 60 * minutes + seconds
     as_dates = text.str.contains("^(?:1899-12|1900-)").fill_null(False)

@@ -22,7 +22,7 @@ class Unit:
 _DEGREES = r"(?:deg(?:rees?)?[ _.]?|o|\?|[^\x00-\x7f]{1,2} ?)?"
 
 UNITS = {
-    "s": Unit("time", 1.0, spellings=r"s|secs?|seconds?|秒|(?:hours in )?h+:m+(?:in)?:s+(?:\.\w+)?"),
+    "s": Unit("time", 1.0, spellings=r"s|secs?|seconds?|秒|(?:hours in )?h+:m+(?:in)?:s+(?:[.:]\w+){0,2}"),
     "ms": Unit("time", 1e-3, spellings="ms|msec|millis|milliseconds?"),
     "us": Unit("time", 1e-6, spellings="[uμ]s|microseconds?"),
     "ns": Unit("time", 1e-9, spellings="ns|nanoseconds?"),

@@ -2,6 +2,7 @@
 
 import re
 
+from cellfleet.estimators.core.gauges import ODOMETER, VEHICLE_CAPACITY, VEHICLE_SOC, VEHICLE_SOH
 from cellfleet.estimators.core.samples import HIGHEST_CELL, LOWEST_CELL, PACK_VOLTAGE
 from cellfleet.ingest.logs.units import Quantity
 
@@ -18,8 +19,9 @@ ELAPSED = _patterns(
 )
 DATES = _patterns(
     "(?:epoch|unix)(?:time|timestamp)?",
-    "date(?:and)?time(?:utc)?|dpttime|last(?:changed|updated)|timestamp(?:utc)?|timeutc|utc|zeitstempel|日期时间|日時|绝对时间",
-    "(?:tbox|terminal|collect|collection|record|data|msg|report|absolute|real)time|yrmodahrmn|(?:数据)?(?:采集|上报)?时间",
+    "date(?:and)?time(?:utc)?|dpt(?:time)?|last(?:changed|updated)|timestamp(?:utc)?|timeutc|utc|zeitstempel|日期时间|日時|绝对时间",
+    "(?:absolute|real)time",
+    "(?:tbox|terminal|collect|collection|record|data|msg|report)time|yrmodahrmn|(?:数据)?(?:采集|上报)?时间",
     "starttime",
 )
 TIME = _patterns(
@@ -40,11 +42,14 @@ READING_NAME = _patterns(
 READING_VALUE = _patterns("value|val|reading|wert", "state")
 READING_UNIT = _patterns("units?|unitofmeasurement|einheit")
 HOTTEST = _patterns("bmsprobetempmax|maxtemp(?:erature)?(?:value)?|最高温度值?")
+# What an app shows of a battery whose probes were not logged.
+COLDEST_AND_HOTTEST = _patterns(rf"(?:hv)?(?:battery)?(?:min|max)(?:imum)?(?:module|cell|battery)?{_TEMPERATURE}")
 SIGNALS: dict[Quantity, tuple[re.Pattern[str], ...]] = {
     "current": _patterns(
         "current|strom|courant|corriente|电流|電流|전류|ток",
         "(?:pack|battery|batt?|cell|bmsbattery|total|sum|t)current|总电流|(?:chan\\d+)?vehbmspackcrnt",
-        "(?:hv|dc|traction)(?:battery|batt?|pack)current|(?:hv)?battery(?:dc|pack)current|hvcurrent",
+        "(?:hv|dc|traction)(?:battery|batt?|pack)current|(?:hv)?battery(?:dc|pack)current|hvcurrent"
+        "|hybridevbatterysystemcurrent",
         "currentmeasured|amps|i|可充电储能装置电流",
         "imean|cur|curr|mamps|m?a|(?:milli)?amperes?|milliamps?",
         r"(?:cell|current|i)(\d+)(?:current)?",
@@ -61,10 +66,11 @@ SIGNALS: dict[Quantity, tuple[re.Pattern[str], ...]] = {
     "temperature": _patterns(
         rf"(?:cell|probe|pack|aux|log|surface|module)?(?:{_TEMPERATURE}t?|t|probe|探针温度)(\d+)"
         rf"|(?:hv)?(?:battery|batt?)?(?:cell|probe|pack|cellpack|module)(\d+){_TEMPERATURE}|bmsprobetempm()"
-        rf"|(?:hv)?(?:battery|batt?)?{_TEMPERATURE}(?:sensor|point|probe)?(\d+)",
+        rf"|(?:hv)?(?:battery|batt?)?{_TEMPERATURE}(?:sensor|point|probe)?(\d+)"
+        r"|aux(?:iliary)?ch(?:annel)?tu(\d+)t|batterypackb(\d+)",
         rf"(?:cell|probe|mod|(?:hv)?battery|batt?|pack|(?:cell)?surface|aux|电池|探针|单体)?{_TEMPERATURE}(?:s|list|measured|值)?(?:列表)?"
         r"|(?:chan\d+)?vehbmscelltemp?|ttemperature",
-        rf"(?:ambient|chamber|环境){_TEMPERATURE}|tenv|tamb|degc|celsius",
+        rf"(?:ambient|chamber|ev|环境){_TEMPERATURE}|tenv|tamb|degc|celsius",
     ),
 }
 
@@ -84,10 +90,22 @@ def _extreme(word: str, chinese: str) -> tuple[re.Pattern[str], ...]:
 TOTALS = {
     PACK_VOLTAGE: _patterns(
         f"{_OWNER}(?:pack|total|sum|stack|hv|hvbattery|dcbattery|bmsbattery|tractionbattery|batterydc|gesamt){_VOLTAGE}"
+        "|hybridevbatterysystemvoltage"
         f"|{_VOLTAGE}(?:pack|tot|total|sum)|tvolt|总电压|可充电储能装置电压|(?:chan\\d+)?vehbmspackvol(?:t|tage)?"
     ),
     LOWEST_CELL: _extreme("(?:min|minimum|lowest|low)", "最低"),
     HIGHEST_CELL: _extreme("(?:max|maximum|highest|high)", "最高"),
+}
+
+_TELLER, _PER_CENT = "(?:vehicle|veh|bms|hv|battery|batt?|pack){0,3}", "(?:pct|percent|in%)?"
+GAUGES = {
+    VEHICLE_SOC: _patterns(
+        f"{_TELLER}(?:soc|stateofcharge)(?:bms)?{_PER_CENT}",
+        f"{_TELLER}(?:displaysoc|(?:soc|stateofcharge)display(?:ed)?){_PER_CENT}",
+    ),
+    VEHICLE_SOH: _patterns(f"{_TELLER}(?:soh|stateofhealth){_PER_CENT}"),
+    VEHICLE_CAPACITY: _patterns("vehiclecapacityah"),
+    ODOMETER: _patterns("(?:vehicle|veh|dash)?odo(?:meter)?(?:reading)?(?:in)?(?:km|mi|miles)|vehodo|累计里程(?:km)?"),
 }
 
 # What a column that is not known by its name may yet be, for suggesting it.

@@ -14,6 +14,7 @@ from cellfleet.estimators.core.samples import Floats, Samples, disagreeing_s
 from cellfleet.ingest.estimating import stored
 from cellfleet.ingest.formats.frames import MAX_FRAME_ROWS
 from cellfleet.ingest.logs import LogOptions, LogSummary, open_log
+from cellfleet.ingest.logs.options import MAX_DBC_CHARS
 from cellfleet.ingest.receiving import intake, taking_back
 from cellfleet.store import uploads
 from cellfleet.store.database import to_ms
@@ -26,8 +27,16 @@ _FRAME_SPAN_S = 28 * 86_400
 _FRAME_VALUES = 500_000
 
 
-class UploadOptions(LogOptions):
-    name: str | None = Field(None, max_length=200, pattern=r"^[^\x00-\x1f]*$", description="For the list of uploads.")
+class SentOptions(LogOptions):
+    name: str | None = Field(
+        None, max_length=200, pattern=r"^[^\x00-\x1f]*$", description="The file's. Car Scanner's day is only there."
+    )
+    dbc_bytes: int = Field(
+        0, ge=0, le=MAX_DBC_CHARS, description="For CAN frames: the body starts with so many bytes of their DBC."
+    )
+
+
+class UploadOptions(SentOptions):
     replace: bool = Field(
         False, description="Take back all else that the pack holds from the log's first to last time."
     )
@@ -57,7 +66,7 @@ def import_log(
     with open_log(path, options, progress) as log:
         if not log.summary.totals_only and log.summary.cells not in (1, pack.spec.cells):  # one may be the total
             raise InputError(f"the log has {log.summary.cells} cells, but pack {pack.id} has {pack.spec.cells}")
-        unchecked_default = log.place_on_clock()
+        unchecked_default = log.place_on_clock(asked.name)
         result = Imported(upload=origin.uploads[0], log=log.summary)
         listed = Upload(pack.id, result.upload, asked.name, by, 0, 0, 0, 0)
         if pack.spec.current_sign < 0 and log.summary.positive == "discharge":

@@ -18,9 +18,11 @@ from starlette.requests import ClientDisconnect
 from cellfleet.app.api.auth import Operator
 from cellfleet.app.api.common import IdInPath, find_pack
 from cellfleet.app.services.callers import Caller
+from cellfleet.app.services.log_previews import Preview, preview
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.ingest.logs import LogOptions, LogSummary, open_log
-from cellfleet.ingest.receiving.uploads import Imported, UploadOptions, import_log
+from cellfleet.ingest.logs import LogSummary, open_log
+from cellfleet.ingest.logs.options import dbc_text
+from cellfleet.ingest.receiving.uploads import Imported, SentOptions, UploadOptions, import_log
 from cellfleet.store.packs import Pack
 
 MAX_UPLOAD_BYTES = 4_000_000_000
@@ -33,7 +35,8 @@ _FILE = {"schema": {"type": "string", "format": "binary"}, "example": _EXAMPLE}
 _BODY: dict[str, Any] = {"requestBody": {"required": True, "content": {"application/octet-stream": _FILE}}}
 
 Result = TypeVar("Result")
-Options: TypeAlias = Annotated[LogOptions, Query()]
+Sent = TypeVar("Sent", bound=SentOptions)
+Options: TypeAlias = Annotated[SentOptions, Query()]
 
 _log = logging.getLogger(__name__)
 
@@ -62,11 +65,11 @@ async def upload_log(
     pack = await run_in_threadpool(_find, request, caller, pack_id)
     state = {"progress": 0.0}
 
-    def work(path: Path) -> Imported:
+    def work(path: Path, options: UploadOptions) -> Imported:
         engine = request.app.state.engine
         return import_log(engine, pack, path, options, caller.name, lambda done: state.update(progress=done))
 
-    job = await _receive_and_start(request, work)
+    job = await _receive_and_start(request, options, work)
     if _LINES not in request.headers.get("accept", ""):
         return await job
     # Compression and proxies would hold the lines back.
@@ -78,12 +81,18 @@ async def upload_log(
 async def inspect_log(_: Operator, options: Options, request: Request) -> LogSummary:
     """What would be understood of a file, and what skipped. Nothing is stored."""
 
-    def inspect(path: Path) -> LogSummary:
+    def inspect(path: Path, options: SentOptions) -> LogSummary:
         with open_log(path, options) as log:
-            log.place_on_clock()
+            log.place_on_clock(options.name)
             return log.summary
 
-    return await (await _receive_and_start(request, inspect))
+    return await (await _receive_and_start(request, options, inspect))
+
+
+@router.post("/log-previews", openapi_extra=_BODY)
+async def preview_log(_: Operator, options: Options, request: Request) -> Preview:
+    """An inspection, with the chemistry that the file shows and an outline of its readings. Nothing is stored."""
+    return await (await _receive_and_start(request, options, preview))
 
 
 def _find(request: Request, caller: Caller, pack_id: str) -> Pack:
@@ -92,31 +101,41 @@ def _find(request: Request, caller: Caller, pack_id: str) -> Pack:
         return find_pack(caller, pack_id, connection)
 
 
-async def _receive_and_start(request: Request, work: Callable[[Path], Result]) -> asyncio.Future[Result]:
+async def _receive_and_start(
+    request: Request, options: Sent, work: Callable[[Path, Sent], Result]
+) -> asyncio.Future[Result]:
     """Write the body to disk, then start the work on it. The file goes when the work ends."""
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise HTTPException(415, "send the file itself as the body, as `curl --data-binary @FILE` does, not a form")
     request.state.max_body_bytes = MAX_UPLOAD_BYTES
     folder = tempfile.TemporaryDirectory(prefix="cellfleet-upload-")
     try:
-        await _save(request, path := Path(folder.name, "log"))
+        if dbc := await _save(request, path := Path(folder.name, "log"), options.dbc_bytes):
+            options = options.model_copy(update={"dbc": dbc_text(dbc) + "\n"})
     except BaseException:
         folder.cleanup()
         raise
-    job = request.app.state.log_readers.submit(work, path)
+    job = request.app.state.log_readers.submit(work, path, options)
     job.add_done_callback(lambda _: folder.cleanup())
     return asyncio.wrap_future(job)
 
 
-async def _save(request: Request, path: Path) -> None:
+async def _save(request: Request, path: Path, dbc_bytes: int) -> bytes:
+    """Returns the DBC that comes before the log, since no URL could hold one."""
+    dbc = bytearray()
     try:
         with path.open("wb") as file:
             async for chunk in request.stream():
-                await run_in_threadpool(file.write, chunk)
+                missing = dbc_bytes - len(dbc)
+                dbc += chunk[:missing]
+                await run_in_threadpool(file.write, chunk[missing:])
     except ClientDisconnect:
         raise InputError("the upload was cut short") from None
     except OSError as error:
         raise HTTPException(507, f"the server cannot keep the upload: {error.strerror}") from None
+    if len(dbc) < dbc_bytes:
+        raise InputError(f"dbc_bytes is {dbc_bytes:,}, but the whole body has only {len(dbc):,}")
+    return bytes(dbc)
 
 
 async def _report(job: asyncio.Future[Imported], state: dict[str, float]) -> AsyncIterator[str]:

@@ -26,3 +26,13 @@ export const credential = (mqtt) => [
   mqtt.warning && notice("warning", mqtt.warning),
   secret(JSON.stringify(mqtt, null, 2)),
 ];
+
+/** A pack's id, from a name in any script. */
+export function idFrom(name) {
+  const plain = name.normalize("NFKD").replace(/\p{M}/gu, "");
+  const id = plain.replace(/[^\w-]+/g, "-").replace(/^-+|-+$/g, "").slice(0, 56);
+  if (id && !/[^\0-\x7f]/.test(plain)) return id;
+  // Letters that were left out must still tell two names apart.
+  const digest = [...name].reduce((sum, letter) => (31 * sum + letter.codePointAt(0)) % 2 ** 31, 0);
+  return `${id || "pack"}-${digest.toString(36)}`;
+}
