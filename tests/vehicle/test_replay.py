@@ -103,7 +103,9 @@ def test_can_frames_are_imported_and_replayed_alike(server, cellfleet, tmp_path)
     (log := tmp_path / "bus.log").write_text(can_pack.candump(can_pack.drive()))
     (dbc := tmp_path / "pack.dbc").write_text(can_pack.DBC)
     for command in ("import", "replay"):
-        cellfleet(command, log, "--pack", f"can-{command}", "--model", "nmc", "--dbc", dbc, env=server.env)
+        flags = ["--pack", f"can-{command}", "--model", "auto", "--type", "bus", "--dbc", dbc]
+        cellfleet(command, log, *flags, env=server.env)
+        assert {"model": "auto", "type": "bus"}.items() <= server.get(f"/v1/packs/can-{command}").items()
         (out := tmp_path / "out.csv").write_bytes(server.http.get(f"/v1/packs/can-{command}/exports/telemetry").content)
         assert_same(read_log(out), read_log(log, LogOptions(dbc=can_pack.DBC)))
     again = ["import", log, "--pack", "can-import", "--dbc", dbc, "--positive", "discharge"]

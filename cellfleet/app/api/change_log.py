@@ -20,8 +20,11 @@ from cellfleet.store import changes
 from cellfleet.store.changes import Entry, Subject
 from cellfleet.store.database import Scope
 
-# Telemetry is its own record, and comes far too often. An inspection stores nothing.
-NOT_LOGGED = {("POST", "/v1/packs/{id}/telemetry"), ("POST", "/v1/log-inspections")}
+# Telemetry is its own record, and comes far too often. The others store nothing.
+NOT_LOGGED = {
+    ("POST", f"/v1/{path}")
+    for path in ("packs/{id}/telemetry", "feed-messages", "log-inspections", "log-previews", "message-trials")
+}
 
 # An action is its handler's name, unless that would say little to a reader.
 _ACTIONS = {

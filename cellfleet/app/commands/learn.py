@@ -9,6 +9,7 @@ import typer
 from pydantic import Field
 
 from cellfleet.app.commands._log_options import with_log_options
+from cellfleet.app.commands._models import AUTO
 from cellfleet.app.commands._output import check_not_an_input, write_text
 from cellfleet.app.commands._packs import identify_log, open_pack
 from cellfleet.estimators.chemistries import BUILTIN_NAMES, builtin_model

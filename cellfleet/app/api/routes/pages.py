@@ -14,7 +14,9 @@ router = APIRouter(include_in_schema=False, route_class=PageRoute)
 router.get("/static/{name:path}")(static_file)
 
 
-add_page(router, "/", "fleet", "fleet")
+_LOG_OPTIONS = LogOptions.model_json_schema()
+
+add_page(router, "/", "fleet", "fleet", log_options=_LOG_OPTIONS)
 add_page(router, "/add-pack", "add_pack", "fleet", "operator")
 add_page(router, "/types", "types", "fleet")
 add_page(router, "/ageing", "ageing", "ageing")
@@ -48,7 +50,7 @@ def pack_condition(pack: _VisitedPack, request: Request) -> Response:
 
 @router.get("/packs/{id}/data")
 def pack_data(pack: _VisitedPack, request: Request) -> Response:
-    return page(request, "pack_data", section="fleet", pack=pack, log_options=LogOptions.model_json_schema())
+    return page(request, "pack_data", section="fleet", pack=pack, log_options=_LOG_OPTIONS)
 
 
 @router.get("/packs/{id}/certificate")

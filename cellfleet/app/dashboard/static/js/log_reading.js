@@ -25,6 +25,6 @@ export const doubts = (form, log) => [
 export const columnsRead = (log) =>
   facts([
     ["Read as", `${log.format}, ${log.layout}`],
-    ...log.columns.map((read) => [format.words(read.role), names(read.names) + (read.unit && ` (${read.unit})`)]),
+    ...log.columns.map((read) => [format.words(read.role), names(read.names) + (read.unit && `, as ${read.unit}`)]),
     ["Positive current", log.positive],
   ]);

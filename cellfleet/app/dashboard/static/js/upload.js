@@ -2,11 +2,14 @@
 
 import { Problem, bodyOf, page, url } from "./api.js";
 
-/** `report(stage, share)` hears of the progress. XMLHttpRequest, because fetch tells nothing of an upload's. */
-export async function upload(path, file, query, report) {
+/**
+ * `dbc` is a file that goes before a log of CAN frames. `report(stage, share)` hears of the progress.
+ * XMLHttpRequest, because fetch tells nothing of an upload's.
+ */
+export async function upload(path, file, { dbc, ...query }, report) {
   const request = new XMLHttpRequest();
   const lastLine = () => request.responseText.split("\n").at(-2);
-  request.open("POST", url(path, query));
+  request.open("POST", url(path, { ...query, dbc_bytes: dbc?.size }));
   request.setRequestHeader("X-CSRF-Token", page.csrf);
   request.setRequestHeader("Accept", "application/x-ndjson");
   request.setRequestHeader("Content-Type", "application/octet-stream");
@@ -15,7 +18,7 @@ export async function upload(path, file, query, report) {
   request.onprogress = () => request.status === 200 && report("Reading", bodyOf(200, lastLine())?.progress ?? 1);
   await new Promise((resolve) => {
     request.onloadend = resolve;
-    request.send(file);
+    request.send(dbc ? new Blob([dbc, file]) : file);
   });
   if (!request.getResponseHeader("Content-Type")?.includes("ndjson")) {
     return bodyOf(request.status, request.responseText);

@@ -10,6 +10,7 @@ import { PACK, loadHeading, packId, showIfEstimated } from "../pack_heading.js";
 import { watchQuality } from "../quality.js";
 import { showRests } from "../rests.js";
 import { live } from "../shell.js";
+import "../vehicle_gauges.js";
 import { badge, empty, figure, notice, table, tile, unknown } from "../widgets.js";
 
 const MOST_CRANKS = 300;

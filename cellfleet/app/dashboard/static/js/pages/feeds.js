@@ -78,6 +78,7 @@ async function runChooser() {
     form.elements.source.focus();
   });
   onSubmit(form, async ({ fleet }) => {
+    if (!fleets.some(({ id }) => id === fleet)) fleets.push(await send("POST", "/v1/fleets", { id: fleet }));
     const feed = await (changing ? send("PUT", feedPath(changing), choice()) : send("POST", `/v1/fleets/${fleet}/feeds`, choice()));
     if (feed.mqtt) issued.set(feed.id, feed.mqtt);
     edit();
@@ -90,7 +91,8 @@ if (may("operator")) once(runChooser);
 
 action("adopt", ({ id }) => {
   const vehicle = vehicles.find((each) => each.id === Number(id));
-  const values = { id: idFrom(nameOf(vehicle)), cells: vehicle.cells };
+  // A pack's own device calls its batteries "2" or "279", which would do for many packs.
+  const values = { id: idFrom(feedOf(vehicle.device) ? nameOf(vehicle) : `${vehicle.device} ${vehicle.name}`), cells: vehicle.cells };
   ask("#adopt", { title: `Adopt ${nameOf(vehicle)}`, values }, async (pack) => {
     // Without a count of cells, only a pack that exists can be meant.
     if (pack.cells != null) {

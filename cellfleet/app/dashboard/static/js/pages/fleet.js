@@ -1,4 +1,5 @@
 import { get, may } from "../api.js";
+import "../add_logs.js";
 import { $, html, render } from "../dom.js";
 import * as format from "../format.js";
 import { GRADES } from "../grades.js";

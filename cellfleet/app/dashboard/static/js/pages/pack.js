@@ -9,6 +9,7 @@ import { watchAgeing } from "../pack_ageing.js";
 import { PACK, loadHeading, packId, showIfEstimated } from "../pack_heading.js";
 import { watchQuality } from "../quality.js";
 import { live } from "../shell.js";
+import "../vehicle_gauges.js";
 import { cellPath, facts, figure, table, tile, unknown } from "../widgets.js";
 
 // A pack that reports only totals has its mean cell, and no map of cells.

@@ -3,6 +3,7 @@ import { Problem, may, url } from "../api.js";
 import { $, html, render } from "../dom.js";
 import * as format from "../format.js";
 import { onSubmit } from "../forms.js";
+import { columnsRead, doubts, inFormsWords } from "../log_reading.js";
 import { PACK, loadHeading, packId } from "../pack_heading.js";
 import { watchQuality } from "../quality.js";
 import { live, refresh } from "../shell.js";
@@ -10,7 +11,6 @@ import { watchUploads } from "../taking_back.js";
 import { upload } from "../upload.js";
 import { badge, empty, facts, notice, packPath, table } from "../widgets.js";
 
-const MOST_NAMES = 3;
 const VERDICTS = {
   valid: "Valid",
   missing: "Missing",
@@ -57,19 +57,10 @@ function showQuality(report) {
   ]);
 }
 
-const names = (all) => (all.length > MOST_NAMES ? `${all[0]} … ${all.at(-1)} (${all.length})` : all.join(", "));
-
-const understood = (log) => [
-  log.skipped.map(({ reason, count, first_row: row }) =>
-    notice("warning", `${format.capital(reason)}: ${format.number(count)}, the first in row ${row}.`),
-  ),
-  log.assumptions.map((assumption) => notice("info", inFormsWords(format.sentence(assumption)))),
-  facts([
-    ["Read as", `${log.format}, ${log.layout}`],
-    ...log.columns.map((read) => [format.words(read.role), names(read.names) + (read.unit && ` (${read.unit})`)]),
-    ["Positive current", log.positive],
-  ]),
-];
+function understood(log) {
+  if (log.assumptions.length) $("#mapping").open = true;
+  return [doubts($("#upload"), log), columnsRead(log)];
+}
 
 const uploaded = ({ samples, set_aside_samples: setAside, set_aside_reason: why, first_at, last_at, log }) => [
   samples > 0 &&
@@ -93,25 +84,17 @@ function showProgress(stage, share) {
   $("#progress-bar").value = share;
 }
 
-/** The server names a setting by its command-line flag. Here it is a field of the form. */
-function inFormsWords(message) {
-  const fields = $("#upload").elements;
-  return message.replace(/--([a-z-]+)/g, (flag, name) => {
-    const field = fields[name.replaceAll("-", "_")];
-    if (field) $("#mapping").open = true;
-    return field ? `“${field.labels[0].textContent}”` : flag;
-  });
-}
-
 async function sendLog({ file, dry_run: dryRun, replace, ...options }) {
   render("#uploaded", "");
   showProgress("Sending", 0);
   try {
-    if (!dryRun) Object.assign(options, { replace, name: file.name.slice(0, 200) });
+    Object.assign(options, { name: file.name.slice(0, 200) }, !dryRun && { replace });
     const [path, show] = dryRun ? ["/v1/log-inspections", inspected] : [`${PACK}/logs`, uploaded];
     render("#uploaded", show(await upload(path, file, options, showProgress)));
   } catch (error) {
-    throw error instanceof Problem ? new Problem(error.status, inFormsWords(error.message)) : error;
+    if (!(error instanceof Problem)) throw error;
+    if (error.message.includes("--")) $("#mapping").open = true;
+    throw new Problem(error.status, inFormsWords($("#upload"), error.message));
   } finally {
     $("#progress").hidden = true;
   }
