@@ -118,9 +118,15 @@ def readings_of(source: Source, encoding: str | None) -> Iterator[list[Table]]:
     encodings = encodings_of(source, encoding)
     preamble = _preamble(iter(Lines(source, encodings[0])))
     heads = {name: _take(islice(Lines(source, name), preamble.lines, None), HEAD_ROWS) for name in encodings}
-    for delimiter in [","] if source.unpacked else _DELIMITERS:
+    for delimiter in [","] if source.unpacked or _is_padded_with_tabs(heads[encodings[0]]) else _DELIMITERS:
         if delimiter == "," or any(delimiter in line for line in heads[encodings[0]]):
             yield [Table(source, name, delimiter, _head(lines, delimiter), preamble) for name, lines in heads.items()]
+
+
+def _is_padded_with_tabs(lines: list[str]) -> bool:
+    """Neware puts a tab in each field between its commas, so that spreadsheets take it as text."""
+    text = "\n".join(lines)
+    return 2 * len(re.findall(r',"?\t|\t"?,(?!\d)', text)) > text.count("\t") > 0
 
 
 def encodings_of(source: Source, encoding: str | None) -> list[str]:

@@ -87,8 +87,8 @@ def test_a_device_is_set_up_from_what_the_page_shows_and_then_remapped(page, ser
     page.get_by_label("What sends its readings").select_option("ovms")
     button(page, "Add the pack").click()
     expect(page.locator("#messages")).to_contain_text("Nothing has come yet")
-    typed = dict(line.split()[-2:] for line in page.locator("#added pre").inner_text().splitlines())
-    with connected(int(typed["port"]), {"username": typed["user"], "password": typed["server.v3"]}) as module:
+    typed = dict(re.findall(r"(port|user|password|topic.prefix) (?:server.v3 )?(\S+)", page.inner_text("#added pre")))
+    with connected(int(typed["port"]), {"username": typed["user"], "password": typed["password"]}) as module:
         metrics = {"b/current": "41.5", "b/c/voltage": "3.91,3.92,3.9", "b/soc": "77", "p/odometer": "81234"}
         for name, value in (metrics | {"note": MARKUP}).items():
             module.publish(f"{typed['topic.prefix']}metric/v/{name}", value)

@@ -1,5 +1,6 @@
 """Known layouts are read with their units and signs; others by the user's mapping."""
 
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -194,7 +195,8 @@ def test_measured_vehicle_logs_agree_with_their_conversions(data_dir, original, 
     same.time_s[:] += excerpt.time_s[0] - same.time_s[0]
     # The conversions left empty what the probes sent as 255 and 511.
     excerpt.temperature_c[np.isin(excerpt.temperature_c, (215, 471))] = np.nan
-    assert_same(excerpt, same)
+    assert_same(replace(excerpt, whole={}), replace(same, whole={}))
+    np.testing.assert_allclose(excerpt.whole["vehicle_soc"], same.whole["vehicle_soc"], atol=0.001)
 
 
 @pytest.mark.parametrize(

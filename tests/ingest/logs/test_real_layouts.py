@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from cellfleet.estimators.core.samples import merge
 from cellfleet.ingest.logs import LogOptions, read_log, stream_log
 from tests.ingest.logs.sample import assert_same, read, save
 
@@ -92,6 +93,7 @@ LAYOUTS = {
     ),
     "Neware's general report, with no probe": (OLD_NEWARE, []),
     "the same, with a tab in each field": (in_quotes_with_tabs(OLD_NEWARE), []),
+    "the same, without the quotes": (in_quotes_with_tabs(OLD_NEWARE).replace('"', ""), []),
     "the same, indented by two tabs": (
         written(
             "CycleID \tCap_Chg(mAh) \t\n\t\tStep ID \tStep Type \tStep Time(h:m:s:ms:us) \tCap(mAh) \tEnergy(mWh) \t\n"
@@ -157,7 +159,7 @@ def car_scanner(first_s):
 
 def test_car_scanners_drive_through_midnight_is_dated_by_its_name_and_keeps_the_cars_own_figures(tmp_path):
     (path := tmp_path / "2025-03-17 23-59-38.csv").write_text(car_scanner(86_380))
-    (samples,) = stream_log(path, LogOptions(timezone="+01:00"), on_clock=True)
+    samples = merge(list(stream_log(path, LogOptions(timezone="+01:00"), on_clock=True)))
     began_s = datetime(2025, 3, 17, 22, 59, 40, tzinfo=UTC).timestamp()
     assert (samples.time_s - began_s).tolist() == list(range(0, 50, 5))
     assert (samples.current_a[1, 0], samples.temperature_c[1].tolist()) == (-80, [25])
