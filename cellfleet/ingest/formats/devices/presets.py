@@ -204,7 +204,8 @@ SOURCES: dict[str, Source] = {
     ),
     "vss": Source(
         "JSON with VSS names",
-        "Publish JSON with the signals' full names as keys, flat or nested, on any topic under the prefix.",
+        "Publish JSON with the signals' full names as keys, flat or nested, on any topic under the prefix. "
+        "TraveledDistance is read in km, as in VSS 5: if yours is in metres, give it a scale of 0.001 in the mapping.",
         _LOGIN + "Topic: $prefix/vss",
         ("vss", '{"Vehicle.Powertrain.TractionBattery.CellVoltage.CellVoltages": [3.912, 3.915]}'),
         (
