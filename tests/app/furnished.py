@@ -4,6 +4,7 @@ Each file in furnishings/ is found by being there, and may define any of these:
 
     furnish(backend, things)  makes things in FLEET, with MARK in their names, and returns more of `things`
     BODIES                    {(method, path): function of things}: a request's JSON, in place of its example
+    QUERIES, HEADERS          {(method, path): dict} that a walk must send, such as to make an answer end
     OPEN_ROUTES               {(method, path)} that need no key or session. Their own tests must show what guards them
     VIEWERS_MAY_CHANGE        {(method, path)} that compute an answer, or touch only the caller's own account
     SHARED_ROUTES             {(method, path)} that name something which is no fleet's

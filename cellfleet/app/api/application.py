@@ -17,6 +17,7 @@ from cellfleet import __version__
 from cellfleet.app.api import problems, routes
 from cellfleet.app.api.change_log import log_changes
 from cellfleet.app.api.guards import Guards
+from cellfleet.app.api.long_answers import LongAnswers
 from cellfleet.app.api.parameters import refuse_near_misses
 from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.app.settings import Settings
@@ -79,6 +80,7 @@ def create_app(engine: Engine, settings: Settings) -> FastAPI:
     )
     app.state.engine, app.state.settings = engine, settings
     app.state.transactions = anyio.Semaphore(_OPEN_TRANSACTIONS)
+    app.state.long_answers = LongAnswers()
     app.state.rate = RateLimit(settings.requests_per_s, settings.requests_per_s * _BURST_S)
     for module in pkgutil.iter_modules(routes.__path__):
         if not module.name.startswith("_"):

@@ -1,3 +1,5 @@
+import contextlib
+
 import uvicorn
 
 from cellfleet.app.api.application import create_app
@@ -11,8 +13,9 @@ def command(host: Host = None, http_port: HttpPort = None) -> None:
     settings = Settings.with_flags(host=host, http_port=http_port)
     set_up_logs("api", settings)
     settings.secret("admin_key")
-    uvicorn.run(
-        create_app(open_database(settings), settings),
+    app = create_app(open_database(settings), settings)
+    config = uvicorn.Config(
+        app,
         host=settings.host,
         port=settings.http_port,
         ssl_certfile=settings.tls_cert,
@@ -22,3 +25,10 @@ def command(host: Host = None, http_port: HttpPort = None) -> None:
         server_header=False,
         timeout_graceful_shutdown=GRACE_S,
     )
+    server = uvicorn.Server(config)
+    # A live stream would otherwise hold up every stop for the whole grace.
+    app.state.long_answers.must_end = lambda: server.should_exit
+    with contextlib.suppress(KeyboardInterrupt):
+        server.run()
+    if not server.started:
+        raise SystemExit(1)

@@ -55,5 +55,6 @@ The demo is running. Its fleet is simulated, and its history fills in over the f
   KEY={key}
   curl -H "Authorization: Bearer $KEY" {url}/v1/packs
   curl -H "Authorization: Bearer $KEY" "{url}/v1/packs/{DEMO_PACKS[0].id}/cells/1/history?points=5"
+  curl -H "Authorization: Bearer $KEY" -N {url}/v1/stream
 
 Ctrl-C stops it. The next start finds the data again."""

@@ -17,6 +17,7 @@ from tests.app.stand_ins import accept, invite
 
 OPEN_ROUTES, VIEWERS_MAY_CHANGE = declared("OPEN_ROUTES"), declared("VIEWERS_MAY_CHANGE")
 SHARED_ROUTES, BODIES = declared("SHARED_ROUTES"), declared("BODIES")
+QUERIES, HEADERS = defaultdict(dict, declared("QUERIES")), defaultdict(dict, declared("HEADERS"))
 FOR_ADMINS = ("/v1/keys", "/v1/people", "/v1/webhooks", "/v1/changes")
 
 
@@ -32,7 +33,7 @@ def least_role(operation):
 
 
 def call(client, method, path):
-    return client.request(method, re.sub(r"{\w+}", "1", path), json={})
+    return client.request(method, re.sub(r"{\w+}", "1", path), params=QUERIES[method, path], json={})
 
 
 def identities(backend, role, fleets=None):
@@ -113,7 +114,8 @@ def test_another_fleet_sees_nothing_and_changes_nothing_and_all_that_the_owner_c
     filters = {"series": 1, "pack": things["/v1/packs/"]["id"], "fleet": FLEET}
     for method, path, url, body in requests_for(backend, things):
         for stranger, query in product(strangers, ({"series": 1}, filters)):
-            answer = stranger.request(method, url, params=query, json=body)
+            query, headers = query | QUERIES[method, path], HEADERS[method, path]
+            answer = stranger.request(method, url, params=query, headers=headers, json=body)
             assert answer.status_code < 500, (method, path)
             if answer.is_success:
                 assert MARK not in answer.text, (method, path)

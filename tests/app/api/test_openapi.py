@@ -9,10 +9,11 @@ from hypothesis.errors import Unsatisfiable
 from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
 
-from tests.app.furnished import furnish, parameters_of
+from tests.app.furnished import declared, furnish, parameters_of
 from tests.servers import ADMIN_KEY
 
 EXAMPLES_PER_ROUTE = 6
+QUERIES = declared("QUERIES")
 
 
 @pytest.mark.parametrize("mode", [GenerationMode.POSITIVE, GenerationMode.NEGATIVE])
@@ -31,6 +32,8 @@ def test_generated_requests_cause_no_server_error(backend, mode):
             # Generated ids would all be answered 404, so most requests name real things.
             if len(sent) % 4 and case.path_parameters:
                 case.path_parameters.update(parameters_of(case.path, things))
+            if needed := QUERIES.get((case.method.lower(), case.path)):
+                case.query = {**(case.query or {}), **needed}
             sent.append(case.path)
             case.call_and_validate(headers={"Authorization": f"Bearer {ADMIN_KEY}"}, checks=[not_a_server_error])
 

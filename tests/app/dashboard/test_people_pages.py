@@ -5,10 +5,12 @@ import re
 
 import httpx
 import pytest
+import yaml
 from playwright.sync_api import expect
 
 from cellfleet.app.services.webhooks.sending import signature
 from cellfleet.store import services
+from tests.app.api.test_webhooks import raise_alert
 from tests.app.stand_ins import PASSWORD, deliver, invite
 from tests.servers import ADMIN_KEY
 
@@ -181,3 +183,24 @@ def test_revoking_a_vehicles_password_says_what_is_left_to_do_at_a_broker_of_you
         press(page, "Confirm")
         expect(page.locator("#toast")).to_have_text(said)
     expect(page.locator("#credential")).to_contain_text(f"until you remove the user {pack['id']} there")
+
+
+def test_the_page_for_your_own_dashboards_shows_the_stream_and_gives_the_history(page, server):
+    page.goto(f"/sign-in#key={ADMIN_KEY}&next=/admin")
+    page.get_by_role("link", name="Your dashboards").click()
+    expect(page.locator("#connection")).to_have_text("Live")
+    expect(page.locator("#arrivals")).to_have_text("No vehicle has reported yet")
+    pack = raise_alert(server, vehicle=NAME)
+    for words in ("New alert: ", "Health unknown"):
+        expect(page.locator("#arrivals li", has_text=words).first).to_contain_text(NAME)
+    assert_fits_a_phone(page)
+    page.reload()
+    expect(page.get_by_label("Fleet", exact=True)).to_have_value("depot")
+    with page.expect_download() as download:
+        press(page, "Download")
+    assert f'"{pack["id"]}","{NAME}"' in download.value.path().read_text(encoding="utf-8")
+    recipe = yaml.safe_load(page.locator("#prometheus-recipe pre").inner_text())["scrape_configs"][0]
+    scraped = page.request.get(
+        f"{recipe['scheme']}://{recipe['static_configs'][0]['targets'][0]}{recipe['metrics_path']}"
+    )
+    assert f'pack="{pack["id"]}"' in scraped.text()

@@ -7,7 +7,9 @@ OPEN_ROUTES = {
     ("get", "/welcome"),
 }
 VIEWERS_MAY_CHANGE = {("put", "/v1/session/password")}
-PAGE_ROLES = {"/admin/notifications": "admin", "/admin/changes": "admin"}
+PAGE_ROLES = {"/admin/notifications": "admin", "/admin/changes": "admin", "/admin/dashboards": "admin"}
+QUERIES = {("get", "/v1/stream"): {"duration_s": 0}}
+HEADERS = {("get", "/v1/stream"): {"Last-Event-ID": "0"}}
 
 
 def furnish(backend, _):

@@ -10,6 +10,7 @@ router = APIRouter(include_in_schema=False, route_class=PageRoute)
 
 add_page(router, "/admin/notifications", "notifications", "admin", "admin")
 add_page(router, "/admin/changes", "changes", "admin", "admin")
+add_page(router, "/admin/dashboards", "own_dashboards", "admin", "admin")
 
 
 @router.get("/sign-in")
