@@ -31,6 +31,7 @@ _ACTIONS = {
     "create_webhook": "add notification",
     "change_webhook": "change notification",
     "delete_webhook": "delete notification",
+    "send_digest": "send the weekly summary",
     "retry_deliveries": "send again",
     "decide": "decide on reuse",
     "retry_page": "retry set-aside data",

@@ -187,7 +187,7 @@ def test_revoking_a_vehicles_password_says_what_is_left_to_do_at_a_broker_of_you
 
 def test_the_page_for_your_own_dashboards_shows_the_stream_and_gives_the_history(page, server):
     page.goto(f"/sign-in#key={ADMIN_KEY}&next=/admin")
-    page.get_by_role("link", name="Your dashboards").click()
+    page.get_by_role("link", name="Dashboards").click()
     expect(page.locator("#connection")).to_have_text("Live")
     expect(page.locator("#arrivals")).to_have_text("No vehicle has reported yet")
     pack = raise_alert(server, vehicle=NAME)
@@ -204,3 +204,7 @@ def test_the_page_for_your_own_dashboards_shows_the_stream_and_gives_the_history
         f"{recipe['scheme']}://{recipe['static_configs'][0]['targets'][0]}{recipe['metrics_path']}"
     )
     assert f'pack="{pack["id"]}"' in scraped.text()
+    page.goto("/ageing")
+    with page.expect_download() as from_ageing:
+        page.get_by_role("link", name="Download history").click()
+    assert from_ageing.value.path().read_bytes() == download.value.path().read_bytes()

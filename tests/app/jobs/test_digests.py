@@ -48,3 +48,12 @@ def test_it_comes_once_when_due_and_tells_only_of_its_fleets(backend, mailbox, r
     due_at = datetime.fromisoformat(backend.get(f"/v1/webhooks/{webhook['id']}")["digest_due_at"])
     assert (due_at.weekday(), due_at.hour) == (0, 8)
     assert timedelta(0) < due_at - datetime.now(UTC) <= timedelta(days=7)
+
+
+def test_a_pack_under_its_limit_is_named_though_no_alert_is_sure_of_it_yet(backend, mailbox):
+    backend.enrol(vehicle="Van 3")
+    with backend.engine.begin() as connection:
+        run(connection, "UPDATE progress SET latest_ms = 0, soh_c_min = 0.694")
+    backend.http.post(f"/v1/webhooks/{add_email(backend, 'boss@fleet.example')['id']}/digest")
+    deliver(backend)
+    assert "Van 3: Its health is 69.4 %, under the fleet's limit of 70 %." in mailbox.text()

@@ -1,7 +1,5 @@
 """Candidates as CSV and XLSX. What users typed stays text in both."""
 
-import csv
-import io
 import tempfile
 from collections.abc import Iterable, Iterator
 from datetime import datetime
@@ -9,6 +7,7 @@ from typing import IO
 
 import xlsxwriter
 
+from cellfleet.app.services import csv_files
 from cellfleet.app.services.reuse.candidates import FIGURES, Item
 from cellfleet.estimators.reuse.grading import NOTICE
 from cellfleet.estimators.reuse.policy import Policy
@@ -18,8 +17,6 @@ COLUMNS = (
     *FIGURES,
     *("reasons", "tests"),
 )
-# Spreadsheets run a CSV field that starts with one of these, some even after white space.
-_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 _PIECE_BYTES = 1 << 16
 
 
@@ -27,21 +24,9 @@ def _values(item: Item) -> list[object]:
     return [" ".join(value) if isinstance(value := item[name], list) else value for name in COLUMNS]
 
 
-def _for_csv(value: object) -> object:
-    if isinstance(value, str):
-        return f"'{value}" if value.lstrip().startswith(_FORMULA_STARTS) else value
-    return value.isoformat().replace("+00:00", "Z") if isinstance(value, datetime) else value
-
-
 def as_csv(batches: Iterable[list[Item]], policy_name: str) -> Iterator[bytes]:
-    # The byte order mark makes Excel read "±" and "°" rightly.
-    yield ",".join((*COLUMNS, "policy")).encode("utf-8-sig") + b"\r\n"
-    for batch in batches:
-        text = io.StringIO()
-        # With every text quoted, a semicolon in it starts no field where that is the separator.
-        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerows(map(_for_csv, [*_values(item), policy_name]) for item in batch)
-        yield text.getvalue().encode()
+    rows = ([[*_values(item), policy_name] for item in batch] for batch in batches)
+    return csv_files.pieces((*COLUMNS, "policy"), rows)
 
 
 def as_xlsx(batches: Iterable[list[Item]], policy_name: str, policy: Policy) -> Iterator[bytes]:

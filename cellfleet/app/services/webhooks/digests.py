@@ -1,7 +1,7 @@
 """The weekly digest: when it is due, what it holds, and its words."""
 
 from datetime import UTC, datetime, time, timedelta
-from typing import get_args
+from typing import Any, get_args
 from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel
@@ -10,6 +10,7 @@ from sqlalchemy import Connection
 from cellfleet.app.services.webhooks.notices import Notice, Section
 from cellfleet.app.services.webhooks.wording import Reader, count, fleets_in_words, sentence
 from cellfleet.store import digests, overview
+from cellfleet.store.alerts import level
 from cellfleet.store.database import Scope, json_text
 from cellfleet.store.overview import STATUSES, Status
 from cellfleet.store.webhooks import Day
@@ -59,13 +60,22 @@ def body(connection: Connection, fleets: Scope) -> str:
         fleets=fleets,
         vehicles=dict.fromkeys(STATUSES, 0) | {STATUSES[row["standing"]]: row["vehicles"] for row in totals},
         attention=[
-            Concern(pack=row["id"], name=row["vehicle"] or row["name"] or row["id"], reason=reason)
+            Concern(pack=row["id"], name=row["vehicle"] or row["name"] or row["id"], reason=_reason(row))
             for row in rows
-            if STATUSES[row["standing"]] in ("critical", "warning") and (reason := row["message"] or row["error"])
+            if STATUSES[row["standing"]] in ("critical", "warning")
         ][:_MOST_NAMED],
         alerts=AlertCounts(**digests.alert_counts(connection, fleets, until - _WEEK)._asdict()),
     )
     return json_text({"version": 1, "type": "digest", "alert": None, "digest": digest})
+
+
+def _reason(row: dict[str, Any]) -> str:
+    """A pack is a warning for an alert, for an error, or else for its health."""
+    if (row["severity"] or 0) > level("info"):
+        return str(row["message"])
+    if row["error"]:
+        return f"its data cannot be used: {row['error']}"
+    return f"its health is {100 * row['soh_c_min']:.1f} %, under the fleet's limit of {100 * row['soh_limit']:g} %"
 
 
 def digest_notice(digest: Digest, reader: Reader) -> Notice:
@@ -90,6 +100,6 @@ def _standing(digest: Digest, reader: Reader) -> Section:
 def _alerts(alerts: AlertCounts, reader: Reader) -> Section:
     lines = [f"Critical among them: {alerts.raised_critical:,}."] * bool(alerts.raised_critical)
     if alerts.open:
-        lines.append(f"Open now: {alerts.open:,}, of which nobody has acknowledged {alerts.unacknowledged:,}.")
+        lines.append(f"Still open: {alerts.open:,}. Not yet acknowledged: {alerts.unacknowledged:,}.")
     heading = f"{count(alerts.raised, 'new alert')} this week" if alerts.raised else "No new alerts this week"
     return Section(heading, lines, reader.link("Open the alerts", "/alerts") if alerts.raised or alerts.open else None)

@@ -120,6 +120,7 @@ async function fetchReport(wanted, type) {
   const types = report?.types.length > 1 || type ? report?.types ?? [] : [];
   offer("#fleet-choice", fleets.map(({ id, name }) => [id, name ?? id]), fleet);
   offer("#type-choice", [["", "All types"], ...types.map((each) => [each, each])], type);
+  Object.assign($("#fleet-history"), { href: `/v1/fleets/${encodeURIComponent(fleet)}/history?format=csv`, hidden: !fleet });
   return report;
 }
 

@@ -6,8 +6,10 @@ import { empty, packPath } from "../widgets.js";
 
 const UNITS = { ah: "Ah", v: "V", a: "A", c: "°C", s: "s", km: "km", mm: "mm", kwh: "kWh", ohm: "Ω" };
 
+const NAMES = { digest_day: "Summary on", digest_hour: "Summary's hour", min_severity: "Alerts from", email: "E-mail" };
+
 const label = (name) =>
-  format.words(name).replace(/ (\w+)$/, (whole, last) => (Object.hasOwn(UNITS, last) ? ` (${UNITS[last]})` : whole));
+  Object.hasOwn(NAMES, name) ? NAMES[name] : format.words(name).replace(/ (\w+)$/, (whole, last) => (Object.hasOwn(UNITS, last) ? ` (${UNITS[last]})` : whole));
 
 function inWords(value, name) {
   if (value == null) return name === "fleets" ? "all" : "none";
