@@ -110,6 +110,8 @@ def take_log(backend, after_id):
 def test_another_fleet_sees_nothing_and_changes_nothing_and_all_that_the_owner_changes_is_logged(backend):
     things = furnish(backend)
     strangers = identities(backend, "admin", ["other"])
+    # Whoever first reads the stream gives its news their positions, which is no stranger's change.
+    assert MARK in backend.http.get("/v1/stream?duration_s=0", headers=HEADERS["get", "/v1/stream"]).text
     before, last_id = everything_stored(backend), backend.get("/v1/changes")["items"][0]["id"]
     filters = {"series": 1, "pack": things["/v1/packs/"]["id"], "fleet": FLEET}
     for method, path, url, body in requests_for(backend, things):
