@@ -3,9 +3,9 @@
 import time
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias
 
-from fastapi import Depends, Path, Query, Request, Response
+from fastapi import Depends, Path, Query, Request
 from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api.common import Db, Id, example
@@ -41,15 +41,6 @@ def policy_named(db: Db, name: str) -> Policy:
     if name not in known:
         raise InputError(f"there is no policy {name}; /v1/reuse-policies lists those that there are")
     return known[name]
-
-
-PDF: dict[int | str, dict[str, Any]] = {200: {"content": {"application/pdf": {}}}}
-
-
-def as_pdf(content: bytes, name: str) -> Response:
-    return Response(
-        content, headers={"Content-Disposition": f'inline; filename="{name}.pdf"'}, media_type="application/pdf"
-    )
 
 
 def site_of(request: Request) -> str:

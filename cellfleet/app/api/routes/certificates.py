@@ -1,13 +1,14 @@
 """A pack's health certificate, and links that show it to someone without an account."""
 
 import secrets
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastapi import APIRouter, Path, Request, Response
 from pydantic import ConfigDict, Field
 
 from cellfleet.app.api.auth import Operator
 from cellfleet.app.api.common import Db, Label, Page, Paging, PathPack, example
+from cellfleet.app.api.pdfs import PDF, as_pdf
 from cellfleet.app.services.callers import digest
 from cellfleet.app.services.certificate import facts
 from cellfleet.app.services.refusals import ConflictError, NotFoundError
@@ -19,14 +20,6 @@ from cellfleet.store.packs import Pack
 MOST_LINKS = 50
 
 router = APIRouter(tags=["ageing"])
-
-_PDF: dict[int | str, dict[str, Any]] = {200: {"content": {"application/pdf": {}}}}
-_HEADERS = {
-    # Browsers show a PDF as a plug-in, which the pages' policy forbids.
-    "Content-Security-Policy": "default-src 'none'; object-src 'self'; style-src 'unsafe-inline'",
-    "Referrer-Policy": "no-referrer",
-    "X-Robots-Tag": "noindex",
-}
 
 
 class NewLink(Checked):
@@ -45,15 +38,10 @@ def _render(db: Db, pack: Pack, link: str | None = None) -> bytes:
     return render(facts.gather(db, pack), link)
 
 
-def _shown(pdf: bytes, name: str) -> Response:
-    headers = _HEADERS | {"Content-Disposition": f'inline; filename="{name}.pdf"'}
-    return Response(pdf, media_type="application/pdf", headers=headers)
-
-
-@router.get("/v1/packs/{id}/certificate.pdf", response_class=Response, responses=_PDF)
+@router.get("/v1/packs/{id}/certificate.pdf", response_class=Response, responses=PDF)
 def get_certificate(pack: PathPack, db: Db) -> Response:
     """The pack's health, for a buyer or a warranty claim."""
-    return _shown(_render(db, pack), f"certificate-{pack.id}")
+    return as_pdf(_render(db, pack), f"certificate-{pack.id}")
 
 
 @router.post("/v1/packs/{id}/certificate-links", status_code=201)
@@ -87,7 +75,7 @@ def revoke_certificate_link(_: Operator, pack: PathPack, link: Annotated[int, Pa
 def shared_certificate(token: str, db: Db) -> Response:
     """It was made when the link was, so a stranger's request costs one look-up."""
     if pdf := certificate_links.pdf_of(db, digest(token)):
-        return _shown(pdf, "certificate")
+        return as_pdf(pdf, "certificate")
     return Response(
         "This link has been withdrawn, or is incomplete. Ask its sender for a new one.", 404, media_type="text/plain"
     )

@@ -10,14 +10,13 @@ from cellfleet.app.api import credentials
 from cellfleet.app.api.auth import Operator, Viewer
 from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example, plain_json
 from cellfleet.app.api.pack_shapes import EnrolledPack, NewPack
+from cellfleet.app.api.pdfs import PDF, as_pdf
 from cellfleet.app.api.reuse_shapes import (
-    PDF,
     Candidate,
     CellId,
     KeptInventory,
     Note,
     SetFigures,
-    as_pdf,
     past_ms,
     policy_named,
     site_of,
