@@ -40,7 +40,7 @@ def _find_header(path: Path, scratch: Path, kind: type[BaseModel]) -> tuple[Tabl
     tables = (table for source in open_sources(path, scratch) for some in readings_of(source, None) for table in some)
     for table in tables:
         for row, headers in enumerate(table.head):
-            names = [re.sub(r"[\W_]+", "_", plain(header)).strip("_") for header in headers]
+            names = [re.sub(r"[\W_]+", "_", plain(header).replace("ω", "ohm")).strip("_") for header in headers]
             if set(required) <= set(names):
                 _check_names(names, list(fields))
                 return table, row, names

@@ -81,7 +81,7 @@ def test_a_modules_test_is_of_its_weakest_cell_and_in_the_record_of_each(backend
 def test_a_table_is_recorded_whole_or_not_at_all_and_only_once(backend):
     pack_with(backend, [0.81] * 3, id="a")
     backend.http.put("/v1/packs/a/serials", json={"serials": ["007", None, None]})
-    head = "Serial;Pack;Cell;Capacity (Ah);Resistance mohm;Inspection;Time\n"
+    head = "Serial;Pack;Cell;Capacity (Ah);Resistance (mΩ);Inspection;Time\n"
     table = f"{head}007;;;44,5;2,1;Passed;2025/6/20\n;a;2;39,0;;;\n"
     for row, fault in {
         ";a;9;40;;;": "result 3 of the table: pack a has no cell 9",
