@@ -22,7 +22,7 @@ FIT, NEEDS_TEST, UNFIT = range(3)
 MOST_CREDIBLE_SOH_C = 1.1  # above this, the rating, the current sensor or the cell model is wrong
 _ROUGHEST_TEST_SD = 0.02  # of SOH_C: a test that is less sure than this counts as an estimate
 NOTICE = (
-    "This is pre-screening from telemetry. It does not replace the physical tests "
+    "This is pre-screening: a first sorting from the vehicles' data. It does not replace the physical tests "
     "that a standard such as UL 1974 asks for before a cell is reused."
 )
 

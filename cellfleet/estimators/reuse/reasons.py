@@ -125,7 +125,7 @@ def _findings(figures: dict[str, float]) -> Iterator[tuple[float, str]]:
     if figures["inspected"] < 0:
         yield 0, "It failed its inspection."
     for concern in named_by(figures["alerts"]):
-        yield 0.5, f"An alert for {concern.words} has not been answered by a test."
+        yield 0.5, f"There is an alert for {concern.words}, and the cell has not been checked for it."
     for concern in named_by(figures["alerts_answered"]):
         yield 2.5, f"It had an alert for {concern.words}, and has been tested since."
     if figures["inspected"] > 0:

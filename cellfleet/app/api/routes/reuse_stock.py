@@ -19,7 +19,7 @@ router = APIRouter(prefix="/v1", tags=["reuse"])
 
 
 class NewRetirement(Checked):
-    model_config = ConfigDict(json_schema_extra=example({"note": "the van was written off"}))
+    model_config = ConfigDict(json_schema_extra=example({"note": "too little range"}))
 
     time: AwareDatetime | None = Field(None, description="Default: now.")
     note: Note | None = None

@@ -16,7 +16,7 @@ _CELLS, _RATING_AH, _DAYS, _DAYS_SINCE = 36, 50.0, 12, 3
 _ROUTINE = Routine(trip_s=2600, highway_share=0.6, idle_share=0, charging_sample_s=90, awake_s=900)
 _TESTED, _WAITING = "old-van-01", "old-van-02"
 _PACKS = {
-    _TESTED: ((0.86, 0.89), [Fault("weak-cell", 31, 0.14)], "The van was written off after a crash at the rear."),
+    _TESTED: ((0.86, 0.89), [Fault("weak-cell", 31, 0.14)], "The van's bodywork rusted through."),
     _WAITING: ((0.79, 0.85), [], "Its range no longer covers a day's round."),
 }
 _TESTED_CELLS = (4, 17, 31)

@@ -25,7 +25,7 @@ _LIMITS = (
 
 
 def _begun(kind: str, saved: CellSet) -> Pdf:
-    pdf = Pdf(f"{kind}: {saved.name}", foot=f"{kind} of set {saved.id}, made by cellfleet on {_day(datetime.now(UTC))}")
+    pdf = Pdf(f"{kind}: {saved.name}", foot=f"Set {saved.id}, printed by cellfleet on {_day(datetime.now(UTC))}")
     pdf.paragraph(kind, 10.5, colour=MUTED)
     pdf.paragraph(saved.name, 18, bold=True)
     pdf.paragraph(f"{layout(saved)}.", 10)
@@ -146,7 +146,7 @@ def certificate(saved: CellSet) -> bytes:
             f"{amount(figures['usable_ah'])} Ah{of_new}; very likely at least {amount(figures['usable_low_ah'])} Ah",
         ),
         ("Voltage", f"{amount(figures['nominal_voltage_v'])} V on average"),
-        ("Largest against smallest", f"{100 * figures['capacity_spread']:.1f} % more capacity"),
+        ("Its parts differ by", f"{100 * figures['capacity_spread']:.1f} % in capacity"),
     ]
     pdf.rows(held, (3, 7))
     pdf.heading("What its cells have been through")
@@ -154,12 +154,11 @@ def certificate(saved: CellSet) -> bytes:
     pdf.heading("How this is known")
     tested, fit = sum(cell["tested"] for cell in cells), sum(cell["grade"] == "fit" for cell in cells)
     basis = f"Capacities measured on a bench: {tested} of {len(cells)}."
-    basis += " The others are estimated from voltage and current in use." * (tested < len(cells))
+    basis += f" {'The others' if tested else 'All'} are estimated from the vehicle's data." * (tested < len(cells))
     graded = f"Cells graded fit: {fit} of {len(cells)}, by the policy “{policy_name}”. It asks for at least "
     graded += f"{100 * policy.min_soh_c:g} % of the capacity when new, and also limits other wear and harm."
-    sure = (
-        f"“Very likely” is 19 times in 20. Each end of a ± range holds with {100 * policy.confidence:g} % confidence."
-    )
+    sure = "“Very likely” is 19 times in 20. A capacity is above the low end of its ± range "
+    sure += f"{100 * policy.confidence:g} times in 100."
     _list(pdf, [basis, graded, sure])
     pdf.heading("What it does not prove")
     _list(pdf, _LIMITS)

@@ -23,7 +23,7 @@ function part(cells, mark) {
   const [first] = cells;
   const name = cells.length > 1 ? `module ${first.module}` : `cell ${first.cell}`;
   const doubtful = cells.find(({ grade }) => grade === "unfit") ?? cells.find(({ grade = "fit" }) => grade !== "fit");
-  return html`<span><b>${mark}</b> <a class="plain" href="${physicalPath(first.cell_id)}">${name}</a>
+  return html`<span><b>${mark}:</b> <a class="plain" href="${physicalPath(first.cell_id)}">${name}</a>
     <small class="under">${first.pack} · ${ampHours(Math.min(...cells.map((cell) => cell.capacity_ah)))}</small>
     ${doubtful && gradeBadge(doubtful.grade)}</span>`;
 }

@@ -26,7 +26,7 @@ function tiles() {
     {
       label: "Cells graded fit",
       value: `${cells.filter(({ grade }) => grade === "fit").length} of ${cells.length}`,
-      note: tested < cells.length ? `${tested} measured on a bench, the others estimated` : "All measured on a bench",
+      note: `Measured on a bench: ${tested || "none"}. Estimated: ${cells.length - tested || "none"}.`,
     },
   ].map(tile);
 }

@@ -42,7 +42,7 @@ function card(set, place) {
       ${facts([
         ["Energy, very likely at least", energyOf(set.usable_low_kwh)],
         ["Capacity", html`${ampHours(set.usable_ah)}${kept && `, ${format.percent(kept)} of new`}`],
-        ["Picked at random, it would be", ampHours(set.random_usable_ah)],
+        ["A random pick would hold", ampHours(set.random_usable_ah)],
         ["Capacities differ by", format.finePercent(set.capacity_spread)],
         ["Resistances differ by", format.finePercent(set.resistance_spread)],
       ])}

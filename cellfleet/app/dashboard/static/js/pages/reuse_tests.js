@@ -16,8 +16,8 @@ const SUGGESTED = [
   ["Cell", (item) => html`${cellName(item)}<small class="under">${item.serial ?? `module ${item.module}`}</small>`, "head"],
   ["Estimated capacity", (item) => figure(format.percent, item.soh_c, item.soh_c_sd), "brief"],
   [
-    "Should settle",
-    ({ settles }) => (settles < 1.5 ? "Its own grade" : `About ${format.count(Math.round(settles), "grade")}`),
+    "Should clear up",
+    ({ settles }) => (settles < 1.5 ? "This cell only" : `About ${format.count(Math.round(settles), "cell")}`),
     "brief",
   ],
   ["Actions", recordButton, "actions"],
@@ -46,8 +46,8 @@ function compared({ compared: count, packs, within, mean_error: lean, typical_er
   if (!count) return "Each test is set beside the estimate that stood just before it.";
   const leaning = Math.abs(lean) > typical / 2 ? `, mostly too ${lean > 0 ? "high" : "low"}` : "";
   return `Over ${format.count(count, "test")} from ${format.count(packs, "pack")}, the estimates were off by
-    ${format.finePercent(typical)} on average${leaning}. Inside the estimate's ± range: ${format.number(within)} of
-    ${format.number(count)}. Over many packs that should be nine in ten.`;
+    ${format.finePercent(typical)} on average${leaning}. The result lay within the estimate's ± in
+    ${format.number(within)} of them; over many packs, expect nine in ten.`;
 }
 
 async function load(filters, paging, pager) {
@@ -60,7 +60,7 @@ async function load(filters, paging, pager) {
     "#doubts",
     suggested.in_doubt > 0 &&
       `The capacity of ${format.count(suggested.in_doubt, "cell")} is in doubt.
-      A test of one also tells on the others from its pack, so a few are enough to start with.`,
+      Testing one says a lot about the rest of its pack, so start with these.`,
   );
   const among = filters.where === "stock" ? " in stock" : "";
   const none = suggested.in_doubt
