@@ -133,6 +133,12 @@ class _TimeRange:
 TimeRange: TypeAlias = Annotated[_TimeRange, Depends()]
 
 
+def site_of(request: Request) -> str:
+    """The address at which people reach this server, for links that are sent to them."""
+    public_url: str | None = request.app.state.settings.public_url
+    return public_url or request.headers.get("origin") or str(request.base_url).rstrip("/")
+
+
 def plain_json(body: object) -> Response:
     """Answer without passing thousands of items through their response model. NaN becomes null."""
     return Response(json_text(body), media_type="application/json")

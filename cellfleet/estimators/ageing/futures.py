@@ -6,6 +6,7 @@ from statistics import NormalDist
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellfleet.estimators.ageing.pace import Paces, Packs
 from cellfleet.estimators.core.samples import Floats, Integers
@@ -53,10 +54,16 @@ def interval(ordered: Floats) -> Floats:
 
 def count_by(ordered_s: Floats, ends_s: Floats) -> Integers:
     """How many packs have reached their limit by each time, in each of many futures of the fleet: (paths, times)."""
-    own = np.random.default_rng(0).standard_normal(ordered_s.shape)
-    ranks = np.searchsorted((_NORMAL[1:] + _NORMAL[:-1]) / 2, _SHARED**0.5 * _NORMAL + (1 - _SHARED) ** 0.5 * own)
-    times_s = np.take_along_axis(ordered_s, ranks, axis=1)
-    return np.array([(times_s < end_s).sum(axis=0) for end_s in ends_s]).T
+    ranks = _ranks(1 << len(ordered_s).bit_length())[: len(ordered_s)]
+    reached = ((ordered_s < end_s).sum(axis=1, keepdims=True, dtype=np.int16) for end_s in ends_s)
+    return np.array([(ranks < paths).sum(axis=0, dtype=np.int32) for paths in reached], np.int64).T
+
+
+@cache
+def _ranks(packs: int) -> NDArray[np.int16]:
+    """Which of its ordered paths each pack takes in each future of the fleet, as (packs, paths)."""
+    luck = _SHARED**0.5 * _NORMAL + (1 - _SHARED) ** 0.5 * np.random.default_rng(0).standard_normal((packs, _PATHS))
+    return np.searchsorted((_NORMAL[1:] + _NORMAL[:-1]) / 2, luck).astype(np.int16)
 
 
 @cache

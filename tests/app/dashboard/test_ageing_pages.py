@@ -18,7 +18,7 @@ def vans(server):
     terms = {"fleet": FLEET, "type": "配送車", "in_service": years_ago(3), "warranty_years": 8}
     for name, rate in {"slow": 0.02, "usual": 0.025, "steady": 0.03, "worn": 0.11}.items():
         aged(server, claims(1 - 3 * rate, rate, 2), id=f"ageing-{name}", name=f"{name} 号車", odometer_km=6e4, **terms)
-    aged(server, claims(0.85), id="ageing-undated", fleet=FLEET, type="<b>odd %{y}", name=MARKUP)
+    aged(server, claims(0.85, years=0.01), id="ageing-undated", fleet=FLEET, type="<b>odd %{y}", name=MARKUP)
 
 
 def test_a_manager_finds_the_worn_van_and_shares_and_withdraws_its_certificate(page, server):
@@ -27,7 +27,7 @@ def test_a_manager_finds_the_worn_van_and_shares_and_withdraws_its_certificate(p
     page.get_by_role("link", name="Ageing").click()
     expect(page.get_by_role("heading", level=1)).to_contain_text("1 pack is worn")
     rows = page.locator("#packs tbody tr")
-    expect(rows.first).to_contain_text(re.compile("worn 号車.*Fast for its type.*Under it now.*Claim now", re.DOTALL))
+    expect(rows.first).to_contain_text(re.compile("worn 号車.*Fast.*Under it now.*Claim now", re.DOTALL))
     expect(page.locator("#by-distance .point")).to_have_count(4)
     drawn = page.evaluate("document.querySelector('#by-age').data[0]")
     assert sorted(drawn["y"]) == pytest.approx([67, 91, 92.5, 94], abs=0.1)

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Path, Request, Response
 from pydantic import ConfigDict, Field
 
 from cellfleet.app.api.auth import Operator
-from cellfleet.app.api.common import Db, Label, Page, Paging, PathPack, example
+from cellfleet.app.api.common import Db, Label, Page, Paging, PathPack, example, site_of
 from cellfleet.app.api.pdfs import PDF, as_pdf
 from cellfleet.app.services.callers import digest
 from cellfleet.app.services.certificate import facts
@@ -52,7 +52,7 @@ def share_certificate(
     if certificate_links.count_standing(db, pack.id) >= MOST_LINKS:
         raise ConflictError(f"pack {pack.id} has {MOST_LINKS} links to its certificate; revoke one first")
     token = secrets.token_urlsafe(24)
-    url = str(request.url_for("shared_certificate", token=token))
+    url = f"{site_of(request)}/certificates/{token}"
     link = certificate_links.add(
         db, pack.id, digest(token), new.note if new else None, caller.name, _render(db, pack, url)
     )

@@ -7,7 +7,7 @@ from fastapi import APIRouter, HTTPException, Request
 from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api.auth import Admin
-from cellfleet.app.api.common import Db, Email, Fleets, IdInPath, Label, Page, Paging, example
+from cellfleet.app.api.common import Db, Email, Fleets, IdInPath, Label, Page, Paging, example, site_of
 from cellfleet.app.services.callers import Caller, Role
 from cellfleet.app.services.people import links
 from cellfleet.app.services.refusals import ConflictError, NotFoundError
@@ -73,8 +73,7 @@ def _check_reach(caller: Caller, fleets: Scope) -> None:
 
 def _invited(request: Request, caller: Caller, person_id: str, db: Db) -> InvitedPerson:
     settings: Settings = request.app.state.settings
-    site = settings.public_url or request.headers.get("origin") or str(request.base_url).rstrip("/")
-    person, link = links.invite(db, person_id, caller, site)
+    person, link = links.invite(db, person_id, caller, site_of(request))
     db.commit()
     return InvitedPerson(
         **person._asdict(), link=link, not_mailed=links.mail_invitation(settings, person, link, caller)

@@ -8,10 +8,10 @@ const wholeCelsius = (value) => (value == null ? null : `${format.number(value)}
 
 export const STRESSES = {
   heat_c: { title: "Heat", meaning: "average temperature", measure: wholeCelsius },
-  near_full_share: { title: "Near full", meaning: "of the time above 90 %", measure: format.percent },
+  near_full_share: { title: "Near full", meaning: "of the time above 90\u00a0%", measure: format.percent },
   fast_charging_share: { title: "Fast charging", meaning: "of the charge put in", measure: format.percent },
-  cold_charging_share: { title: "Cold charging", meaning: "of the charge, below 5 °C", measure: format.percent },
-  deep_discharge_share: { title: "Run low", meaning: "of days, below 15 %", measure: format.percent },
+  cold_charging_share: { title: "Cold charging", meaning: "of the charge, below 5\u00a0°C", measure: format.percent },
+  deep_discharge_share: { title: "Run low", meaning: "of days, below 15\u00a0%", measure: format.percent },
 };
 
 const WARRANTIES = {
@@ -22,7 +22,10 @@ const WARRANTIES = {
   expired: ["neutral", "Ended"],
   unknown: ["neutral", "Cannot tell yet"],
 };
-const UNCHECKED = { years: "Its years cannot be checked without a date in service.", distance: "Its distance cannot be checked without an odometer and a date in service." };
+const UNCHECKED = {
+  years: "Its years cannot be checked without a date in service.",
+  distance: "Its distance cannot be checked without an odometer and a date in service.",
+};
 
 const under = (text) => text && html`<small class="under">${text}</small>`;
 
@@ -38,7 +41,7 @@ export function stress({ stresses, high_stresses: high }, name) {
 export function fade(pack) {
   if (pack.fade_per_year == null) return unknown(pack.end_of_life.unknown);
   const range = `${format.finePercent.bare(pack.fade_per_year_low)} to ${format.finePercent(pack.fade_per_year_high)}`;
-  return html`${format.finePercent(pack.fade_per_year)} ${pack.faster_than_type && badge("warning", "Fast for its type")}${under(range)}`;
+  return html`${format.finePercent(pack.fade_per_year)} ${pack.faster_than_type && html`<span title="Faster than most packs of its type">${badge("warning", "Fast")}</span>`}${under(range)}`;
 }
 
 export function endOfLife({ end_of_life: { reached, unknown: why, at, earliest, latest } }) {

@@ -77,7 +77,7 @@ const service = (pack) => [
 
 function habits(pack) {
   const columns = [
-    ["Habit", ([, { title, meaning }]) => html`${title} <small>${meaning}</small>`, "head"],
+    ["Habit", ([, { title, meaning }]) => html`${title}<small class="under">${meaning}</small>`, "head"],
     ["This pack", ([name]) => stress(pack, name)],
     ["Fleet", ([name, { measure }]) => measure(pack.usual_stresses[name])],
   ];
@@ -89,7 +89,7 @@ export function watchAgeing() {
   const reload = live(async () => {
     const [pack, { items }] = await Promise.all([get(`${PACK}/ageing`), get(`${PACK}/history`, { points: PAST_POINTS })]);
     const past = items.filter(({ soh_c: health }) => health != null);
-    const isDrawn = pack.soh_c != null && past.length > 0;
+    const isDrawn = pack.soh_c != null && past.length > 1;
     asOf = pack.as_of;
     $("#overall").hidden = !asOf;
     $("#overall-history").hidden = !isDrawn;

@@ -23,15 +23,17 @@ let kept = {};
 
 const packs = (amount) => html`${format.number(amount)} <small>${amount === 1 ? "pack" : "packs"}</small>`;
 const span = (low, high) => (low === high ? format.number(low) : `${format.number(low)} to ${format.number(high)}`);
+const endOf = ({ quarter }) => format.month(new Date(quarter.slice(0, 4), 3 * quarter.at(-1), 0));
 const isUndated = (pack) => pack.end_of_life.unknown != null;
 
 function headline({ items, replacements }) {
   const worn = items.filter(ONLY.worn).length;
   const soon = Math.round(replacements[3].total);
-  const by = `by the end of ${quarterOf(replacements[3])}`;
+  const by = `by ${endOf(replacements[3])}`;
   if (items.every(isUndated)) return "Too early to say how this fleet is ageing";
   if (!worn) return soon ? `About ${format.count(soon, "pack")} will wear out ${by}` : "No pack is known to be worn";
-  return `${format.count(worn, "pack")} ${worn === 1 ? "is" : "are"} worn${soon ? `, and about ${format.number(soon)} more will be ${by}` : ""}`;
+  const more = soon ? `, and about ${format.number(soon)} more ${by}` : "";
+  return `${format.count(worn, "pack")} ${worn === 1 ? "is" : "are"} worn${more}`;
 }
 
 function tiles({ items, replacements, soh_limit: limit, fleet }, type) {
@@ -50,7 +52,7 @@ function tiles({ items, replacements, soh_limit: limit, fleet }, type) {
     }),
     tile({ label: "Worn now", value: packs(worn), tone: worn ? "warning" : "neutral", note: `Under ${format.percent(limit)} health, by our best estimate`, href: listing("worn") }),
     tile({
-      label: `Wearing out by the end of ${quarterOf(year)}`,
+      label: `Wearing out by ${endOf(year)}`,
       value: undated === items.length ? figure(format.number, null) : packs(Math.round(year.total)),
       note: [undated < items.length && `Very likely ${span(year.total_low, year.total_high)}. `, undated > 0 && `Not counted: ${format.number(undated)} with no date.`],
     }),
@@ -72,7 +74,7 @@ const identity = (pack) => {
 const lifeColumns = ({ soh_limit: limit }) => [
   ["Pack", identity, "head"],
   ["Health", (pack) => html`<span class="${ONLY.worn(pack) && "warning"}">${figure(format.percent, pack.soh_c, pack.soh_c_sd, pack.soh_c_unknown)}${meter(pack.soh_c)}</span>`],
-  ["Lost in a year", fade],
+  ["Health lost a year", fade],
   [`Reaches ${format.percent(limit)}`, endOfLife, "brief"],
   ["Warranty", warranty, "brief"],
   ["Hard use", (pack) => pack.high_stresses.map((name) => STRESSES[name].title).join(", "), "brief"],
@@ -108,7 +110,7 @@ function showWhole(report, type) {
   render("#headline", headline(report));
   render("#extent", `${format.count(report.items.length, "pack")} in service. A pack is worn under ${format.percent(report.soh_limit)} health. Each range should hold nine times in ten.`);
   render("#tiles", tiles(report, type));
-  render("#budget-note", `Packs that will reach the limit, if their work stays the same: very likely ${span(last.total_low, last.total_high)} by the end of ${quarterOf(last)}. Those that are worn now, or have no date, come on top.`);
+  render("#budget-note", `Packs that will reach the limit, if their work stays the same: very likely ${span(last.total_low, last.total_high)} by ${endOf(last)}. Those that are worn now, or have no date, come on top.`);
   render("#budget-table", table(QUARTERS, report.replacements, { look: "" }));
   return Promise.all([drawHealth("#by-age", report, BY_AGE), drawHealth("#by-distance", report, BY_DISTANCE), drawBudget(report)]);
 }
@@ -151,7 +153,7 @@ liveList(
     showPacks(report, wanted, paging, pager);
     if (!isFresh) await showWhole(report, type);
   },
-  { limit: 25, periodS: 30 },
+  { limit: 15, periodS: 30 },
 );
 
 $("#scope").onchange = ({ target }) => {
