@@ -47,11 +47,14 @@ def put(connection: Connection, made_from: Record, survey: Mapping[str, Any]) ->
 
 
 def of_fleet(connection: Connection, fleet_id: str, even_if_retired: str | None = None) -> list[dict[str, Any]]:
-    """The packs in service, each with what its owner has said, its `survey`, and whether that `is_current`."""
+    """The packs in service, each with what its owner has said, its `survey`, and whether that `is_current`.
+
+    During a recompute the last survey stands: a history that is part old and part new would show a false fade.
+    """
     query = f"""
         SELECT id, name, vehicle, type, CASE WHEN chosen_by <> 'nobody' THEN chemistry END AS chemistry,
             in_service, odometer_km, odometer_ms, warranty_years, warranty_km, warranty_soh,
-            survey, coalesce(progress.turn = kept.turn, false) AS is_current
+            survey, kept.turn IS NOT NULL AND (progress.turn = kept.turn OR position_ms < reached_ms) AS is_current
         FROM packs JOIN progress ON progress.pack_id = packs.id {_SURVEYED}
         LEFT JOIN pack_service ON pack_service.pack_id = packs.id
         WHERE fleet_id = :fleet AND (NOT {IS_RETIRED} OR id = :wanted) ORDER BY id

@@ -1,4 +1,4 @@
-"""The fleet that `cellfleet demo` shows: twelve vehicles, some aged and a few faulty."""
+"""The fleet that `cellfleet demo` shows: thirteen vehicles, some aged and a few faulty."""
 
 from dataclasses import replace
 from datetime import date, timedelta
@@ -16,15 +16,17 @@ _CAR = PackDesign("nmc", 96, 66, sensors=_SENSORS, climate=_MILD)
 _VAN = PackDesign("lfp", 32, 200, sensors=_SENSORS, climate=_MILD)
 _HYBRID = PackDesign("nmc", 24, 37, sensors=_SENSORS, climate=_MILD)
 _SCOOTER = PackDesign("nmc", 14, 40, sensors=_SENSORS, climate=_MILD)
+_HOT_SCOOTER = replace(_SCOOTER, climate=Climate(28, yearly_swing_k=3))
 _STARTER = BatteryDesign(sample_s=15, climate=_MILD)
 
 # Short trips, days off and sparse rows while charging let two cores estimate all the history in about a minute.
 _ERRANDS = Routine(trip_s=1300, highway_share=0.6, idle_share=0.25, charging_sample_s=90, awake_s=420)
 _COMMUTE = replace(_ERRANDS, trip_s=1500)
 _DELIVERIES = replace(_ERRANDS, trip_s=2000, last_hour=13, highway_share=0.75, full_charge_share=1)
+_RUSH = replace(_ERRANDS, charge_rate_c=0.8, charge_to_soc=0.97, charge_below_soc=0.6, charging_sample_s=60)
 
-# One vehicle of each type goes low once, which tells on its siblings too.
-_LOW_DAYS = {"car-02": 40, "van-02": 55, "hybrid-01": 30, "scooter-01": 60}
+# A vehicle that goes low once tells on its siblings too.
+_LOW_DAYS = {"car-02": 40, "van-02": 55, "hybrid-01": 30, "scooter-01": 60, "scooter-04": 20}
 _TOTALS_ONLY = ("van-01",)
 
 
@@ -67,6 +69,7 @@ DEMO_PACKS = (
     *_vehicle("scooter-01", 8, 17.0, _ERRANDS, (_aged(_SCOOTER, 0.86, 0.9, 6), [])),
     *_vehicle("scooter-02", 9, 1.0, _ERRANDS, (_aged(_SCOOTER, 0.92, 0.95), [Fault("self-discharge", 5, day=55)])),
     *_vehicle("scooter-03", 10, 22.0, _ERRANDS, (_aged(_SCOOTER, 0.76, 0.84, 2), [Fault("sense-wire", 11, day=86)])),
+    *_vehicle("scooter-04", 13, 11.0, _RUSH, (_aged(_HOT_SCOOTER, 0.6, 0.65, 3), [])),
     *_vehicle("taxi-01", 11, 17.2, _ERRANDS, (replace(_STARTER, soh_c=0.95), [Fault("wrong-type", day=75)])),
     *_vehicle("taxi-02", 12, 9.0, _ERRANDS, (replace(_STARTER, case_width_mm=129), [])),
 )
@@ -83,6 +86,7 @@ _SERVED = {
     "scooter-01": (1.3, 19_000),
     "scooter-02": (2.6, 17_000),
     "scooter-03": (4.8, 41_000),
+    "scooter-04": (2.2, 38_000),
 }
 _WARRANTIES = {"car": (8, 160_000), "van": (8, 200_000), "hybrid": (8, 160_000), "scooter": (3, 50_000)}
 

@@ -57,7 +57,7 @@ def test_a_second_start_goes_on_without_repeating_or_contradicting(server, cellf
     assert "other flags" in cellfleet(*flags, *state, "--seed", 1, env=server.env, check=False).stderr
 
 
-@pytest.mark.parametrize("pack", [DEMO_PACKS[-1], DEMO_PACKS[-3]], ids=lambda pack: pack.id)
+@pytest.mark.parametrize("pack", [DEMO_PACKS[-1], DEMO_PACKS[-4]], ids=lambda pack: pack.id)
 def test_a_life_is_the_same_however_it_is_handed_out(pack):
     whole, life = Life(pack, DAY_S).until(DAY_S + 300_000), Life(pack, DAY_S)
     parts = [life.until(DAY_S + after_s) for after_s in np.linspace(0, 300_000, 700)]

@@ -72,7 +72,7 @@ def _check_swap(
         if alert.episode.ended_s is None and (alert not in same or latest_s > lapses_s):
             alerting.close(connection, pack.id, alert, min(latest_s, lapses_s))
     if swapped_s and not same:
-        message = "The battery seems to have been swapped or damaged: its response to a crank changed at once."
+        message = "The battery seems to have been swapped or damaged: the way it starts the engine changed suddenly."
         finding = Finding(severity="info", message=message, cell=cell, cells=[cell], evidence=_evidence(found))
         ended_s = swapped_s + _SWAP_STANDS_S if latest_s > swapped_s + _SWAP_STANDS_S else None
         alerting.raise_alert(connection, pack.id, Episode("battery_swapped", cell, swapped_s, ended_s, finding))

@@ -38,7 +38,7 @@ def will_it_start(
     unknown = Outlook(answer="unknown", reason="", needed_v=needed_v, temperature_c=temperature_c)
     now = {name: float(values[cell - 1]) for name, values in estimator.believe(state).items()}
     if now["crank_evidence"] != Evidence.SUFFICIENT:
-        reason = "No crank has been seen yet, so the starter's load is not known."
+        reason = "No engine start has been seen yet, so the starter's load is not known."
         return unknown.model_copy(update={"reason": reason})
     if now["soc_sd"] > WIDEST_SOC_SD:
         return unknown.model_copy(update={"reason": "The state of charge is not known since a gap in the telemetry."})

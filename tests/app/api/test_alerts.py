@@ -218,7 +218,7 @@ def test_an_ordinary_battery_put_in_a_start_stop_car_is_flagged_until_its_replac
     assert open_after(4) == {}
     found = open_after(4)
     assert set(found) == {"wrong_battery_type", "battery_swapped"}
-    assert "starter classifier" in found["wrong_battery_type"]["message"]
+    assert "only a hint" in found["wrong_battery_type"]["message"]
     assert found["battery_swapped"]["started_at"].startswith("2025-06-20")
     backend.http.post(f"/v1/packs/{pack['id']}/recompute")
     assert open_after(1) == found

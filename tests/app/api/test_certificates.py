@@ -39,6 +39,16 @@ def test_it_claims_nothing_that_the_data_does_not_show(backend):
     assert "Health Not known" in text and "Drive below 20 %" in text and "Time above 45 °C not measured" in text
 
 
+def test_half_way_through_a_recompute_it_does_not_vouch_for_the_past(backend):
+    pack = backend.enrol()
+    backend.send(pack, days_of_use(2))
+    backend.settle(pack)
+    assert "Time above 45 °C none seen" in " ".join(certificate(backend, pack))
+    backend.http.post(f"/v1/packs/{pack['id']}/recompute").raise_for_status()
+    text = " ".join(certificate(backend, pack))
+    assert "Provisional" in text and "none seen" not in text
+
+
 def test_the_largest_and_most_troubled_pack_fits_two_pages(backend):
     pack = backend.enrol(cells=1000, name="W" * 200, vehicle="W" * 200, type="W" * 100, warranty_km=1e5)
     told = claims(0.8, 0.05, 2, end_s=NOW_S - 1e7)

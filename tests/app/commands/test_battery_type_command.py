@@ -20,7 +20,7 @@ def test_train_then_classify_and_the_starter_says_what_it_is(cellfleet, tmp_path
     own, starter = (json.loads(cellfleet(*classify, *more).stdout) for more in (("--classifiers", trained), ()))
     assert (own["type"], own["warning"]) == ("start-stop", None)
     assert own["c1_f"] == pytest.approx(2.543, rel=0.05)
-    assert "starter classifier" in starter["warning"]
+    assert "only a hint" in starter["warning"]
 
 
 def test_a_bad_row_is_named_by_its_line(cellfleet, tmp_path):

@@ -27,7 +27,7 @@ SURE_SDS = NormalDist().inv_cdf(QUANTILES[-1])
 
 _SMALL_FLEET = 25  # is surveyed on the spot. A larger one waits for the job, which is seconds behind
 _FEWEST_TO_COMPARE = 3
-_LIKELY, _POSSIBLE = 0.5, 1 - QUANTILES[-1]
+_LIKELY, _POSSIBLE = 0.7, 1 - QUANTILES[-1]
 _CURVE_POINTS, _SHORTEST_CURVE_YEARS = 30, 1.0
 _LAST_DAY_S = 7e9  # in 2191
 _UNSURVEYED = {"soh_c_unknown": "its history is still being read"}

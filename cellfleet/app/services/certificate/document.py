@@ -27,11 +27,13 @@ _METHOD = {
     "lead-acid": "Capacity is found from the logged charge, and the voltages at which the battery rests.",
     "vehicle": "The vehicle's own unit made the newest figures, and they are given as it sent them.",
 }
-_MEANING = (
+_OF_LITHIUM = (
     "Health is the weakest cell's capacity over its rating, since cells in series give no more than the weakest. "
     "Usable energy is for a steady three-hour discharge at 25 °C, from full to empty; a vehicle may hold part of it "
-    "back. Each range is meant to hold the true value nine times in ten."
+    "back."
 )
+_OF_LEAD_ACID = "Health is that capacity over the battery's rating."
+_RANGES = "Each range is meant to hold the true value nine times in ten."
 _NOT_PROVED = (
     "It is an estimate from the owner's data, and no laboratory test. Nobody independent has checked that the data "
     "came from this battery, or that its sensors and its stated rating are right.",
@@ -49,7 +51,7 @@ def render(facts: Facts, link: str | None = None) -> bytes:
     _head(pdf, facts, today, link)
     _figures(pdf, facts)
     _pictures(pdf, facts)
-    if facts.newest:
+    if pdf.y > pdf.h / 2:
         pdf.add_page()
     _alerts(pdf, facts)
     _harm(pdf, facts)
@@ -70,7 +72,7 @@ def _head(pdf: Pdf, facts: Facts, today: str, link: str | None) -> None:
         pdf.text(left_mm + 2, pdf.y + _QR_MM, "See the original")
     pdf.paragraph("Battery health certificate", 11, bold=True, colour=ACCENT)
     pdf.style(19, bold=True)
-    pdf.paragraph(pdf.shortened(pack.name or pack.vehicle or pack.id, width_mm), 19, bold=True)
+    pdf.paragraph(pdf.shortened(pack.name or pack.id, width_mm), 19, bold=True)
     chemistry = "chemistry not found yet" if pack.is_provisional else pack.chemistry
     made_of = [chemistry if "-" in chemistry or pack.is_provisional else chemistry.upper()]
     made_of += [f"{pack.spec.cells} cells in series"] * (pack.spec.cells > 1)
@@ -119,7 +121,7 @@ def _figures(pdf: Pdf, facts: Facts) -> None:
 
 
 def _cautions(facts: Facts) -> list[str]:
-    found = []
+    found = ["Provisional: its history is being worked out. Ask for a new certificate later."] * facts.is_provisional
     if math.isnan(facts.ageing["soh_c"]):
         remedy = facts.health and facts.health.remedy
         found.append(f"The data does not show this battery's health yet. {remedy or ''}")
@@ -195,7 +197,8 @@ def _alerts(pdf: Pdf, facts: Facts) -> None:
 def _harm(pdf: Pdf, facts: Facts) -> None:
     pdf.heading("What the cells have been through in this pack")
     if not facts.usage:
-        pdf.paragraph("This is not known, since no raw readings were received.", 8.5)
+        why = "its history is being worked out" if facts.is_provisional else "no raw readings were received"
+        pdf.paragraph(f"This is not known, since {why}.", 8.5)
         return
     worst = {name: float(np.fmax.reduce(values)) for name, values in facts.usage.items()}
     coldest_c, rating_ah = float(np.fmin.reduce(facts.usage["temperature_min_c"])), facts.pack.spec.capacity_ah
@@ -247,7 +250,8 @@ def _evidence(pdf: Pdf, facts: Facts) -> None:
     kind = (
         "vehicle" if newest and newest.maker.on_board else "lead-acid" if pack.chemistry == "lead-acid" else "lithium"
     )
-    pdf.paragraph(f"{_METHOD[kind]} {_MEANING}", 8.5)
+    meaning = _OF_LEAD_ACID if pack.chemistry == "lead-acid" else _OF_LITHIUM
+    pdf.paragraph(f"{_METHOD[kind]} {meaning} {_RANGES}", 8.5)
 
 
 def _hours(hours: float) -> str:

@@ -12,7 +12,7 @@ from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.health.figures import HealthReport
 from cellfleet.estimators.monitors import usage
 from cellfleet.ingest.estimating import runs
-from cellfleet.store import alerts, latest, pack_service
+from cellfleet.store import alerts, latest, pack_service, queue
 from cellfleet.store.alerts import Alert
 from cellfleet.store.database import END_MS
 from cellfleet.store.frames import Span
@@ -35,11 +35,14 @@ class Facts:
     health: HealthReport | None
     open_alerts: list[Alert]  # worst first
     ended_critical: list[Alert]
+    is_provisional: bool  # its history is being estimated, so `usage`, `health` and `history` are left empty
 
 
 def gather(connection: Connection, pack: Pack) -> Facts:
-    newest, run = latest.get(connection, pack.id), runs.present(connection, pack)
-    was_watched = usage.has_read_a_voltage(run.state["usage"])
+    newest = latest.get(connection, pack.id)
+    # Half-way through, a run has seen only some of the harm, and the history is part old and part new.
+    is_provisional = queue.statuses(connection, [pack.id])[pack.id].recomputed is not None
+    used, health = ({}, None) if is_provisional else _lived(connection, pack)
     soh_c = cell_states.known(newest.values)["soh_c"] if newest else np.empty(0)
     soh_c[[change.cell - 1 for change in pack.spec.replacements if newest and change.time_s > newest.time_s]] = np.nan
     parts = [np.empty((3, 0))]
@@ -57,9 +60,17 @@ def gather(connection: Connection, pack: Pack) -> Facts:
         ageing=report.of_pack(connection, pack),
         newest=newest,
         soh_c=soh_c,
-        history=history[:, np.isfinite(history).all(axis=0)],
-        usage=usage.usage(run.state["usage"]) if was_watched else {},
-        health=run.tracker.health(run.state) if was_watched and not pack.is_provisional else None,
+        history=history[:, np.isfinite(history).all(axis=0) & (not is_provisional)],
+        usage=used,
+        health=health,
         open_alerts=sorted(listed(open=True), key=lambda alert: -alerts.level(alert.severity)),
         ended_critical=listed(open=False, severities=["critical"]),
+        is_provisional=is_provisional,
     )
+
+
+def _lived(connection: Connection, pack: Pack) -> tuple[dict[str, Floats], HealthReport | None]:
+    run = runs.present(connection, pack)
+    if not usage.has_read_a_voltage(run.state["usage"]):
+        return {}, None
+    return usage.usage(run.state["usage"]), None if pack.is_provisional else run.tracker.health(run.state)

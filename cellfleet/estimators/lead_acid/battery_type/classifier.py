@@ -25,8 +25,8 @@ POWERS = np.array(
 )
 MAX_MODELS = 200
 STARTER_WARNING = (
-    "From the starter classifier, which rests on four published batteries per case width. "
-    "Treat it as a hint, and train one on your own batteries."
+    "This is only a hint: it comes from a comparison with four published batteries of this size. "
+    "Examples from your own fleet would make it surer."
 )
 
 _WIDTH_TOLERANCE_MM = 3  # data sheets give one case as 127 or 129 mm, and 173 or 175

@@ -213,7 +213,7 @@ def weak_starts(beliefs: dict[str, Floats], blocks: int) -> Looks:
     def account(index: int) -> Account:
         message = (
             f"The battery may not start the engine, which needs {needed_v:.1f} V. When this was noted, at "
-            f"{100 * beliefs['soc'][index]:.0f} % charge, a crank was expected to pull it down to "
+            f"{100 * beliefs['soc'][index]:.0f} % charge, a start was expected to pull it down to "
             f"{now_v[index]:.1f} ± {_SURE_SDS * now_sd_v[index]:.1f} V, and on a colder morning to "
             f"about {colder_v[index]:.1f} V."
         )

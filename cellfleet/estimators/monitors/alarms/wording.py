@@ -142,7 +142,9 @@ class Row:
     def _hot_spot(self) -> Account:
         probe, hottest_c = self._hottest(VALID)
         usual_c = round(float(np.median(self.probe_c[self.of_temperature == VALID])), 1)
-        message = f"Probe {probe} reads {hottest_c:.0f} °C, {hottest_c - usual_c:.0f} K above the others."
+        message = (
+            f"Probe {probe} reads {hottest_c:.0f} °C, which is {hottest_c - usual_c:.0f} °C hotter than the others."
+        )
         return Account(
             message, self._own_cell(probe), {"probe": probe, "temperature_c": hottest_c, "others_c": usual_c}
         )

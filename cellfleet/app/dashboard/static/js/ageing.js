@@ -56,5 +56,6 @@ export function warranty({ warranty: terms }) {
   if (!terms) return html`<span class="muted">none entered</span>`;
   const by = terms.ends_by === "distance" ? ", by distance" : "";
   const ends = terms.ends && `${terms.state === "expired" ? "In" : "Until"} ${format.month(terms.ends)}${by}`;
-  return html`${badge(...WARRANTIES[terms.state])}${under(ends)}${terms.state !== "expired" && under(UNCHECKED[terms.unchecked])}`;
+  const chance = terms.state === "possible" && html` <small>${format.percent(terms.probability)} chance</small>`;
+  return html`${badge(...WARRANTIES[terms.state])}${chance}${under(ends)}${terms.state !== "expired" && under(UNCHECKED[terms.unchecked])}`;
 }

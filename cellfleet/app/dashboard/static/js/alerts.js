@@ -8,10 +8,12 @@ import { badge, cellPath, packPath, quoted, when } from "./widgets.js";
 
 const SEVERITIES = ["critical", "warning", "info"];
 const MOST_IN_A_CARD = 5;
+const OF_A_BATTERY = ["may_not_start", "wrong_battery_type", "battery_swapped"];
 
-function place({ pack, cell, vehicle }, named) {
+function place({ pack, cell, vehicle, kind }, named) {
+  const isWhole = cell == null || (cell === 1 && OF_A_BATTERY.includes(kind));
   const cellLink =
-    cell != null && String(cell) !== page.cell && html`<a href="${cellPath(pack, cell)}">cell ${cell}</a>`;
+    !isWhole && String(cell) !== page.cell && html`<a href="${cellPath(pack, cell)}">cell ${cell}</a>`;
   if (!named) return cellLink && html` · ${cellLink}`;
   const owner = vehicle && !pack.startsWith(vehicle) && `${vehicle}, `;
   return html` · ${owner}<a href="${packPath(pack)}">${pack}</a>${cellLink && html`, ${cellLink}`}`;

@@ -35,7 +35,7 @@ function drawHistory(pack, past, curve) {
   const edges = [...pastBand.y.filter((y) => y != null), ...curve.map(({ high }) => 100 * high), limit];
   const range = [Math.min(...edges) - 5, Math.max(...edges, 100) + 2];
   const layout = { xaxis: timeAxis({ hoverformat: "%-d %b %Y" }), yaxis: axis({ ticksuffix: " %", range }), shapes: [level(limit)] };
-  const traces = [pastBand, { ...pastLine, name: "So far", showlegend: true }, ...(curve.length ? forecastTraces(curve) : [])];
+  const traces = [pastBand, { ...pastLine, name: "So far", showlegend: curve.length > 0 }, ...(curve.length ? forecastTraces(curve) : [])];
   if (pack.full_energy_wh != null) {
     // The same line read in kWh: an axis is drawn only if a trace names it.
     const { unit, scale } = format.energy(pack.new_energy_wh ?? pack.full_energy_wh);
@@ -69,7 +69,7 @@ const service = (pack) => [
   facts([
     ["Age", years(pack.age_years) ?? html`<span class="muted">no date entered</span>`],
     ["Odometer", kilometres(pack.odometer_km) ?? html`<span class="muted">none entered</span>`],
-    ["Health lost in a year", fade(pack)],
+    ["Health lost a year", fade(pack)],
     [pack.warranty ? `Warranty of ${format.percent(pack.warranty.soh)} health` : "Warranty", warranty(pack)],
   ]),
   basis(pack.end_of_life),
@@ -91,7 +91,8 @@ export function watchAgeing() {
     const past = items.filter(({ soh_c: health }) => health != null);
     const isDrawn = pack.soh_c != null && past.length > 1;
     asOf = pack.as_of;
-    $("#overall").hidden = !asOf;
+    // A 12 V battery's tiles already say why its capacity is unknown.
+    $("#overall").hidden = !asOf || (pack.chemistry === "lead-acid" && pack.soh_c == null);
     $("#overall-history").hidden = !isDrawn;
     $("#overall-span").hidden = !isDrawn || !pack.curve.length;
     render("#overall-figures", figures(pack));

@@ -76,6 +76,7 @@ function cause({ pack }) {
     return html`<b>Probably worn</b><small class="under">${why}</small>`;
   }
   if (!alert) {
+    if (pack.status === "ok" && pack.soh_c == null) return html`<small class="under">Judged by how it starts the engine.</small>`;
     const why = pack.latest_at ? `Its health is not known: ${pack.soh_c_unknown}.` : "No readings have come yet.";
     return pack.soh_c == null && html`<small class="under">${why}</small>`;
   }

@@ -23,7 +23,7 @@ function tiles(summary, cells) {
   const capacity = rank(cells, "capacity");
   const resistance = rank(cells, "resistance");
   const [weakest, stiffest] = [capacity.known[0], resistance.known[0]];
-  const energy = format.energy(summary.full_energy_wh ?? summary.energy_wh);
+  const energy = format.energy(summary.new_energy_wh ?? summary.full_energy_wh ?? summary.energy_wh);
   const stopsShort = cells[0].full_soc != null && cells[0].full_soc < 0.985;
   const shown = Math.min(1, cells.reduce((sum, cell) => sum + cell.usable_soc, 0) / cells.length);
   return [
