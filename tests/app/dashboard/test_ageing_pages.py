@@ -47,6 +47,7 @@ def test_a_manager_finds_the_worn_van_and_shares_and_withdraws_its_certificate(p
     assert [history[0], history[-1]] == pytest.approx([89, 67], abs=0.1)
 
     page.get_by_role("link", name="Certificate", exact=True).click()
+    expect(page.locator("#links")).to_have_text("No link has been made")
     button(page, "Make a link").click()
     button(page, "Make the link").click()
     link = page.locator("#issued pre").inner_text()
