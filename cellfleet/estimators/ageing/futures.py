@@ -63,7 +63,7 @@ def count_by(ordered_s: Floats, ends_s: Floats) -> Integers:
 def _ranks(packs: int) -> NDArray[np.int16]:
     """Which of its ordered paths each pack takes in each future of the fleet, as (packs, paths)."""
     luck = _SHARED**0.5 * _NORMAL + (1 - _SHARED) ** 0.5 * np.random.default_rng(0).standard_normal((packs, _PATHS))
-    return np.searchsorted((_NORMAL[1:] + _NORMAL[:-1]) / 2, luck).astype(np.int16)
+    return np.asarray(np.searchsorted((_NORMAL[1:] + _NORMAL[:-1]) / 2, luck), np.int16)
 
 
 @cache

@@ -4,7 +4,7 @@ import { $, html, render } from "../dom.js";
 import * as format from "../format.js";
 import { GRADES } from "../grades.js";
 import { live, liveList } from "../shell.js";
-import { cellPath, empty, figure, icon, meter, packPath, packStatus, table, tile, unknown, when } from "../widgets.js";
+import { SIGMAS, cellPath, empty, figure, icon, meter, packPath, packStatus, table, tile, unknown, when } from "../widgets.js";
 
 function headline({ vehicles, by_status: { critical, warning, no_data: unjudged, ok } }) {
   const needy = critical + warning;
@@ -31,7 +31,7 @@ function statusTiles({ by_status: counts }) {
     vehicles("critical", "Critical", "critical", "Act now"),
     vehicles("warning", "Warning", "warning", "Plan a check"),
     counts.no_data > 0 && vehicles("no_data", "Not known", "neutral", "Too little data to judge"),
-    vehicles("ok", "OK", "good", "No warning, and not worn"),
+    vehicles("ok", "OK", "good", "No warning"),
   ];
 }
 
@@ -76,6 +76,8 @@ function cause({ pack }) {
     return html`<b>Probably worn</b><small class="under">${why}</small>`;
   }
   if (!alert) {
+    if (pack.soh_c != null && pack.soh_c - SIGMAS * pack.soh_c_sd < pack.soh_limit)
+      return html`<small class="under">Near the limit of ${format.percent(pack.soh_limit)}: it may be worn already.</small>`;
     if (pack.status === "ok" && pack.soh_c == null) return html`<small class="under">Judged by how it starts the engine.</small>`;
     const why = pack.latest_at ? `Its health is not known: ${pack.soh_c_unknown}.` : "No readings have come yet.";
     return pack.soh_c == null && html`<small class="under">${why}</small>`;
