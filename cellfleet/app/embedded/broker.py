@@ -16,7 +16,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import SQLAlchemyError
 
-from cellfleet.app.embedded import files
+from cellfleet.app.embedded import files, retained
 from cellfleet.app.embedded.broker_config import BrokerConfig, Cluster, Mosquitto, Nats, User
 from cellfleet.app.embedded.broker_log import BrokerLog, Denial
 from cellfleet.app.embedded.nats_requests import NatsRequests
@@ -79,6 +79,8 @@ class BrokerKeeper:
         translator = Translator(self._engine, self._backend, self._heartbeat.name, self._figures, is_broker=True)
         with self._output, Supervisor(self._folder) as supervisor, translator.running():
             self._write_users()
+            if isinstance(self._config, Nats) and not self._config.cluster:
+                retained.stop_syncing(self._config.command()[0], self._folder)
             child = supervisor.add(Child(self._settings.broker_engine, self._config.command(), pipe=self._output.pipe))
             while not stop.wait(_BUSY_POLL_S if time.monotonic() < self._busy_until_s else _POLL_S):
                 if not self._has_room(child):

@@ -35,6 +35,9 @@ class NatsRequests:
             if (config := stream["config"])["num_replicas"] < replicas:
                 self._ask(f"{_UPDATE}.{config['name']}", config | {"num_replicas": replicas})
 
+    def create_stream(self, config: dict[str, Any]) -> None:
+        self._ask(f"$JS.API.STREAM.CREATE.{config['name']}", config)
+
     def _ask(self, subject: str, question: dict[str, Any]) -> dict[str, Any]:
         user = SYSTEM_USER if subject == _CONNECTIONS else STREAMS_USER
         login, body = json.dumps({"user": user, "pass": self.password, "verbose": False}), json.dumps(question)

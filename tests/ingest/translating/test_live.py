@@ -1,5 +1,6 @@
 """Devices on the embedded broker, with their credentials, in real time."""
 
+import json
 import os
 import signal
 import socket
@@ -125,3 +126,9 @@ def test_a_feeds_vehicles_wait_with_their_samples_until_they_are_adopted(server)
     assert server.http.delete(f"/v1/fleets/{fleet}/feeds/{feed['id']}").status_code == 204
     with pytest.raises(ConnectionRefusedError), connected(server.mqtt_port, feed["mqtt"]):
         pass
+
+
+def test_only_retained_messages_are_spared_the_sync_to_disk(server):
+    streams = (json.loads(file.read_bytes()) for file in server.folder.glob("**/streams/*/meta.inf"))
+    modes = {stream["name"]: stream.get("persist_mode") for stream in streams}
+    assert "$MQTT_msgs" in modes and [name for name, mode in modes.items() if mode == "async"] == ["$MQTT_rmsgs"]
