@@ -17,17 +17,13 @@ def pack_summary(values: Mapping[str, Floats]) -> dict[str, float | int | None]:
     """
     soc, capacity_ah = values["soc"], values["capacity_ah"]
     held_ah, room_ah = soc * capacity_ah, (1 - soc) * capacity_ah
-    emptiest, fullest = int(np.argmin(held_ah)), int(np.argmin(room_ah))
-    pack_ah = max(held_ah[emptiest] + room_ah[fullest], _TINY)
-    pack_soc = held_ah[emptiest] / pack_ah
-    # The cells' errors come mostly from the sensor and model that they share, so they do not average out.
-    soc_sd = (1 - pack_soc) * values["soc_sd"][emptiest] + pack_soc * values["soc_sd"][fullest]
+    pack_soc, soc_sd, pack_ah = pack_charge(values)
     out_ah, in_ah = values.get("dischargeable_ah", held_ah), values.get("chargeable_ah", room_ah)
     summary: dict[str, float | int | None] = {
-        "soc": float(pack_soc),
-        "soc_sd": float(soc_sd),
+        "soc": pack_soc,
+        "soc_sd": soc_sd,
         "soc_imbalance": float(np.ptp(soc)),
-        "capacity_ah": float(pack_ah),
+        "capacity_ah": pack_ah,
         "discharge_limiting_cell": int(np.argmin(out_ah)) + 1,
         "charge_limiting_cell": int(np.argmin(in_ah)) + 1,
         "energy_wh": _limited_energy_wh(values["energy_wh"], out_ah, out_ah.min()),
@@ -42,6 +38,17 @@ def pack_summary(values: Mapping[str, Floats]) -> dict[str, float | int | None]:
             summary[f"{way}_power_{seconds}s_w"] = _power_w(values, way, seconds)
         summary[f"{way}_power_10s_sd_w"] = _total(values.get(f"{way}_power_10s_sd_w"))
     return summary
+
+
+def pack_charge(values: Mapping[str, Floats]) -> tuple[float, float, float]:
+    """The pack's SOC, its sd, and the pack's capacity in Ah."""
+    held_ah, room_ah = values["soc"] * values["capacity_ah"], (1 - values["soc"]) * values["capacity_ah"]
+    emptiest, fullest = held_ah.argmin(), room_ah.argmin()
+    pack_ah = max(held_ah[emptiest] + room_ah[fullest], _TINY)
+    soc = held_ah[emptiest] / pack_ah
+    # The cells' errors come mostly from the sensor and model that they share, so they do not average out.
+    soc_sd = (1 - soc) * values["soc_sd"][emptiest] + soc * values["soc_sd"][fullest]
+    return float(soc), float(soc_sd), float(pack_ah)
 
 
 def _total(values: Floats | None) -> float | None:

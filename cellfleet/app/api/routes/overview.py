@@ -17,7 +17,7 @@ from cellfleet.app.services.reuse.inventory import Stock
 from cellfleet.app.services.times import moment
 from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.core.spec import Chemistry
-from cellfleet.estimators.core.summary import pack_summary
+from cellfleet.estimators.core.summary import pack_charge
 from cellfleet.estimators.monitors.alarms.kinds import SEVERITIES, TITLES, Kind, Severity
 from cellfleet.estimators.reuse.grading import GRADES, Grade, grade
 from cellfleet.estimators.reuse.policy import Policy
@@ -32,6 +32,7 @@ Search = Annotated[
 ]
 
 
+_FIGURES = ("soc", "soc_sd", "soh_c", "soh_c_sd", "soh_c_evidence")
 _STATUS = (
     "From its open alerts. A pack that cannot be estimated, or whose health is under the limit, is a warning. "
     "One whose health is not known is `no_data`."
@@ -110,7 +111,7 @@ def fleet_overview(
     totals, rows, cursor = overview.read(db, caller.scope, fleet, status, search, paging.cursor, paging.limit)
     vehicles = [list(own) for _, own in groupby(rows, itemgetter("place"))]
     pack_ids = [row["id"] for row in rows]
-    newest = latest.by_id(db, pack_ids)
+    figures = _figures(latest.by_id(db, pack_ids))
     grades = _count_grades(inventory.stock(db, caller.scope, pack_ids), policy_named(db, "default"))
     return Overview(
         items=[
@@ -118,7 +119,7 @@ def fleet_overview(
                 vehicle=own[0]["vehicle"],
                 fleet=own[0]["fleet_id"],
                 status=STATUSES[own[0]["standing"]],
-                packs=[_pack(row | {"grades": grades.get(row["id"])}, newest.get(row["id"])) for row in own],
+                packs=[_pack(row | {"grades": grades.get(row["id"])}, figures.get(row["id"], {})) for row in own],
             )
             for own in vehicles
         ],
@@ -144,28 +145,31 @@ def _count_grades(stock: Stock, policy: Policy) -> dict[str, dict[Grade, int]]:
     }
 
 
-def _pack(row: dict[str, Any], newest: Latest | None) -> PackAtAGlance:
+def _pack(row: dict[str, Any], figures: dict[str, Any]) -> PackAtAGlance:
     worst = (
         row | {"severity": SEVERITIES[row["severity"] - 1], "title": TITLES[row["kind"]]}
         if row["open_alerts"]
         else None
     )
     judged = {"status": STATUSES[row["standing"]], "worst_alert": worst}
-    figures = _figures(newest) if newest else {}
-    if newest and any(change["time_s"] > newest.time_s for change in row["replacements"] or ()):
+    if figures and any(change["time_s"] > figures["time_s"] for change in row["replacements"] or ()):
         figures |= dict.fromkeys(("soc", "soc_sd", "soh_c", "soh_c_sd")) | {
             "soh_c_unknown": Evidence.JUST_FITTED.reason
         }
     return PackAtAGlance.model_validate(row | judged | figures)
 
 
-def _figures(newest: Latest) -> dict[str, Any]:
-    summary, values = pack_summary(newest.values), cell_states.known(newest.values)
-    weakest = int(np.argmin(np.nan_to_num(values["soh_c"], nan=np.inf)))
-    figures = {name: np.array([summary[name]], float) for name in ("soc", "soc_sd")}
-    figures |= {name: values[name][[weakest]] for name in ("soh_c", "soh_c_sd", "soh_c_evidence")}
+def _figures(newest: dict[str, Latest]) -> dict[str, dict[str, Any]]:
+    rows = []
+    for each in newest.values():
+        soh_c, sd, evidence = (each.values[name] for name in _FIGURES[2:])
+        weakest = np.where((evidence == Evidence.SUFFICIENT.value) & (soh_c >= 0), soh_c, np.inf).argmin()
+        figures = (soh_c[weakest], sd[weakest]) if evidence[weakest] == Evidence.SUFFICIENT.value else (np.nan, np.nan)
+        rows.append((*pack_charge(each.values)[:2], *figures, evidence[weakest]))
     heads: dict[str, list[Any]] = {
-        "latest_at": [moment(newest.time_s)],
-        **cell_states.made_by([newest.maker]),
+        "time_s": [each.time_s for each in newest.values()],
+        "latest_at": [moment(each.time_s) for each in newest.values()],
+        **cell_states.made_by([each.maker for each in newest.values()]),
     }
-    return cell_states.items(heads, figures, beliefs=True)[0]
+    columns = dict(zip(_FIGURES, np.reshape(rows, (-1, len(_FIGURES))).T, strict=True))
+    return dict(zip(newest, cell_states.items(heads, columns, beliefs=True), strict=True))
