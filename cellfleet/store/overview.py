@@ -41,7 +41,8 @@ _QUERY = f"""
         SELECT fleet_id, unit, min(standing) AS standing, count(*) AS packs, sum(cells) AS cells,
             concat(min(standing), 1000 + CAST(greatest(0, least(100 * min(soh_c_min), 999)) AS integer), min(id))
                 COLLATE "C" AS urgency, min(id) AS first_pack,
-            bool_or(:search = '' OR strpos(lower(concat_ws(' ', id, name, vehicle, fleet_id)), lower(:search)) > 0) AS found
+            bool_or(:search = '' OR strpos(lower(concat_ws(' ', id, name, vehicle, fleet_id)), lower(:search)) > 0)
+                AS found
         FROM judged GROUP BY fleet_id, unit
     ), wanted AS (
         SELECT vehicles.*, coalesce(to_char(number, 'FM00000000'), 'z' || urgency) COLLATE "C" AS place FROM vehicles

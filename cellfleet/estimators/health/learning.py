@@ -23,6 +23,7 @@ from cellfleet.estimators.health.belief import (
     linearise,
 )
 from cellfleet.estimators.health.course import Course, lay_out
+from cellfleet.estimators.health.electrodes import is_flat
 from cellfleet.estimators.health.errors import Noise
 from cellfleet.estimators.health.inference import beginnings, learn_from
 from cellfleet.estimators.health.knowledge import LOW_SOC, Knowledge
@@ -79,6 +80,8 @@ def learn(start: Population, visits: Sequence[Visit], nominal_ah: float, packs: 
     level_sd, hidden_sd = 0.0, _FEW_TESTS_SD / sum(bool(visit.test) for visit in visits) if tested else 0.0
     if not tested:
         visits, level_sd, hidden_sd = _anchored(start, visits, nominal_ah)
+    if is_flat(start.electrodes_v[0]):  # a plateau looks the same at every age, however many siblings were tested
+        hidden_sd = start.hidden_sd
     prior = start.spread(MAKES, AGEING if tested else _UNTESTED_AGEING) * _TYPE_FREEDOM**2
     prior[traits.UNTESTED, traits.UNTESTED] += _TEST_FREEDOM**2 * tested
     root, usual = np.linalg.cholesky(prior + 1e-12 * np.eye(len(prior))), start.spread(*_SIBLINGS)

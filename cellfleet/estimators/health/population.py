@@ -45,7 +45,7 @@ _USUAL_STRETCH, _USUAL_GROWTH = (-0.35, -0.35), 1.2
 _FITTED_SHARE = 0.25  # of the makes' spread, which a fit to one cell leaves for its siblings
 # A fitted curve has its make's own features, so less of their change is left to the tables.
 _FITTED_AGEING = AGEING.times(0.5)._replace(cathode_stretch=0.3, anode_stretch=0.35, resistance=0.8)
-# Above the knee, a make that is not known shows next to nothing of where it ends, however long it is watched.
+# Above the knee a cell shows next to nothing of where it ends, unless siblings have shown how their make ages.
 _HIDDEN_SD = 0.075
 _AT_FULL_SHARE, _FLAT_TOP_V = 0.15, 0.1
 # Of an electrode's broad departures, the share in fine ones: a cathode is smooth, and graphite has steps.
@@ -142,7 +142,7 @@ def untaught(model: LithiumModel, anode: electrodes.Anode) -> Population:
         mean,
         np.empty((2, TRAITS, 0)),
         not model.generic,
-        _HIDDEN_SD if model.generic else _HIDDEN_SD / 2,
+        _HIDDEN_SD,
     )
     new = MAKES if model.generic else MAKES.times(_FITTED_SHARE)
     if model.resistance_sd > MAKES.resistance * _FITTED_SHARE:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy.measured import AgedCell, cell_types, first_days
+from benchmarks.accuracy.used_cells import errors
 from cellfleet.estimators.core.contract import Event, Evidence
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import CapacityTest, PackSpec
@@ -126,7 +127,7 @@ def test_an_lfp_cell_is_followed_through_400_cycles(data_dir):
 def test_a_siblings_life_shows_a_cells_health_from_the_middle_of_a_charge(data_dir):
     kind = cell_types(data_dir)["oxford_kokam"]
     model = learn_model([kind.cells[0].life()], builtin("nmc"), kind.new_ah)
-    life, errors = kind.cells[1].life(), []
+    life, misses = kind.cells[1].life(), []
     for swing in life.swings[::12]:
         middle = (swing.points[:, VOLTAGE_V] > 3.78) & (swing.points[:, VOLTAGE_V] < 3.98)
         cut = kind.cells[1].log
@@ -135,8 +136,8 @@ def test_a_siblings_life_shows_a_cells_health_from_the_middle_of_a_charge(data_d
         part = summarise([cut[(cut.time_s >= first_s) & (cut.time_s <= last_s)]], model, PackSpec(cells=1))
         known = Knowledge.before_any(population_of(model), kind.new_ah).after_each(part)
         truth_ah = np.interp(swing.end_s, *kind.cells[1].tests.values())
-        errors.append((cell_health(known, kind.new_ah, 1).capacity_ah[0] - truth_ah) / kind.new_ah)
-    assert len(errors) > 4 and np.abs(errors).mean() < 0.025
+        misses.append((cell_health(known, kind.new_ah, 1).capacity_ah[0] - truth_ah) / kind.new_ah)
+    assert len(misses) > 4 and np.abs(misses).mean() < 0.025
 
 
 def test_a_whole_discharge_counts_as_it_ends_and_a_cell_charged_as_usual_is_never_beyond_full(data_dir):
@@ -148,3 +149,23 @@ def test_a_whole_discharge_counts_as_it_ends_and_a_cell_charged_as_usual_is_neve
     history = tracker.advance(tracker.start(), cell.log[cell.log.time_s <= time_s[-1]], every_s=0)
     found = history.values["soh_c"][np.searchsorted(history.time_s, time_s, "right") - 1, 0]
     assert np.abs(found - capacity_ah / new_ah).mean() < 0.014
+
+
+def test_a_cell_met_when_worn_and_never_low_is_not_confidently_wrong_with_a_model_of_a_new_one(data_dir):
+    folder = data_dir / "ageing/nasa_b0005"
+    (first, new_ah), cell = first_days(folder), AgedCell(folder, "lco", 0)
+    time_s, capacity_ah = (values[[115, 125]] for values in cell.tests.values())
+    log = cell.log[(cell.log.time_s > time_s[0]) & (cell.log.time_s < time_s[1])]
+    shallow = log[log.voltage_v[:, 0] > np.where(log.current_a[:, 0] < -1, 3.5, 3.95)]
+    tracker = Tracker(fit_model([first], "lco", new_ah)[0], PackSpec(cells=1))
+    tracker.advance(state := tracker.start(), shallow)
+    report = tracker.health(state)
+    # It reads 88 % for 75 %, the worst of the measured cells. The range must reach that far, to within a point.
+    assert report.soh_c_low - 0.01 < capacity_ah[1] / new_ah < report.soh_c_high
+
+
+def test_tested_siblings_do_not_make_an_lfp_plateau_sure(data_dir):
+    kind = cell_types(data_dir)["a123_71_lfp"]
+    model = learn_model([cell.life() for cell in kind.cells[::4]], builtin("lfp"), kind.new_ah)
+    found = np.array([result for use, *result in errors(kind.cells[1::2], model, kind.new_ah) if use == "top"])
+    assert len(found) > 8 and np.mean(np.abs(found[:, 0]) < 2 * found[:, 1]) >= 0.8

@@ -117,7 +117,7 @@ def test_capacity_below_the_lowest_soc_seen_keeps_a_wide_error_bar():
     deep = join([days, pack.run(np.full(880, -RATED_AH / 3), 10), pack.park(3600)])
     shallow_sd, deep_sd = (track(each.samples)[1]["soh_c_sd"][0] for each in (days, deep))
     assert shallow_sd > max(0.025, 1.4 * deep_sd)
-    assert deep_sd < 0.025
+    assert deep_sd < 0.03
 
 
 def test_a_capacity_far_above_the_rating_is_not_shown_as_health():
