@@ -119,3 +119,15 @@ def test_too_many_are_refused_a_reader_who_leaves_frees_a_place_and_a_stop_ends_
         wait_for(lambda: status(second) == 200, 20)
         listening.app.state.long_answers.must_end = lambda: True
         assert [name for name, _, _ in events] == ["open"]
+
+
+def test_a_reader_who_leaves_a_busy_stream_leaves_no_error_in_the_log(listening, caplog, monkeypatch):
+    monkeypatch.setattr(live_stream, "_PACKS_AT_ONCE", 1)
+    for _ in range(8):
+        listening.enrol()
+    key = listening.key("viewer")
+    for _ in range(3):
+        with following(listening, key) as events:
+            next(events)
+    wait_for(lambda: not listening.app.state.long_answers.by_caller, 20)
+    assert [record.getMessage() for record in caplog.records if record.levelname == "ERROR"] == []

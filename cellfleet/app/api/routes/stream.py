@@ -8,20 +8,22 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import anyio
-from fastapi import APIRouter, Depends, Header, Query, Request
-from fastapi.sse import EventSourceResponse, ServerSentEvent
+from fastapi import APIRouter, Depends, Header, Query, Request, Response
+from fastapi.responses import StreamingResponse
 from sqlalchemy import exc
 
 from cellfleet.app.api import auth
 from cellfleet.app.api.auth import Viewer
 from cellfleet.app.api.common import Db, Id
-from cellfleet.app.api.long_answers import Admitted
+from cellfleet.app.api.long_answers import Admitted, LongAnswers
 from cellfleet.app.services.live_stream import Event, Reader, Wanted
 from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.ingest.heartbeat import database_fault
 from cellfleet.store import fleets, packs
 
+_MEDIA_TYPE = "text/event-stream"
 _POLL_S = 0.5
+_PING_S = 15  # proxies drop a connection that stays silent
 _REST_PER_WORK = 3  # so that a stream takes a quarter of a core at most, however large its fleet
 _LONGEST_REST_S = 2
 
@@ -49,22 +51,35 @@ def _checked(caller: Viewer, asked: Annotated[_Asked, Depends()], db: Db) -> _As
     return asked
 
 
-@router.get("/stream", response_class=EventSourceResponse)
+@router.get("/stream", response_class=Response, responses={200: {"content": {_MEDIA_TYPE: {}}}})
 async def live_stream(
     request: Request, answers: Admitted, asked: Annotated[_Asked, Depends(_checked, scope="function")]
-) -> AsyncIterator[ServerSentEvent]:
+) -> Response:
     """Server-sent events: an `estimate` for every pack, and again whenever it has a newer one; `pack.removed`;
     and `alert.opened`, `alert.escalated`, `alert.closed` and `alert.withdrawn`, each with the alert.
 
     With `Last-Event-ID` no change of an alert is missed for 7 days; after that, `gap` says so.
     The stream ends with its key or session.
     """
+    # Not EventSourceResponse, which sends each event by itself and raised when a reader left a busy stream.
+    return StreamingResponse(_text(request, answers, asked), 200, {"X-Accel-Buffering": "no"}, _MEDIA_TYPE)
+
+
+def _as_text(event: Event) -> str:
+    """Its data is JSON on one line."""
+    fields = zip(("event", "data", "id"), event, strict=True)
+    return "".join(f"{name}: {value}\n" for name, value in fields if value is not None) + "\n"
+
+
+async def _text(request: Request, answers: LongAnswers, asked: _Asked) -> AsyncIterator[str]:
     reader = Reader(Wanted(asked.pack, asked.estimates, asked.cells, asked.every_s), asked.last_event_id)
     ends_s = time.monotonic() + (math.inf if asked.duration_s is None else asked.duration_s)
+    sent_s = time.monotonic()
     while not answers.must_end():
         events, took_s = await answers.in_turn(lambda: _next_events(request, reader, asked.fleet))
-        for name, data, position in events or ():
-            yield ServerSentEvent(event=name, raw_data=data, id=None if position is None else str(position))
+        if events or time.monotonic() > sent_s + _PING_S:
+            yield "".join(map(_as_text, events or ())) or ": ping\n\n"
+            sent_s = time.monotonic()
         if events is None or (time.monotonic() >= ends_s and not reader.is_behind):
             return
         await anyio.sleep(max(min(_REST_PER_WORK * took_s, _LONGEST_REST_S), 0 if reader.is_behind else _POLL_S))
