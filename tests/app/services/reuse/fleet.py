@@ -53,6 +53,15 @@ def driven(climate_c=22.0):
     return frames + [day.samples for day in live(pack, routine, 8, seed=1)]
 
 
+def in_doubt(backend):
+    """The first eight days, under a limit that the sound cells' wide estimates straddle."""
+    backend.http.put("/v1/reuse-policies/default", json={"min_soh_c": 0.87}).raise_for_status()
+    pack = backend.enrol(cells=4)
+    backend.send(pack, *driven()[:8])
+    backend.settle(pack)
+    return pack
+
+
 def retire(backend, pack, **body):
     backend.http.put(f"/v1/packs/{pack['id']}/retirement", json=body).raise_for_status()
     return pack

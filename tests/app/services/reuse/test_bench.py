@@ -11,7 +11,7 @@ from cellfleet.estimators.core.samples import Samples
 from cellfleet.estimators.monitors.alarms.episodes import Episode
 from cellfleet.estimators.monitors.alarms.kinds import Finding
 from cellfleet.store import alerts, packs
-from tests.app.services.reuse.fleet import at_day, candidates, cycler_log, driven, pack_with, post, retire
+from tests.app.services.reuse.fleet import at_day, candidates, cycler_log, in_doubt, pack_with, post, retire
 from tests.servers import DAY_S
 
 
@@ -26,9 +26,7 @@ def upload(backend, path, content, status=201, **query):
 
 
 def test_the_suggested_test_settles_a_retired_pack_and_is_set_beside_our_estimate(backend):
-    pack = backend.enrol(cells=4)
-    backend.send(pack, *driven()[:8])
-    backend.settle(pack)
+    pack = in_doubt(backend)
     assert backend.get("/v1/suggested-tests", where="stock") == {"items": [], "next": None, "in_doubt": 0}
     retire(backend, pack)
     found = backend.get("/v1/suggested-tests", where="stock")
@@ -47,9 +45,7 @@ def test_the_suggested_test_settles_a_retired_pack_and_is_set_beside_our_estimat
 
 
 def test_a_test_on_the_shelf_teaches_the_cells_that_left_with_it_and_the_type(backend):
-    pack = backend.enrol(cells=4)
-    backend.send(pack, *driven()[:8])
-    backend.settle(pack)
+    pack = in_doubt(backend)
     post(backend, f"/v1/packs/{pack['id']}/replacements", cells=[1, 3, 4], time=at_day(8))
     before = candidates(backend, where="stock")
     assert [item["grade"] for item in before] == ["needs-test"] * 3
