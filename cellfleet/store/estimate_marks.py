@@ -11,4 +11,4 @@ def read(connection: Connection, scope: Scope, pack_id: str | None) -> dict[str,
         SELECT packs.id, hashtextextended(concat(turn, latest_ms), 0) FROM packs JOIN progress ON pack_id = packs.id
         WHERE {IN_SCOPE} AND (CAST(:pack AS text) IS NULL OR packs.id = :pack) ORDER BY packs.id
     """
-    return dict(run(connection, query, scope=scope, pack=pack_id).tuples().all())
+    return dict(run(connection, query, scope=scope, pack=pack_id).all())

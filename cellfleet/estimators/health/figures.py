@@ -77,10 +77,11 @@ def cell_health(known: Knowledge, rating_ah: float | None, fallback_ah: float) -
     capacity_ah = (memory.nominal_ah or fallback_ah) * math.exp(log_capacity) * reach * relative
     sd = np.sqrt(own_sd**2 + found.capacity_sd**2) if memory.nominal_ah else 1.0
     soh_c = capacity_ah / rating_ah if rating_ah else np.ones(count)
+    overlooked = ~found.seen & found.seen.any()  # a test of the whole pack speaks for all its cells alike
     evidence = np.select(
         [
             np.full(count, memory.unexplained > 0.5),
-            ~found.seen | (np.maximum(own_sd, sd * np.minimum(soh_c, 1)) > _KNOWN_SD) | (memory.widest < _LEAST_SWING),
+            overlooked | (np.maximum(own_sd, sd * np.minimum(soh_c, 1)) > _KNOWN_SD) | (memory.widest < _LEAST_SWING),
             soh_c > MOST_SOH_C,
         ],
         [Evidence.UNEXPLAINED, Evidence.SMALL_SOC_SWING, Evidence.BEYOND_RATING],

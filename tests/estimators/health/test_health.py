@@ -85,6 +85,12 @@ def test_a_bench_test_of_one_cell_settles_its_neighbours():
     assert np.all(belief["soh_c_sd"] < 0.035)
 
 
+def test_a_test_of_a_whole_pack_gives_its_health_before_any_drive():
+    known = Knowledge.before_any(population_of(builtin("nmc")), 50, 3)
+    health = cell_health(known.tested(CapacityTest(time_s=0, cell=0, capacity_ah=45)), 50, 50)
+    assert health.soh_c == pytest.approx(0.9, abs=0.005) and np.all(health.soh_c_evidence == Evidence.SUFFICIENT)
+
+
 def test_recorded_swings_give_back_the_health_that_their_samples_gave():
     _, deep = shallow_and_deep()
     tracker, state, events = run(deep.samples)

@@ -76,7 +76,7 @@ def forecast(connection: Connection, stays: Sequence[Placement], soh: float) -> 
     times_s = trend.reaches_s(soh)
     earliest, at, latest = (moment(time_s) if math.isfinite(time_s) else None for time_s in times_s)
     if not trend.fading:
-        unknown = "this cell alone has not yet lost enough to measure its pace"
+        unknown = "this cell alone shows no fade yet that is large enough to measure"
         curve = _curve(trend, min(times_s[0], trend.time_s + HORIZON_S))
         return Forecast(soh=soh, unknown=unknown, earliest=earliest, curve=curve)
     until_s = min(times_s[2], 2 * times_s[1] - trend.time_s, trend.time_s + HORIZON_S)

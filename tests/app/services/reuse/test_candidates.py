@@ -25,7 +25,8 @@ def test_grades_follow_the_telemetry_as_soon_as_it_is_estimated(backend):
     assert early[0]["tests"][0].startswith("Capacity test") and "not yet moved far enough" in early[0]["reasons"][0]
     backend.send(pack, *driven()[:8])
     backend.settle(pack)
-    # The weak cell keeps the sound ones from going low, so it takes a bench test of one to grade them.
+    # The weak cell keeps the sound ones from going low, so under a high limit it takes a bench test to grade them.
+    backend.http.put("/v1/reuse-policies/default", json={"min_soh_c": 0.87}).raise_for_status()
     wide = candidates(backend)
     assert [item["grade"] for item in wide] == ["needs-test", "unfit", "needs-test", "needs-test"]
     post(backend, f"/v1/cells/{wide[0]['cell_id']}/tests", capacity_ah=0.955 * 50)
