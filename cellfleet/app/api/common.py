@@ -134,7 +134,7 @@ TimeRange: TypeAlias = Annotated[_TimeRange, Depends()]
 
 
 def site_of(request: Request) -> str:
-    """The address at which people reach this server, for links that are sent to them."""
+    """The address at which people reach this server, for links that are sent or printed."""
     public_url: str | None = request.app.state.settings.public_url
     return public_url or request.headers.get("origin") or str(request.base_url).rstrip("/")
 

@@ -43,11 +43,6 @@ def policy_named(db: Db, name: str) -> Policy:
     return known[name]
 
 
-def site_of(request: Request) -> str:
-    """Where a printed label leads. It is scanned elsewhere, so the public address comes first."""
-    return str(request.app.state.settings.public_url or request.base_url).rstrip("/")
-
-
 def past_ms(given: datetime | None) -> int:
     """When something was done: by default, now."""
     time_s = given.timestamp() if given else time.time()

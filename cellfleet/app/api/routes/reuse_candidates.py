@@ -10,9 +10,9 @@ from fastapi.responses import StreamingResponse
 from pydantic import Field
 
 from cellfleet.app.api.auth import Viewer
-from cellfleet.app.api.common import Db, Page, Paging, plain_json
+from cellfleet.app.api.common import Db, Page, Paging, plain_json, site_of
 from cellfleet.app.api.pdfs import PDF, as_pdf
-from cellfleet.app.api.reuse_shapes import Candidate, KeptInventory, Selection, policy_named, site_of
+from cellfleet.app.api.reuse_shapes import Candidate, KeptInventory, Selection, policy_named
 from cellfleet.app.services.callers import Caller
 from cellfleet.app.services.reuse import candidates, spreadsheets
 from cellfleet.app.services.reuse.candidates import Item, Order, Ranking

@@ -8,7 +8,7 @@ from pydantic import AwareDatetime, ConfigDict, Field, model_validator
 
 from cellfleet.app.api import credentials
 from cellfleet.app.api.auth import Operator, Viewer
-from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example, plain_json
+from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example, plain_json, site_of
 from cellfleet.app.api.pack_shapes import EnrolledPack, NewPack
 from cellfleet.app.api.pdfs import PDF, as_pdf
 from cellfleet.app.api.reuse_shapes import (
@@ -19,7 +19,6 @@ from cellfleet.app.api.reuse_shapes import (
     SetFigures,
     past_ms,
     policy_named,
-    site_of,
 )
 from cellfleet.app.api.routes.packs import enrol
 from cellfleet.app.services.reuse import second_life, sets
