@@ -79,15 +79,6 @@ def with_password(connection: Connection, digest: str) -> Device | None:
     return Device(*row) if row else None
 
 
-def feed_credentials(connection: Connection, broker: str) -> list[Record]:
-    """`id`, `prefix` and `password_hash`."""
-    query = """
-        SELECT id, prefix, password_hashes ->> CAST(:broker AS text) FROM devices
-        WHERE password_hashes IS NOT NULL ORDER BY id
-    """
-    return list(run(connection, query, broker=broker))
-
-
 def note_heard(connection: Connection, news: Sequence[tuple[str, int, str]]) -> None:
     """Each is a device, a time and its messages as JSON. A device that is heard has the right topic."""
     if not news:

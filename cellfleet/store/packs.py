@@ -163,6 +163,7 @@ def delete(connection: Connection, pack: Pack) -> None:
     run(connection, query, id=pack.id)
     run(connection, "DELETE FROM deliveries WHERE alert_id IN (SELECT id FROM alerts WHERE pack_id = :id)", id=pack.id)
     run(connection, "DELETE FROM packs WHERE id = :id", id=pack.id)
+    run(connection, "DELETE FROM login_changes WHERE :id = ANY(names)", id=pack.id)
     query = "DELETE FROM set_aside WHERE pack_id = :id AND fleet_id = :fleet"
     run(connection, query, id=pack.id, fleet=pack.fleet_id)
     alert_news.erase(connection, pack.id)
@@ -171,12 +172,3 @@ def delete(connection: Connection, pack: Pack) -> None:
 def set_password_hashes(connection: Connection, pack_id: str, hashes: dict[str, str] | None) -> None:
     query = "UPDATE packs SET password_hashes = CAST(:hashes AS jsonb) WHERE id = :id"
     run(connection, query, id=pack_id, hashes=json_text(hashes) if hashes else None)
-
-
-def credentials(connection: Connection, broker: str) -> list[Record]:
-    """`id`, `fleet_id` and `password_hash` of each pack that may connect."""
-    query = """
-        SELECT id, fleet_id, password_hashes ->> CAST(:broker AS text) AS password_hash
-        FROM packs WHERE password_hashes IS NOT NULL ORDER BY id
-    """
-    return list(run(connection, query, broker=broker))

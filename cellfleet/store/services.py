@@ -40,13 +40,6 @@ def installation(connection: Connection) -> Record:
     return run(connection, "SELECT * FROM installation").one()
 
 
-def note_credential_change(connection: Connection) -> int:
-    query = """
-        UPDATE installation SET credentials_revision = credentials_revision + 1 RETURNING credentials_revision
-    """
-    return int(run(connection, query).scalar_one())
-
-
 def backlog(connection: Connection, scope: Scope) -> Record:
     """`frames_pending`, `oldest_pending_s`, `packs` and `packs_failing`."""
     query = f"""

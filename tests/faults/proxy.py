@@ -61,6 +61,13 @@ class Proxy:
         _shut(sink)
 
 
+class Switch(Proxy):
+    is_on = True
+
+    def _carry(self, client):
+        return super()._carry(client) if self.is_on else client.close()
+
+
 def _shut(connected):
     with contextlib.suppress(OSError):
         connected.shutdown(socket.SHUT_RDWR)

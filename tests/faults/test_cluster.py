@@ -16,6 +16,7 @@ from cellfleet.ingest.receiving.links import Link
 from cellfleet.vehicle import Broker, Unit
 from tests.drives import assert_history_equals, cut, days_of_use, estimated_offline
 from tests.faults.proxy import Proxy
+from tests.ingest.translating.stand_ins import connected
 from tests.servers import ADMIN_KEY, Backend, clean_environment, wait_for
 
 
@@ -72,13 +73,22 @@ def test_a_cluster_that_loses_a_node_loses_no_sample(new_database, tmp_path):
                 stack.enter_context(Unit(spool, broker, pack["mqtt"]["topic"], frame_s=0, receipt_timeout_s=3))
             )
 
+        assert_rotation_holds(backend, mqtt_ports)
+        keeper = psutil.Process(nodes[0].process.pid)
+        keeper.suspend()  # its node can let nobody in, and the others do not need it
+        try:
+            for port in mqtt_ports[1:]:
+                with connected(port, packs[0]["mqtt"]):
+                    pass
+        finally:
+            keeper.resume()
+
         for number, frame in enumerate(frames):
             for unit in units:
                 unit.add(frame)
             if number == len(frames) // 3:
                 wait_for(lambda: all(unit.flush(0.2) for unit in units), 200, "receipts from the whole cluster")
             if number == len(frames) // 2:
-                keeper = psutil.Process(nodes[0].process.pid)
                 for process in [*keeper.children(), keeper]:
                     process.kill()
         wait_for(lambda: all(unit.flush(0.2) for unit in units), 200, "receipts from the two nodes left")
@@ -86,6 +96,20 @@ def test_a_cluster_that_loses_a_node_loses_no_sample(new_database, tmp_path):
         for pack in packs:
             assert backend.settle(pack)["samples_stored"] == len(samples)
             assert_history_equals(backend, pack, expected)
+        assert_rotation_holds(backend, mqtt_ports[1:])
+
+
+def assert_rotation_holds(backend, ports):
+    pack = backend.enrol(fleet="north")
+    with contextlib.ExitStack() as stack:
+        clients = [stack.enter_context(connected(port, pack["mqtt"])) for port in ports]
+        rotated = backend.http.post(f"/v1/packs/{pack['id']}/credential").json()
+        for port in ports:
+            with pytest.raises(ConnectionRefusedError), connected(port, pack["mqtt"]):
+                pass
+            with connected(port, rotated):
+                pass
+        wait_for(lambda: not any(client.is_connected() for client in clients), 10, "the old connections to be cut")
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 
 from cellfleet.vehicle import Broker, Unit
 from tests.drives import assert_history_equals, cut, days_of_use, estimated_offline
-from tests.faults.proxy import Proxy
+from tests.faults.proxy import Switch
 from tests.servers import Server, payload_of, wait_for
 
 
@@ -28,13 +28,6 @@ def assert_recovers(server, pack, unit, samples):
     wait_for(lambda: server.is_ready() and server.get(f"/v1/packs/{pack['id']}")["frames_pending"] == 0)
     assert server.settle(pack)["samples_stored"] == len(samples)
     assert_history_equals(server, pack, estimated_offline(samples))
-
-
-class Switch(Proxy):
-    is_on = True
-
-    def _carry(self, client):
-        return super()._carry(client) if self.is_on else client.close()
 
 
 def test_a_database_outage_pushes_back_and_then_recovers(new_database, tmp_path):

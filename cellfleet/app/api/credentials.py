@@ -8,9 +8,9 @@ from fastapi import Response
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
-from cellfleet.app.embedded.broker_config import password_hashes
+from cellfleet.app.embedded import password_hashes
 from cellfleet.ingest.receiving.topics import receipts_topic, telemetry_topic
-from cellfleet.store import devices, packs, services
+from cellfleet.store import devices, logins, packs, services
 from cellfleet.store.devices import Device
 from cellfleet.store.packs import Pack
 
@@ -43,7 +43,7 @@ class FeedCredential(BaseModel):
 def issue(db: Connection, pack: Pack) -> Credential:
     password, topic = secrets.token_hex(20), telemetry_topic(pack.fleet_id, pack.id)
     device = devices.get(db, pack.id)
-    packs.set_password_hashes(db, pack.id, password_hashes(password))
+    packs.set_password_hashes(db, pack.id, password_hashes.stored(password))
     return Credential(
         username=pack.id,
         password=password,
@@ -56,7 +56,7 @@ def issue(db: Connection, pack: Pack) -> Credential:
 
 def issue_for_feed(db: Connection, feed: Device) -> FeedCredential:
     password = secrets.token_hex(20)
-    devices.set_password(db, feed.id, password_hashes(password), password_digest(password))
+    devices.set_password(db, feed.id, password_hashes.stored(password), password_digest(password))
     return FeedCredential(username=feed.id, password=password, topic_prefix=feed.prefix, warning=_unset_warning(db))
 
 
@@ -71,7 +71,7 @@ def _unset_warning(db: Connection) -> str | None:
 
 def revoke(db: Connection, pack: Pack) -> Response:
     packs.set_password_hashes(db, pack.id, None)
-    if not commit_and_apply(db):
+    if not commit_and_apply(db, pack.id):
         warning = f"a broker has not confirmed this within {_LONGEST_WAIT_S} s, and may still accept the password"
     elif is_users_own_broker(db):
         warning = f"{_OWN_BROKER}: the vehicle can publish until you remove the user {pack.id} there"
@@ -86,15 +86,23 @@ def is_users_own_broker(db: Connection) -> bool:
     return "receiver" in kinds and "broker" not in kinds
 
 
-def commit_and_apply(db: Connection) -> bool:
-    """Commit, and tell whether each running `cellfleet broker` followed. One that is down catches up as it starts."""
-    revision = services.note_credential_change(db)
+def commit_and_apply(db: Connection, *names: str, are_new: bool = False) -> bool:
+    """Commit, and tell whether each running `cellfleet broker` followed. One that is down catches up as it starts.
+
+    Name the packs and feeds whose password or device has changed. With no name, the brokers read them all again.
+    """
+    revision = logins.note_change(db, names)
     db.commit()
     deadline_s = time.monotonic() + _LONGEST_WAIT_S
     while time.monotonic() < deadline_s:
         brokers = services.alive(db, "broker")
         db.rollback()
-        if all(broker.figures["credentials_revision"] >= revision for broker in brokers):
+        if all(_honours(broker.figures, revision, are_new) for broker in brokers):
             return True
         time.sleep(0.01)
     return False
+
+
+def _honours(figures: dict[str, float], revision: int, are_new: bool) -> bool:
+    """A broker that asks the database before it refuses a login need only be up for a new one to work."""
+    return figures["credentials_revision"] >= (0 if are_new and figures.get("looks_up_new_logins") else revision)

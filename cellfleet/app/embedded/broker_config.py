@@ -1,7 +1,5 @@
 """Settings files for NATS and Mosquitto: who may connect, and to which topics."""
 
-import base64
-import hashlib
 import json
 import os
 import secrets
@@ -10,11 +8,10 @@ import socket
 from dataclasses import dataclass, field
 from importlib.metadata import distribution
 from pathlib import Path
-from typing import Protocol, Self
+from typing import Self
 
-import bcrypt
-
-from cellfleet.app.embedded import nats_requests
+from cellfleet.app.embedded import nats_requests, password_hashes
+from cellfleet.app.embedded.broker_users import User
 from cellfleet.app.embedded.files import address, is_free, write_private
 from cellfleet.app.settings import Settings
 from cellfleet.estimators.core.errors import InputError
@@ -26,14 +23,8 @@ _MAX_PACKET_BYTES = MAX_FRAME_BYTES + 300_000
 _UNLIMITED_BYTES = 2**50
 # The fewest copies of which a majority is left when one is lost.
 _REPLICAS = 3
-
-
-@dataclass(frozen=True)
-class User:
-    name: str
-    password_hash: str
-    publish: list[str]
-    subscribe: list[str]
+# When a whole fleet connects at once, a login that waits longer is told that its password is wrong.
+_LOGIN_WAIT_S = 30
 
 
 @dataclass(frozen=True)
@@ -65,15 +56,6 @@ def _other_nodes(peer: str, own_port: int) -> set[tuple[str, int]]:
     return {(each, int(port)) for each in hosts if int(port) != own_port or not is_free(each, 0)}
 
 
-class BrokerConfig(Protocol):
-    @staticmethod
-    def hash_password(password: str) -> str: ...
-
-    def write(self, users: list[User]) -> None: ...
-
-    def command(self) -> list[str | Path]: ...
-
-
 @dataclass
 class Nats:
     folder: Path
@@ -82,13 +64,8 @@ class Nats:
     cluster: Cluster | None = None
     keeper_password: str = field(default_factory=lambda: secrets.token_hex(16), repr=False)
 
-    @staticmethod
-    def hash_password(password: str) -> str:
-        # The lowest cost: NATS checks every connected client again at each reload, and our passwords
-        # are random and far too long to guess.
-        return bcrypt.hashpw(password.encode()[:72], bcrypt.gensalt(4, b"2a")).decode()
-
-    def write(self, users: list[User]) -> None:
+    def write(self, users: list[User], issuer: str) -> None:
+        """About any other user NATS asks its keeper, and believes what is signed with the key `issuer`."""
         mqtt: dict[str, object] = {
             "listen": address(self.settings.host, self.settings.mqtt_port),
             "ack_wait": "10s",
@@ -97,6 +74,9 @@ class Nats:
         if self.settings.tls_cert:
             mqtt["tls"] = {"cert_file": str(self.settings.tls_cert), "key_file": str(self.settings.tls_key)}
         logins = [self._keeper(nats_requests.STREAMS_USER), *map(_nats_user, users)]
+        exempt = [nats_requests.SYSTEM_USER, *(login["user"] for login in logins)]
+        # With a third account NATS would take JetStream from the default one, which holds the frames.
+        callout = {"issuer": issuer, "account": "$SYS", "auth_users": exempt}
         config: dict[str, object] = {
             "server_name": self.name,
             "listen": "127.0.0.1:-1",  # NATS's own protocol is for the keeper alone
@@ -105,7 +85,7 @@ class Nats:
             "write_deadline": "60s",
             "jetstream": {"store_dir": str(self.folder), "sync_interval": "always", "max_file_store": _UNLIMITED_BYTES},
             "mqtt": mqtt,
-            "authorization": {"timeout": 10, "users": logins},
+            "authorization": {"timeout": _LOGIN_WAIT_S, "users": logins, "auth_callout": callout},
             "accounts": {"$SYS": {"users": [self._keeper(nats_requests.SYSTEM_USER)]}},
         }
         if self.cluster:
@@ -115,6 +95,8 @@ class Nats:
                 "listen": address(self.settings.host, self.cluster.port),
                 "authorization": {"user": "peer", "password": self.cluster.password},
                 "routes": [f"nats://peer:{self.cluster.password}@{peer}" for peer in self.cluster.peers],
+                # Each node asks its own keeper alone, which is the one that cuts its connections.
+                "permissions": {way: {"deny": [nats_requests.LOGINS]} for way in ("import", "export")},
             }
         # NATS reads JSON, in which every name and path stays a string.
         write_private(self.folder / "nats.conf", json.dumps(config, ensure_ascii=False))
@@ -122,9 +104,9 @@ class Nats:
     def _keeper(self, name: str) -> dict[str, object]:
         return {
             "user": name,
-            "password": self.hash_password(self.keeper_password),
+            "password": password_hashes.for_nats(self.keeper_password),
             "allowed_connection_types": ["STANDARD"],
-            "permissions": {"publish": nats_requests.SUBJECTS[name], "subscribe": [f"{nats_requests.INBOX}.*"]},
+            "permissions": nats_requests.PERMISSIONS[name],
         }
 
     def command(self) -> list[str | Path]:
@@ -137,17 +119,18 @@ class Nats:
         ]
 
 
-def _nats_user(user: User) -> dict[str, object]:
-    def permit(filters: list[str]) -> dict[str, list[str]]:
-        subjects = [text.replace("/", ".").replace("+", "*").replace("#", ">") for text in filters]
-        subjects += [text.removesuffix(".>") for text in subjects if text.endswith(".>")]  # as # does in MQTT
-        return {"allow": subjects} if subjects else {"deny": [">"]}
+def nats_permission(filters: list[str]) -> dict[str, list[str]]:
+    subjects = [text.replace("/", ".").replace("+", "*").replace("#", ">") for text in filters]
+    subjects += [text.removesuffix(".>") for text in subjects if text.endswith(".>")]  # as # does in MQTT
+    return {"allow": subjects} if subjects else {"deny": [">"]}
 
+
+def _nats_user(user: User) -> dict[str, object]:
     return {
         "user": user.name,
         "password": user.password_hash,
         "allowed_connection_types": ["MQTT"],
-        "permissions": {"publish": permit(user.publish), "subscribe": permit(user.subscribe)},
+        "permissions": {"publish": nats_permission(user.publish), "subscribe": nats_permission(user.subscribe)},
     }
 
 
@@ -155,12 +138,6 @@ def _nats_user(user: User) -> dict[str, object]:
 class Mosquitto:
     folder: Path
     settings: Settings
-
-    @staticmethod
-    def hash_password(password: str) -> str:
-        salt, rounds = secrets.token_bytes(12), 101
-        digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, rounds)
-        return f"$7${rounds}${base64.b64encode(salt).decode()}${base64.b64encode(digest).decode()}"
 
     def write(self, users: list[User]) -> None:
         write_private(self.folder / "passwords", "".join(f"{user.name}:{user.password_hash}\n" for user in users))
@@ -197,8 +174,3 @@ class Mosquitto:
         if binary is None:
             raise InputError("Mosquitto is not installed; install it, or set CELLFLEET_BROKER_BINARY")
         return [binary, "-c", self.folder / "mosquitto.conf"]
-
-
-def password_hashes(password: str) -> dict[str, str]:
-    """One for each kind of broker, so that a fleet can change brokers and keep its credentials."""
-    return {"nats": Nats.hash_password(password), "mosquitto": Mosquitto.hash_password(password)}

@@ -44,7 +44,7 @@ class BrokerLog:
     def __init__(self, path: Path) -> None:
         self._path = path
         self.denials, self._rate = _none_yet()
-        self.nats_port = 0
+        self.nats_port, self.nats_started = 0, threading.Event()
         self.has_few_replicas = False
         self._users = dict[str, str]()
 
@@ -84,6 +84,7 @@ class BrokerLog:
         if found := _NATS_PORT.match(from_level):
             self.nats_port = int(found[1])
             self.denials, self._rate = _none_yet()  # it has restarted, and numbers its connections anew
+            self.nats_started.set()
         self.has_few_replicas |= bool(_NATS_FEW_REPLICAS.match(from_level))
         return True
 

@@ -55,7 +55,7 @@ def _make_stream(binary: str | Path, folder: Path) -> None:
     assert child.process
     with child.process as server:
         try:
-            NatsRequests(_port(server, folder), "scratch", password).create_stream(_STREAM)
+            NatsRequests(_port(server, folder), password).create_stream(_STREAM)
         finally:
             server.terminate()
 

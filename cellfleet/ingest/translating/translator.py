@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator, MutableMapping
 from typing import Any
 
 from paho.mqtt.client import Client, MQTTMessageInfo
-from sqlalchemy import Engine
+from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import SQLAlchemyError
 
 from cellfleet.estimators.core.errors import InputError
@@ -27,7 +27,7 @@ from cellfleet.ingest.receiving import topics
 from cellfleet.ingest.receiving.mqtt import Broker
 from cellfleet.ingest.translating.listener import Arrival, Listener
 from cellfleet.ingest.translating.speakers import Speaker
-from cellfleet.store import devices, services
+from cellfleet.store import devices, logins, services
 
 FIGURES = ("device_messages", "device_messages_late", "device_messages_dropped")
 
@@ -53,7 +53,8 @@ class Translator:
         self._engine, self._broker, self._figures, self._clock = engine, broker, figures, clock
         self._name, self._is_broker = f"{name} on {socket.gethostname()}", is_broker
         self._leads, self._lease_due_s, self._database_due_s = False, 0.0, 0.0
-        self._client_id, self._revision = "", -1
+        self._client_id = ""
+        self._revision: int | None = None
         self._speakers, self._busy = dict[str, Speaker](), set[Speaker]()  # by prefix; and those with news
         self._watched = RateLimit(_WATCHED_PER_S, _WATCHED_PER_S)
         self._rate = RateLimit(_MESSAGES_PER_S, _MESSAGES_PER_S * _BURST_S)
@@ -121,13 +122,19 @@ class Translator:
                     self._leads = devices.take_lease(connection, self._name, self._is_broker)
                     self._lease_due_s = now_s + services.BEAT_S
                 if self._leads and installation.credentials_revision != self._revision:
-                    self._follow(devices.every(connection))
-                    self._revision = installation.credentials_revision
+                    self._follow_devices(connection)
         except SQLAlchemyError:
             # Its lease has run out meanwhile, so the others give it the time to ask first.
             self._database_due_s = time.monotonic() + _DATABASE_AGAIN_S * (1 if self._leads else 3)
 
-    def _follow(self, listed: list[devices.Device]) -> None:
+    def _follow_devices(self, connection: Connection) -> None:
+        revision, names = logins.changed(connection, self._revision)
+        if names is None:
+            listed = devices.every(connection)
+        else:
+            listed = [each.device for each in self._speakers.values() if each.device.id not in names]
+            listed += devices.by_id(connection, names).values()
+        self._revision = revision
         before = {speaker.device: speaker for speaker in self._speakers.values()}
         known = (device for device in listed if device.source in SOURCES)  # a later release may know more
         self._speakers = {device.prefix: before.get(device) or Speaker(device) for device in known}

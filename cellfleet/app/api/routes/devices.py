@@ -92,7 +92,7 @@ def set_device(_: Operator, pack: PathPack, choice: Choice, request: Request, db
     """It holds for messages from now on. The device logs in with the pack's credential."""
     connect_device(db, packs.hold(db, pack), choice.source, choice.mapping)
     answer = _connection(db, request, pack)
-    credentials.commit_and_apply(db)
+    credentials.commit_and_apply(db, pack.id)
     return answer
 
 
@@ -100,4 +100,4 @@ def set_device(_: Operator, pack: PathPack, choice: Choice, request: Request, db
 def remove_device(_: Operator, pack: PathPack, db: Db) -> None:
     """The pack keeps its samples. Those of the device's batteries that wait to be adopted are deleted."""
     devices.delete(db, pack.id)
-    credentials.commit_and_apply(db)
+    credentials.commit_and_apply(db, pack.id)

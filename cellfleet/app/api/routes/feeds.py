@@ -75,7 +75,7 @@ def add_feed(caller: Operator, fleet_id: IdInPath, choice: FeedChoice, request: 
     blank = Device(f"feed.{name}", _fleet(db, caller, fleet_id), None, topics.feed_prefix(name), _source(choice), None)
     feed = service.save(db, blank, choice.mapping)
     answer = NewFeed(**dict(shown_device(db, request, feed)), mqtt=credentials.issue_for_feed(db, feed))
-    credentials.commit_and_apply(db)
+    credentials.commit_and_apply(db, feed.id)
     return answer
 
 
@@ -89,14 +89,14 @@ def list_feeds(caller: Viewer, fleet_id: IdInPath, paging: Paging, request: Requ
 def change_feed(_: Operator, feed: _PathFeed, choice: FeedChoice, request: Request, db: Db) -> ShownDevice:
     """It holds for messages from now on."""
     answer = shown_device(db, request, service.save(db, feed._replace(source=_source(choice)), choice.mapping))
-    credentials.commit_and_apply(db)
+    credentials.commit_and_apply(db, feed.id)
     return answer
 
 
 @router.post("/fleets/{id}/feeds/{feed}/credential")
 def rotate_feed_credential(_: Operator, feed: _PathFeed, db: Db) -> FeedCredential:
     credential = credentials.issue_for_feed(db, feed)
-    credentials.commit_and_apply(db)
+    credentials.commit_and_apply(db, feed.id)
     return credential
 
 
@@ -104,7 +104,7 @@ def rotate_feed_credential(_: Operator, feed: _PathFeed, db: Db) -> FeedCredenti
 def delete_feed(_: Operator, feed: _PathFeed, db: Db) -> None:
     """Its packs keep their samples. Those of its vehicles that wait to be adopted are deleted."""
     devices.delete(db, feed.id)
-    credentials.commit_and_apply(db)
+    credentials.commit_and_apply(db, feed.id)
 
 
 def _sender(request: Request, bearer: Annotated[HTTPAuthorizationCredentials | None, Security(_password)]) -> Device:

@@ -5,6 +5,7 @@ from datetime import datetime
 from fastapi import APIRouter, HTTPException
 from pydantic import BaseModel, ConfigDict, Field
 
+from cellfleet.app.api import credentials
 from cellfleet.app.api.auth import Admin, Operator, Viewer
 from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example
 from cellfleet.app.services.callers import Caller
@@ -80,3 +81,4 @@ def delete_fleet(caller: Admin, fleet_id: IdInPath, db: Db) -> None:
     if count := _fleet(db, caller, fleet_id).packs:
         raise HTTPException(409, f"the fleet still has {count} pack(s); delete those first")
     fleets.delete(db, fleet_id)
+    credentials.commit_and_apply(db)  # its feeds go with it

@@ -80,7 +80,7 @@ def shown(db: Db, listed: list[Pack]) -> list[ShownPack]:
 def enrol_pack(caller: Operator, new: NewPack, db: Db) -> EnrolledPack:
     """The MQTT credential in the answer works at once, and is not shown again."""
     (enrolled,) = enrol(db, caller, [new])
-    credentials.commit_and_apply(db)
+    credentials.commit_and_apply(db, new.id, are_new=True)
     return enrolled
 
 
@@ -88,9 +88,9 @@ def enrol_pack(caller: Operator, new: NewPack, db: Db) -> EnrolledPack:
 def enrol_packs(
     caller: Operator, new: Annotated[list[NewPack], Body(min_length=1, max_length=MAX_PACKS_AT_ONCE)], db: Db
 ) -> Page[EnrolledPack]:
-    """All or none. The broker reloads once for the batch, which is far quicker than pack by pack."""
+    """All or none, and quicker than pack by pack."""
     enrolled = enrol(db, caller, new)
-    credentials.commit_and_apply(db)
+    credentials.commit_and_apply(db, *(pack.id for pack in new), are_new=True)
     return Page(items=enrolled)
 
 
@@ -204,14 +204,14 @@ def recompute_pack(_: Operator, pack: PathPack, db: Db) -> ShownPack:
 def delete_pack(_: Admin, pack: PathPack, db: Db) -> None:
     """Remove the pack with its telemetry, estimates and credential. This cannot be undone."""
     packs.delete(db, packs.hold(db, pack))
-    credentials.commit_and_apply(db)
+    credentials.commit_and_apply(db)  # without its name, which is not to be kept
 
 
 @router.post("/packs/{id}/credential")
 def rotate_credential(_: Operator, pack: PathPack, db: Db) -> Credential:
     """Issue a new password. A vehicle that is connected with the old one is disconnected."""
     credential = credentials.issue(db, pack)
-    credentials.commit_and_apply(db)
+    credentials.commit_and_apply(db, pack.id)
     return credential
 
 

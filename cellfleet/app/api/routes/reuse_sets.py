@@ -140,7 +140,7 @@ def enrol_set_as_pack(
     wanted = NewPack(id=new.id, name=new.name or saved.name, **second_life.as_pack(db, saved, held))
     (enrolled,) = enrol(db, caller, [wanted])
     second_life.build(db, inventory, caller.name, saved, held, packs.by_id(db, [new.id])[new.id], past_ms(new.time))
-    credentials.commit_and_apply(db)
+    credentials.commit_and_apply(db, new.id, are_new=True)
     return enrolled
 
 
