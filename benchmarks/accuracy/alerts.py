@@ -1,4 +1,4 @@
-"""False alarms and detection, on measured vehicle logs and on the simulated fleet. For docs/alerts.md.
+"""False alarms and detection, on measured vehicle logs and on the simulated fleet. For docs/methods/alerts.md.
 
 python -m benchmarks.accuracy.alerts [measured] [demo] [healthy] [faults] [speed] [--data-dir DIR]
 """

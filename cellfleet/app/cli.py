@@ -92,7 +92,7 @@ def main() -> None:
     except ModuleNotFoundError as error:
         if find_spec("numba"):
             raise
-        _fail(f"this needs {error.name}, which the unit's small install lacks: see docs/vehicle-unit.md")
+        _fail(f"this needs {error.name}, which the unit's small install lacks: see docs/reference/vehicle-unit.md")
     finally:
         gc.freeze()  # or leaving would walk them all once more
 

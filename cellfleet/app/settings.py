@@ -33,7 +33,7 @@ def _workers_for_this_machine() -> int:
 
 
 class Settings(BaseSettings):
-    """docs/settings.md says what each does."""
+    """docs/reference/settings.md says what each does."""
 
     model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True, frozen=True)
 

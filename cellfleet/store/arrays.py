@@ -1,4 +1,4 @@
-"""Compact encodings of arrays, for frames and for the database alike. docs/frames.md has the layout."""
+"""Compact encodings of arrays, for frames and for the database alike. docs/reference/frames.md has the layout."""
 
 import contextlib
 import struct

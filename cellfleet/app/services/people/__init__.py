@@ -1,1 +1,1 @@
-"""How people get in: links, passwords and OpenID Connect. See docs/security.md."""
+"""How people get in: links, passwords and OpenID Connect. See docs/reference/security.md."""

@@ -1,1 +1,1 @@
-"""Delivering alerts to the addresses that admins set. See docs/webhooks.md."""
+"""Delivering alerts to the addresses that admins set. See docs/reference/notifications.md."""

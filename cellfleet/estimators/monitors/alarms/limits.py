@@ -1,4 +1,4 @@
-"""The limits that single readings are held to. docs/alerts.md gives the reasons."""
+"""The limits that single readings are held to. docs/reference/alerts.md gives the reasons."""
 
 from enum import IntEnum
 from typing import NamedTuple
