@@ -12,7 +12,6 @@ import { upload } from "./upload.js";
 import { badge, notice, packPath } from "./widgets.js";
 
 const MOST_FILES = 200;
-const RATED_IN_AH_BELOW_V = 60;
 
 const [optionsForm, packsForm] = [$("#log-options"), $("#log-packs")];
 // Each is { key, file, options }, and then has a `preview` or a `problem`; later the `pack` that it is `stored` in.
@@ -79,7 +78,7 @@ function questions(group) {
   return html`<div class="stack" data-key="${key}"><h3>${found || "Chemistry not found yet"}</h3><div class="fields">
     ${field(`name-${key}`, "Name of the pack", (named) => html`<input ${named} required maxlength="200" value="${file.name.replace(/(\.\w+)?(\.gz)?$/i, "")}">`)}
     ${field(`rating-${key}`, "Capacity when new", (named) => html`<input ${named} type="number" step="any" min="0">`, hint)}
-    ${field(`unit-${key}`, "Given in", (named) => html`<select ${named}><option value="kWh">kWh, of the whole pack</option><option ${battery?.nominal_voltage_v < RATED_IN_AH_BELOW_V && "selected"}>Ah</option></select>`)}
+    ${field(`unit-${key}`, "Given in", (named) => html`<select ${named} ${answer("rating", group) != null && "required"}><option value="">Choose a unit</option><option value="kWh">kWh, of the whole pack</option><option>Ah</option></select>`)}
     ${undated.map((log) => html`<div data-key="${log.key}">${field(`start-${log.key}`, `When ${log.file.name} began`, (named) => html`<input ${named} type="datetime-local" required>`, "It has no dates.")}</div>`)}
   </div></div>`;
 }
