@@ -51,11 +51,13 @@ def outer_columns(head: list[list[str]], skipped_rows: int, columns: list[Column
     Returns the columns that only the outer kinds fill: those that number the cycles and the steps.
     """
     above, below = head[:skipped_rows], head[skipped_rows:]
+    # Under both headers, any column that the records leave unnamed is theirs, wherever it was moved.
+    has_both = sum(any(_LAYER.fullmatch(name.strip()) for name in row) for row in above) > 1
     return [
         column
         for column in columns
         if not column.header
-        and any(_LAYER.fullmatch(field_of(row, column)) for row in above)
+        and (has_both or any(_LAYER.fullmatch(field_of(row, column)) for row in above))
         and not all(field_of(row, column) for row in below if any(row))
     ]
 

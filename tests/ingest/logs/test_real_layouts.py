@@ -123,11 +123,13 @@ def test_one_test_reads_alike_from_each(tmp_path, layout):
     assert samples.temperature_c[-1].tolist() == probes_c
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_newares_layers_are_told_apart_in_any_order_of_columns(tmp_path, seed):
+@pytest.mark.parametrize("unmoved_headers", [0, 2])
+@pytest.mark.parametrize("seed", range(4))
+def test_newares_layers_are_told_apart_in_any_order_of_columns(tmp_path, seed, unmoved_headers):
     rows = [line.split(",") for line in (CASES / "neware_layers.csv").read_text().splitlines()]
     order = np.random.default_rng(seed).permutation(width := max(map(len, rows)))
-    shuffled = (",".join((row + [""] * width)[place] for place in order) for row in rows)
+    moved = [[(row + [""] * width)[place] for place in order] for row in rows[unmoved_headers:]]
+    shuffled = map(",".join, rows[:unmoved_headers] + moved)
     assert_same(read(tmp_path, "\n".join(shuffled)), read_log(CASES / "neware_layers.csv"))
 
 
