@@ -327,6 +327,7 @@ def test_health_is_told_in_words_a_bench_test_is_recorded_and_a_type_is_pinned(p
     server.settle(pack)
     sign_in(page, server, f"/packs/{pack['id']}/cells/2", fleet=fleet)
     expect(page.locator("#health")).to_contain_text("Drive below 20")
+    expect(page.locator("main")).to_contain_text("not yet been charged or run down far enough")
     button(page, "Record a test").click()
     page.get_by_label("Capacity (Ah)").fill("41")
     button(page, "Record").click()

@@ -1,5 +1,7 @@
 // The REST API, as the browser's session.
 
+import { parsePlainly } from "./plain_reasons.js";
+
 /** What the server wrote on <body>: the role, the CSRF token, and the pack and cell of this page. */
 export const page = document.body.dataset;
 
@@ -37,7 +39,7 @@ export async function call(path, options) {
 export function bodyOf(status, text) {
   let body = null;
   try {
-    body = JSON.parse(text);
+    body = parsePlainly(text);
   } catch {
     // An empty answer, or a proxy's own error page.
   }

@@ -2,6 +2,7 @@ import { getAll, url } from "../api.js";
 import { $, html, render } from "../dom.js";
 import * as format from "../format.js";
 import { onSubmit } from "../forms.js";
+import { parsePlainly } from "../plain_reasons.js";
 import { once } from "../shell.js";
 import { badge, empty, figure, packPath, secret } from "../widgets.js";
 
@@ -61,7 +62,7 @@ function listen() {
   stream?.close();
   if (document.hidden) return;
   stream = new EventSource("/v1/stream");
-  const on = (event, handle) => stream.addEventListener(event, ({ data }) => handle(JSON.parse(data)));
+  const on = (event, handle) => stream.addEventListener(event, ({ data }) => handle(parsePlainly(data)));
   stream.onopen = () => render("#connection", badge("good", "Live"));
   stream.onerror = ({ target }) => {
     render("#connection", badge("warning", "Not connected"));
