@@ -12,7 +12,7 @@ demo: install
 	@exec .venv/bin/cellfleet demo $(ARGS)
 
 test: install-dev
-	.venv/bin/pytest -n 2 --dist loadfile $(ARGS)
+	.venv/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 check: install-dev
 	.venv/bin/ruff check .

@@ -29,6 +29,11 @@ def pytest_addoption(parser):
     parser.addoption("--postgres-bin", type=Path, help="the programs of a Postgres to use in place of the embedded one")
 
 
+def pytest_collection_modifyitems(items):
+    """The files with a few long tests go first, or one process would finish them alone."""
+    items.sort(key=lambda item: item.path.parent.name not in ("faults", "deploy", "released", "embedded"))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     report = yield

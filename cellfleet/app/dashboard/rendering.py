@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from http import HTTPStatus
 from importlib.metadata import distribution
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, TypeAlias, get_args
 from urllib.parse import urlencode
 
 from fastapi import APIRouter, Depends, Request, Response
@@ -19,6 +19,7 @@ from cellfleet.app.api import auth
 from cellfleet.app.services.callers import ROLES, Caller, Role
 from cellfleet.app.services.people.passwords import LEAST_CHARACTERS
 from cellfleet.app.services.refusals import NotFoundError
+from cellfleet.estimators.core.spec import Chemistry
 from cellfleet.estimators.reuse.grading import NOTICE
 
 _PLOTLY = distribution("plotly")
@@ -82,6 +83,7 @@ def page(request: Request, name: str, **context: Any) -> Response:
         "path": request.url.path,
         "plotly": PLOTLY_PATH,
         "pre_screening": NOTICE,
+        "chemistries": {name: name.capitalize() if "-" in name else name.upper() for name in get_args(Chemistry)},
         "visitor": visitor,
         "may": {role: role in roles for role in ROLES},
     }

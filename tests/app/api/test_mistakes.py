@@ -134,4 +134,5 @@ def test_a_pack_whose_data_cannot_be_used_says_why(backend, wrong, cause):
     assert shown["status"] == "warning" and cause in shown["worst_alert"]["message"]
     assert backend.get(f"/v1/packs/{pack['id']}/summary")["discharge_power_10s_w"] is None
     backend.send(pack, parked(DAY_S + 100))
-    assert standing()["status"] == "ok"
+    mended = standing()
+    assert (mended["status"], mended["open_alerts"]) == ("no_data", 0)  # parked, so its health is still unknown

@@ -118,7 +118,7 @@ def test_a_worn_battery_shows_in_its_health_and_in_the_cold():
 @pytest.mark.parametrize(
     ("parts", "captures", "reason"),
     [
-        ([PARKED], [], "No crank"),
+        ([PARKED], [], "No engine start"),
         ([PARKED, steady(20 * HOUR_S, 30, 30, 14.2)], [crank(50.0)], "gap"),
         ([steady(0, 100, 0, 11.85)], [crank(50.0, 0.003, 11.85)], "freezes"),
     ],
