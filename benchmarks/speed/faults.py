@@ -12,7 +12,7 @@ import numpy as np
 
 from tests.faults.harness import LEARNERS, PACKS, run_faults
 
-_ROUND = 125  # faults on one database: each recompute takes longer as its packs' history grows
+_ROUND = 250  # faults on one database: each recompute takes longer as its packs' history grows
 
 
 def _run_round(engine, count, seed):

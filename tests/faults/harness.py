@@ -43,7 +43,7 @@ LEARNERS = tuple(
 )
 
 _TYPE = "/v1/fleets/depot/types/bus"
-_PUBLISH_EVERY_S, _SIMULATED_STEP_S = 0.25, 180
+_PUBLISH_EVERY_S, _SIMULATED_STEP_S = 0.4, 90
 _OVERLAP_SHARE = 0.4  # of faults that come before the backend has recovered from the last
 _LONGEST_RECOVERY_S = 300
 _BY_THE_CLOCK = ("silent", "unusable_data")  # alerts that jobs raise by the server's clock, and not from the samples

@@ -9,5 +9,6 @@ def command() -> None:
     settings = Settings()
     set_up_logs("worker", settings)
     stop, engine = stop_on_signal(), open_database(settings)
-    jobs.start(engine, settings, stop)
-    Worker(engine).serve(stop)
+    worker = Worker(engine)
+    jobs.start(engine, settings, stop, worker.is_busy)
+    worker.serve(stop)

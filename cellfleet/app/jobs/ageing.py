@@ -18,6 +18,7 @@ from cellfleet.store.database import Record
 from cellfleet.store.packs import Pack
 
 PERIOD_S = 4
+CAN_WAIT = True
 
 _MOST_S = 1.0  # which bounds what the job takes from the estimates
 _MOST_PACKS = 200

@@ -6,6 +6,7 @@ from cellfleet.app.services.learning import apart, chemistry
 from cellfleet.app.settings import Settings
 
 PERIOD_S = 1
+CAN_WAIT = True
 
 _BUDGET_S = 0.5
 

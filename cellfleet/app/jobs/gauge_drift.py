@@ -11,6 +11,7 @@ from cellfleet.store import alerts, latest, packs, vehicle_gauges
 from cellfleet.store.packs import Pack
 
 PERIOD_S = 20
+CAN_WAIT = True
 
 _PACKS_AT_ONCE = 500
 _CHARGE, _HEALTH = range(2)

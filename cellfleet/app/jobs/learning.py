@@ -6,6 +6,7 @@ from cellfleet.app.services.learning import types
 from cellfleet.app.settings import Settings
 
 PERIOD_S = 2
+CAN_WAIT = True
 
 
 def run(engine: Engine, _: Settings) -> None:

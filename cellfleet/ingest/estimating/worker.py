@@ -33,6 +33,7 @@ from cellfleet.store.database import is_outage
 from cellfleet.store.queue import Advance, Claim
 
 _FIRST_BATCH_PACKS, _BATCH_PACKS = 4, 512
+_BUSY_PACKS, _BUSY_S = 100, 5
 _BACKGROUND_PACKS = 2  # a live frame may have to wait for one such batch
 _BACKGROUND_SHARE = 0.25  # of a worker's time, while live frames are waiting
 # Waiting this long after a small batch lets the next one share its queries among more packs.
@@ -53,7 +54,7 @@ class Worker:
         self._figures = Counter(turns=0, rewinds=0, resumes=0, failures=0, cell_samples=0)
         self._heartbeat = Heartbeat(engine, "worker", self._figures)
         self._planner, self._lookout = Planner(self._figures), Lookout()
-        self._background_due_s = 0.0
+        self._background_due_s = self._busy_until_s = 0.0
         self._batch_packs = _FIRST_BATCH_PACKS
         self._evidence = EvidenceKeeper()
 
@@ -75,6 +76,10 @@ class Worker:
         with contextlib.suppress(SQLAlchemyError), self._engine.begin() as connection:
             queue.release(connection, self._heartbeat.name)
         beating.join()
+
+    def is_busy(self) -> bool:
+        """Whether live frames have lately come from many packs at once."""
+        return time.monotonic() < self._busy_until_s
 
     def drain(self) -> None:
         """Work until nothing is due."""
@@ -109,6 +114,8 @@ class Worker:
         for turn in turns:
             self._remember(turn)
         if not background:
+            if served >= _BUSY_PACKS:
+                self._busy_until_s = time.monotonic() + _BUSY_S
             # Packs that were claimed but did not fit were kept from other workers for nothing.
             self._batch_packs = served + 1 if served < len(claims) else min(2 * most, _BATCH_PACKS)
         return served < len(claims) or len(claims) == most or any(turn.is_behind for turn in turns)
