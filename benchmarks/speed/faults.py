@@ -12,13 +12,14 @@ import numpy as np
 
 from tests.faults.harness import LEARNERS, PACKS, run_faults
 
-_ROUND = 250  # faults on one database: each recompute takes longer as its packs' history grows
+_ROUND = 125  # faults on one database: each recompute takes longer as its packs' history grows
 
 
 def _run_round(engine, count, seed):
     folder = Path(tempfile.mkdtemp(prefix="cellfleet-faults-"))
     print(f"{engine}, seed {seed}: if this fails, the logs stay in {folder}", flush=True)
-    outcome = run_faults(folder, engine, count, seed, lambda text: print(text, flush=True), PACKS + LEARNERS)
+    packs = PACKS + LEARNERS if seed == 0 else PACKS  # learning doubles a round's time
+    outcome = run_faults(folder, engine, count, seed, lambda text: print(text, flush=True), packs)
     shutil.rmtree(folder)
     print(f"{engine}: {dict(outcome.faults)}")
     print(f"  {outcome.samples:,} samples in {outcome.frames:,} frames, each stored once")
