@@ -33,11 +33,9 @@ from cellfleet.store.database import is_outage
 from cellfleet.store.queue import Advance, Claim
 
 _FIRST_BATCH_PACKS, _BATCH_PACKS = 4, 512
-_SLOW_BATCH_PACKS = 32  # smaller ones would only give a slow database more to do
-_BATCH_S = 0.6  # an alert waits for the end of its batch, and a pack's first turn takes ten times as long as its next
 _BUSY_PACKS, _BUSY_S = 100, 5
 _BACKGROUND_PACKS = 2  # a live frame may have to wait for one such batch
-_BACKGROUND_SHARE, _BUSY_BACKGROUND_SHARE = 0.25, 0.05  # of a worker's time, while live frames are waiting
+_BACKGROUND_SHARE = 0.25  # of a worker's time, while live frames are waiting
 # Waiting this long after a small batch lets the next one share its queries among more packs.
 _PAUSE_S, _PAUSE_PER_PACK_S, _LONGEST_PAUSE_S = 0.15, 0.005, 0.4
 # A worker may be killed for any reason, but hardly three times running during one pack's turn.
@@ -80,7 +78,7 @@ class Worker:
         beating.join()
 
     def is_busy(self) -> bool:
-        """Whether live frames have lately come from many packs at once, or have been slow to take."""
+        """Whether live frames have lately come from many packs at once."""
         return time.monotonic() < self._busy_until_s
 
     def drain(self) -> None:
@@ -96,13 +94,11 @@ class Worker:
         began_s = time.monotonic()
         if self._take_batch(background=True) is None:
             return live
-        share = _BUSY_BACKGROUND_SHARE if self.is_busy() else _BACKGROUND_SHARE
-        self._background_due_s = began_s + (time.monotonic() - began_s) / share
+        self._background_due_s = began_s + (time.monotonic() - began_s) / _BACKGROUND_SHARE
         return True
 
     def _take_batch(self, background: bool) -> bool | None:
         taken, most = list[Claim](), _BACKGROUND_PACKS if background else self._batch_packs
-        began_s = time.monotonic()
         try:
             with self._engine.begin() as connection:
                 claims = queue.claim(connection, self._heartbeat.name, most, background)
@@ -118,16 +114,11 @@ class Worker:
         for turn in turns:
             self._remember(turn)
         if not background:
-            self._pace(served, served < len(claims), time.monotonic() - began_s)
+            if served >= _BUSY_PACKS:
+                self._busy_until_s = time.monotonic() + _BUSY_S
+            # Packs that were claimed but did not fit were kept from other workers for nothing.
+            self._batch_packs = served + 1 if served < len(claims) else min(2 * most, _BATCH_PACKS)
         return served < len(claims) or len(claims) == most or any(turn.is_behind for turn in turns)
-
-    def _pace(self, served: int, left_some: bool, took_s: float) -> None:
-        if served >= _BUSY_PACKS or (took_s > _BATCH_S / 2 and served >= _SLOW_BATCH_PACKS):
-            self._busy_until_s = time.monotonic() + _BUSY_S
-        # Packs that were claimed but did not fit were kept from other workers for nothing.
-        self._batch_packs = served + 1 if left_some else min(2 * self._batch_packs, _BATCH_PACKS)
-        if took_s > _BATCH_S / 2:
-            self._batch_packs = min(self._batch_packs, max(int(served * _BATCH_S / took_s), _SLOW_BATCH_PACKS))
 
     def _attempt(self, connection: Connection, claims: list[Claim], background: bool) -> tuple[list[Turn], int]:
         """The turns that were taken, and the count of packs that were served in any way."""
