@@ -208,3 +208,14 @@ def test_the_page_for_your_own_dashboards_shows_the_stream_and_gives_the_history
     with page.expect_download() as from_ageing:
         page.get_by_role("link", name="Download history").click()
     assert from_ageing.value.path().read_bytes() == download.value.path().read_bytes()
+
+
+def test_a_button_is_not_offered_before_its_script_has_come(page, server):
+    def slowly(route):
+        page.wait_for_timeout(700)
+        route.continue_()
+
+    page.route("**/static/js/pages/admin.js", slowly)
+    page.goto(f"/sign-in#key={ADMIN_KEY}&next=/admin")
+    press(page, "Invite someone")
+    expect(page.locator("#invite")).to_be_visible()
