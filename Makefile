@@ -11,8 +11,12 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: install
 	@exec .venv/bin/cellfleet demo $(ARGS)
 
+# Three processes keep two cores busy, since many tests wait for timers. Threads in NumPy would only fight them.
+test: export OPENBLAS_NUM_THREADS = 1
+test: export OMP_NUM_THREADS = 1
 test: install-dev
-	.venv/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	.venv/bin/python -m tests.kernels
+	.venv/bin/pytest -n 3 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 check: install-dev
 	.venv/bin/ruff check .

@@ -1,8 +1,8 @@
+import contextlib
+import gc
 import os
 import secrets
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -14,6 +14,7 @@ from cellfleet.app.settings import Settings
 from cellfleet.ingest.estimating.worker import Worker
 from cellfleet.migrations import migrate
 from cellfleet.store.database import connect, run
+from tests.command_line import run_command
 from tests.servers import ADMIN_KEY, Backend, Server, running_postgres
 
 # The settings of whoever runs the tests may name a real database.
@@ -22,6 +23,9 @@ for _name in [name for name in os.environ if name.startswith("CELLFLEET_") and n
 os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+gc.set_threshold(200_000)  # as the command line does
+
+_SHARED_SERVER = pytest.StashKey()
 
 
 def pytest_addoption(parser):
@@ -29,9 +33,34 @@ def pytest_addoption(parser):
     parser.addoption("--postgres-bin", type=Path, help="the programs of a Postgres to use in place of the embedded one")
 
 
+def _group(item):
+    """The tests of a group run one after another in one process. Those of the shared server make two groups."""
+    if "shared_server" not in item.fixturenames:
+        return item.nodeid.partition("::")[0]
+    return "pages" if "page" in item.fixturenames else "server"
+
+
 def pytest_collection_modifyitems(items):
-    """The files with a few long tests go first, or one process would finish them alone."""
-    items.sort(key=lambda item: item.path.parent.name not in ("faults", "deploy", "released", "embedded"))
+    """The long groups go first, or one process would finish them alone."""
+    first = ("pages", "server", "tests/faults", "tests/deploy", "tests/released", "tests/app/embedded")
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(_group(item)))
+    items.sort(key=lambda item: [not _group(item).startswith(start) for start in first])
+
+
+def pytest_collection_finish():
+    gc.freeze()  # all that was imported stays, and need not be walked again
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_teardown(item, nextitem):
+    """Even an idle server takes a tenth of a core, so it ends with the last test that needs it."""
+    try:
+        return (yield)
+    finally:
+        shared = item.config.stash.get(_SHARED_SERVER, None)
+        if shared and nextitem and "shared_server" not in nextitem.fixturenames:
+            shared.close()
 
 
 @pytest.hookimpl(wrapper=True)
@@ -64,14 +93,7 @@ def program():
 @pytest.fixture(scope="session")
 def cellfleet():
     """Run the command line as a user would."""
-
-    def run(*arguments, check=True, env=None, **options):
-        command = [sys.executable, "-m", "cellfleet", *map(str, arguments)]
-        done = subprocess.run(command, capture_output=True, text=True, env=os.environ | (env or {}), **options)
-        assert not check or done.returncode == 0, done.stderr
-        return done
-
-    return run
+    return run_command
 
 
 @pytest.fixture(scope="session")
@@ -108,12 +130,20 @@ def new_database(postgres):
 class InProcess(Backend):
     """The API and a worker in the test's own process, on a database of their own, with no broker."""
 
+    _first_app = None
+
     def __init__(self, database_url, **settings):
         self.settings = Settings(admin_key=ADMIN_KEY, database_url=database_url, **settings)
         self.engine = self.settings.engine()
         self.app = create_app(self.engine, self.settings)
+        self._share_routes()
         self.http = TestClient(self.app, headers={"Authorization": f"Bearer {ADMIN_KEY}"})
         self.restart_worker()
+
+    def _share_routes(self):
+        """FastAPI takes over a second to prepare and describe the routes, and they hold nothing of an app's state."""
+        first = InProcess._first_app = InProcess._first_app or create_app(self.engine, self.settings)
+        self.app.router.routes[:], self.app.openapi_schema = first.router.routes, first.openapi()
 
     def restart_worker(self):
         self.worker = Worker(self.engine)
@@ -138,8 +168,29 @@ def backend(new_database):
     in_process.engine.dispose()
 
 
+class _OnDemand:
+    """A server that starts when it is asked for."""
+
+    def __init__(self, folders):
+        self._folders, self._stack, self._running = folders, contextlib.ExitStack(), None
+
+    def get(self):
+        self._running = self._running or self._stack.enter_context(Server(self._folders.mktemp("server")))
+        return self._running
+
+    def close(self):
+        self._running = None
+        self._stack.close()
+
+
 @pytest.fixture(scope="session")
-def server(tmp_path_factory):
-    """One whole `cellfleet serve`, shared by all tests: each enrols packs of its own."""
-    with Server(tmp_path_factory.mktemp("server")) as running:
-        yield running
+def shared_server(request, tmp_path_factory):
+    with contextlib.closing(_OnDemand(tmp_path_factory)) as shared:
+        request.config.stash[_SHARED_SERVER] = shared
+        yield shared
+
+
+@pytest.fixture(scope="module")
+def server(shared_server):
+    """One whole `cellfleet serve`, shared with other files: each test enrols packs of its own."""
+    return shared_server.get()

@@ -30,11 +30,12 @@ DAY_S = 1_750_032_000.0
 
 
 def wait_for(condition, timeout_s=120, what="a condition"):
-    """Poll until `condition` gives something true, and return that."""
-    deadline_s = time.monotonic() + timeout_s
+    """Poll until `condition` gives something true, and return that. Ever less often, since asking costs the server."""
+    began_s = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline_s, f"waited {timeout_s} s for {what}"
-        time.sleep(0.05)
+        waited_s = time.monotonic() - began_s
+        assert waited_s < timeout_s, f"waited {timeout_s} s for {what}"
+        time.sleep(min(0.05 + waited_s / 10, 0.5))
     return result
 
 

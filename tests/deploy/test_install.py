@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 from functools import partial
 from pathlib import Path
 
@@ -46,9 +47,18 @@ def install(uv, folder, package):
     uv("pip", "install", "--python", "venv", "--constraint", "locked.txt", package)
 
 
+def borrow_bytecode(folder):
+    """Compiling the libraries again takes longer than the rest. Python uses none that does not match its source."""
+    (installed,) = folder.glob("venv/lib/*/site-packages")
+    for package in {source.parent for source in installed.rglob("*.py")}:
+        if (ours := Path(sysconfig.get_path("purelib"), package.relative_to(installed), "__pycache__")).is_dir():
+            shutil.copytree(ours, package / "__pycache__", dirs_exist_ok=True)
+
+
 def test_the_demo_runs_from_a_wheel(uv, call, tmp_path):
     uv("build", "--wheel", "--out-dir", tmp_path, ROOT)
     install(uv, tmp_path, *tmp_path.glob("*.whl"))
+    borrow_bytecode(tmp_path)
     # Left to themselves, five processes would each compile the same libraries at once.
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     call("venv/bin/python", "-c", IMPORT_ALL, env=environment)

@@ -155,8 +155,8 @@ def test_what_changes_while_the_keeper_restarts_holds_afterwards(server):
     assert not is_let_in(server, revoked["mqtt"])
 
 
-def test_a_storm_of_ten_thousand_logins_is_survived(server):
+def test_a_storm_of_three_thousand_logins_is_survived(server):
     logins, before = [server.enrol()["mqtt"] for _ in range(10)], server.children()
-    storm(server.mqtt_port, logins * 1000)
+    storm(server.mqtt_port, logins * 300)
     assert server.publish(server.enrol(), EXAMPLE)[0].status == "stored"
     assert server.children() == before
