@@ -1,9 +1,22 @@
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+# For each visitor, Chromium would otherwise start renderers for an address bar that nobody sees, and a spare one.
+_UNSEEN = [
+    *("WebUIOmniboxPopup", "WebUIOmniboxAimPopup", "WebUIOmniboxFullPopup", "InitialWebUI", "WebUIReloadButton"),
+    *("PreloadTopChromeWebUI", "SpareRendererForSitePerProcess"),
+]
+# Our list takes the place of Playwright's. These of it keep input from being dropped, and Chromium off the network.
+_AS_PLAYWRIGHT = [
+    *("AvoidUnnecessaryBeforeUnloadCheckSync", "AvoidCorsURLLoaderRestartOnRedirect", "PaintHolding"),
+    *("DestroyProfileOnBrowserClose", "ThirdPartyStoragePartitioning", "HttpsUpgrades"),
+    *("HttpsFirstBalancedModeAutoEnable", "LensOverlay", "MediaRouter", "OptimizationHints"),
+    *("NetworkTimeServiceQuerying", "AimEnabled", "PreconnectToSearch"),
+]
 _FLAGS = [
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
     *("--disable-background-networking", "--disable-component-update"),
+    f"--disable-features={','.join(_UNSEEN + _AS_PLAYWRIGHT)}",
 ]
 # Long enough for a cold numba cache on a busy machine. Nothing here waits that long when it passes.
 _PATIENCE_MS = 120_000
