@@ -80,7 +80,10 @@ def assert_is_strict(visitor, path):
     answer = visitor.get(path)
     assert "script-src 'self';" in answer.headers["content-security-policy"]
     (script,) = re.findall(r"<script[^>]*>[^<]*", answer.text)
-    assert visitor.get(re.fullmatch(r'<script type="module" src="([^"]+)">', script)[1]).status_code == 200
+    assert (
+        visitor.get(re.fullmatch(r'<script type="module" blocking="render" src="([^"]+)">', script)[1]).status_code
+        == 200
+    )
 
 
 def test_a_cell_that_the_pack_lacks_gets_a_page_that_says_so(backend):

@@ -55,7 +55,8 @@ def test_a_frame_sent_as_the_docs_show_appears_in_the_history(server, program):
     script = re.search(r"```sh\n(.*?mosquitto_pub.*?)```", docs, re.DOTALL).group(1)
     script = script.replace("127.0.0.1:8000", f"127.0.0.1:{server.http_port}").replace("1883", str(server.mqtt_port))
     subprocess.run(["bash", "-ec", script], env=os.environ | {"KEY": ADMIN_KEY}, check=True, capture_output=True)
-    history = wait_for(lambda: server.get("/v1/packs/trike-3/cells/2/history")["items"], 300)
+    wait_for(lambda: server.get("/v1/packs/trike-3")["samples_stored"], 300)
+    history = server.get("/v1/packs/trike-3/cells/2/history")["items"]
     assert [item["time"] for item in history] == ["2026-12-20T00:00:00Z", "2026-12-20T00:00:01Z"]
 
 
