@@ -14,6 +14,7 @@ from cellfleet.app.settings import Settings
 from cellfleet.ingest.estimating.worker import Worker
 from cellfleet.migrations import migrate
 from cellfleet.store.database import connect, run
+from tests import servers
 from tests.command_line import run_command
 from tests.servers import ADMIN_KEY, Backend, Server, running_postgres
 
@@ -24,6 +25,7 @@ os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 gc.set_threshold(200_000)  # as the command line does
+servers.longest_poll_s = 0.5
 
 _SHARED_SERVER = pytest.StashKey()
 
@@ -43,6 +45,7 @@ def _group(item):
 def pytest_collection_modifyitems(items):
     """The long groups go first, or one process would finish them alone."""
     first = ("pages", "server", "tests/faults", "tests/deploy", "tests/released", "tests/app/embedded")
+    first += ("tests/app/api/test_openapi", "tests/app/commands", "tests/store", "tests/ingest")
     for item in items:
         item.add_marker(pytest.mark.xdist_group(_group(item)))
     items.sort(key=lambda item: [not _group(item).startswith(start) for start in first])

@@ -27,15 +27,17 @@ from cellfleet.store.database import is_reachable
 ADMIN_KEY = "key-for-tests"
 # A fixed day in the past, at midnight UTC, for frames that need no particular date.
 DAY_S = 1_750_032_000.0
+# Benchmarks time their waits, so they ask often. Tests raise this, since asking costs the server.
+longest_poll_s = 0.05
 
 
 def wait_for(condition, timeout_s=120, what="a condition"):
-    """Poll until `condition` gives something true, and return that. Ever less often, since asking costs the server."""
+    """Poll until `condition` gives something true, and return that."""
     began_s = time.monotonic()
     while not (result := condition()):
         waited_s = time.monotonic() - began_s
         assert waited_s < timeout_s, f"waited {timeout_s} s for {what}"
-        time.sleep(min(0.05 + waited_s / 10, 0.5))
+        time.sleep(min(0.05 + waited_s / 10, longest_poll_s))
     return result
 
 
