@@ -213,5 +213,17 @@ def take_lease(connection: Connection, holder: str, is_broker: bool) -> bool:
     return run(connection, query, holder=holder, is_broker=is_broker).rowcount == 1
 
 
+def has_lease_lapsed(connection: Connection, asker: str) -> bool:
+    """Whether another may still be translating without it: it ran out, or a crash of Postgres emptied its table."""
+    query = f"""
+        SELECT NOT EXISTS (
+            SELECT FROM translator
+            WHERE holder IN (:asker, '') OR seen_at >= clock_timestamp() - interval '{_LEASE_S} seconds'
+        )
+    """
+    return bool(run(connection, query, asker=asker).scalar())
+
+
 def end_lease(connection: Connection, holder: str) -> None:
-    run(connection, "DELETE FROM translator WHERE holder = :holder", holder=holder)
+    """The row stays, to show that the next may begin at once."""
+    run(connection, "UPDATE translator SET holder = '', seen_at = 'epoch' WHERE holder = :holder", holder=holder)

@@ -53,7 +53,7 @@ class Translator:
         self._engine, self._broker, self._figures, self._clock = engine, broker, figures, clock
         self._name, self._is_broker = f"{name} on {socket.gethostname()}", is_broker
         self._leads, self._lease_due_s, self._database_due_s = False, 0.0, 0.0
-        self._client_id = ""
+        self._client_id, self._lapsed_s = "", math.inf
         self._revision: int | None = None
         self._speakers, self._busy = dict[str, Speaker](), set[Speaker]()  # by prefix; and those with news
         self._watched = RateLimit(_WATCHED_PER_S, _WATCHED_PER_S)
@@ -119,13 +119,22 @@ class Translator:
                 installation = services.installation(connection)
                 self._client_id = hashlib.sha256(f"translator/{installation.secret}".encode()).hexdigest()[:23]
                 if now_s >= self._lease_due_s:
-                    self._leads = devices.take_lease(connection, self._name, self._is_broker)
+                    self._leads = self._take_lease(connection)
                     self._lease_due_s = now_s + services.BEAT_S
                 if self._leads and installation.credentials_revision != self._revision:
                     self._follow_devices(connection)
         except SQLAlchemyError:
-            # Its lease has run out meanwhile, so the others give it the time to ask first.
-            self._database_due_s = time.monotonic() + _DATABASE_AGAIN_S * (1 if self._leads else 3)
+            self._database_due_s, self._lapsed_s = time.monotonic() + _DATABASE_AGAIN_S, math.inf
+
+    def _take_lease(self, connection: Connection) -> bool:
+        """Each change of translator loses messages, so one whose lease lapsed in an outage gets time to ask first."""
+        if self._leads or self._is_broker or not devices.has_lease_lapsed(connection, self._name):
+            self._lapsed_s = math.inf
+        else:
+            self._lapsed_s = min(self._lapsed_s, now_s := time.monotonic())
+            if now_s - self._lapsed_s < _DATABASE_AGAIN_S + services.BEAT_S:
+                return False
+        return devices.take_lease(connection, self._name, self._is_broker)
 
     def _follow_devices(self, connection: Connection) -> None:
         revision, names = logins.changed(connection, self._revision)

@@ -3,6 +3,7 @@
 import contextlib
 import time
 
+from cellfleet.ingest.translating import translator
 from cellfleet.store import services
 from tests.ingest.receiving.test_sessions import rig  # noqa: F401
 from tests.ingest.translating.stand_ins import connected
@@ -11,6 +12,7 @@ from tests.servers import wait_for
 
 def test_retained_messages_are_old_and_two_receivers_store_each_sample_once(rig, monkeypatch):  # noqa: F811
     monkeypatch.setattr(services, "BEAT_S", 0.2)
+    monkeypatch.setattr(translator, "_DATABASE_AGAIN_S", 600)
     pack = rig.backend.enrol(source="wican")
 
     def currents():
@@ -27,6 +29,9 @@ def test_retained_messages_are_old_and_two_receivers_store_each_sample_once(rig,
             9
         )
         with rig.running(name="first"):
+            time.sleep(0.3)
+            assert not rig.sql("SELECT count(*) FROM translator")  # as after a crash, when its holder may yet be back
+            monkeypatch.setattr(translator, "_DATABASE_AGAIN_S", 0)
             wait_for(lambda: rig.sql("SELECT holder FROM translator"), 30)
             second.enter_context(rig.running(name="second"))
             publish(device, 1)
