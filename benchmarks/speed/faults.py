@@ -1,4 +1,4 @@
-"""Kill the backend's processes and cut its connections while units publish; then check that nothing is lost.
+"""Kill the backend's processes and cut its connections while vehicles publish; then check that nothing is lost.
 
 python -m benchmarks.speed.faults [--faults 100] [--seed 0] [--broker nats|mosquitto]
 """
@@ -24,6 +24,9 @@ def _run_round(engine, count, seed):
     print(f"{engine}: {dict(outcome.faults)}")
     print(f"  {outcome.samples:,} samples in {outcome.frames:,} frames, each stored once")
     print(f"  {outcome.estimates:,} estimates, all equal to the undisturbed run's")
+    for name, count in outcome.messages.items():
+        print(f"  pack {name}: {count['stored']:,} of {count['sent']:,} messages stored, {count['held_up']} held up,")
+        print("    and the rest sent while the broker or the link to it was down")
     print(f"  {outcome.versions_learned} versions of a type's model were learned")
     print(f"  recovery: median {np.median(outcome.recoveries_s):.1f} s, longest {max(outcome.recoveries_s):.1f} s")
 

@@ -1,6 +1,6 @@
-"""Vehicle units publish while the backend's processes are killed and its connections are cut.
+"""Vehicle units, a device and a feed publish while the backend's processes are killed and its connections are cut.
 
-Afterwards every sample must be stored once, and all that was derived must equal an undisturbed run's.
+Afterwards each unit's samples must be stored once, and all that was derived must equal an undisturbed run's.
 Everything runs on loopback, and only processes that the harness started are killed.
 """
 
@@ -26,6 +26,7 @@ from cellfleet.store.database import connect, is_reachable, run
 from cellfleet.vehicle import Broker, Unit
 from cellfleet.vehicle.fleet import Life, SimulatedPack
 from cellfleet.vehicle.plant import BatteryDesign, Fault, PackDesign, join
+from tests.faults.devices import Device, Feed
 from tests.faults.proxy import Proxy
 from tests.servers import ADMIN_KEY, DAY_S, Backend, clean_environment, wait_for
 
@@ -42,6 +43,7 @@ LEARNERS = tuple(
     SimulatedPack(f"learner-{seed}", "bus", PackDesign("nmc", 2), seed=seed, hour=7, type="bus") for seed in (4, 5)
 )
 
+_BEFORE_THE_TRANSLATOR = ("broker", "units-broker")  # only these faults may lose what a device or a feed sends
 _TYPE = "/v1/fleets/depot/types/bus"
 _PUBLISH_EVERY_S, _SIMULATED_STEP_S = 0.4, 90
 _OVERLAP_SHARE = 0.4  # of faults that come before the backend has recovered from the last
@@ -57,6 +59,7 @@ class Outcome:
     estimates: int
     recoveries_s: list[float]
     versions_learned: int
+    messages: dict[str, Counter]  # of the device and the feed: sent, stored, and held up
 
 
 class Deployment(Backend):
@@ -94,6 +97,9 @@ class Deployment(Backend):
         """Whether the API took the request."""
         with contextlib.suppress(httpx.TransportError):
             return self.http.request(method, path, **arguments).is_success
+
+    def telemetry(self, pack):
+        return _all_pages(self, f"/v1/packs/{pack['id']}/telemetry")
 
     def kill(self, name, chance):
         """Postgres dies whole, as in a power cut, or only its first process does."""
@@ -175,29 +181,38 @@ def run_faults(folder, engine, count, seed, report=lambda text: None, packs=PACK
     chance, faults, recoveries_s = random.Random(seed), [], []
     while len(faults) < count:
         faults += chance.sample(KILLS + LINKS, len(KILLS + LINKS))
-    taken_back = []
+    taken_back, outages_s = [], []
     with contextlib.ExitStack() as stack:
         deployment = Deployment(folder, engine, stack)
         vehicles = [Vehicle(deployment, pack, stack) for pack in packs]
+        senders = [stack.enter_context(kind(deployment)) for kind in (Device, Feed)]
         with contextlib.ExitStack() as publishing:
             for vehicle in vehicles:
                 publishing.enter_context(vehicle)
             _recover(deployment, vehicles)
+            deployment.until(lambda: all(each.is_heard() for each in senders), "the device and the feed")
             for number, fault in enumerate(faults[:count], 1):
                 deployment.pause(chance.uniform(0.1, 1))
                 _start_background_work(deployment, chance.choice(vehicles), chance, taken_back)
                 report(f"{number}: {'kill -9' if fault in KILLS else 'cut'} {fault}")
+                began_s = time.time()
                 (deployment.kill if fault in KILLS else deployment.cut)(fault, chance)
+                if fault in _BEFORE_THE_TRANSLATOR:
+                    outages_s.append((began_s, time.time()))
                 if chance.random() > _OVERLAP_SHARE or number == count:
                     recoveries_s.append(_recover(deployment, vehicles))
         deployment.until(lambda: all(each.unit.flush(0) for each in vehicles), "the last receipts")
         for path, span in taken_back:  # those that a fault cut short
             deployment.until(lambda path=path, span=span: deployment.tell("DELETE", path, params=span), "taking back")
         learned = _pin_what_was_learned(deployment) if any(pack.type for pack in packs) else 0
-        estimates = sum(_check(deployment, vehicle, stack) for vehicle in vehicles)
+        calm = [_publish_again(deployment, vehicle, stack) for vehicle in vehicles]
+        for sender in senders:
+            sender.stop()
+        estimates = sum(_check(deployment, *pair) for pair in zip(vehicles, calm, strict=True))
+        messages = {each.enrolled["id"]: _check_sender(deployment, each, outages_s) for each in senders}
         samples = sum(len(vehicle.sent.samples) for vehicle in vehicles)
         frames = sum(vehicle.unit.status().stored for vehicle in vehicles)
-    return Outcome(Counter(faults[:count]), samples, frames, estimates, recoveries_s, learned)
+    return Outcome(Counter(faults[:count]), samples, frames, estimates, recoveries_s, learned, messages)
 
 
 def _pin_what_was_learned(deployment):
@@ -243,20 +258,41 @@ def _seconds(text):
     return np.datetime64(text.rstrip("Z"), "ms").astype(np.int64) / 1000
 
 
-def _check(deployment, vehicle, stack):
-    """Returns the number of estimates that were compared."""
+def _publish_again(deployment, vehicle, stack):
     sent, calm = vehicle.sent, Vehicle(deployment, replace(vehicle.pack, id=f"calm-{vehicle.pack.id}"), stack)
     calm.unit.add(sent.samples, *sent.captures)
+    return calm
+
+
+def _check(deployment, vehicle, calm):
+    """Returns the number of estimates that were compared."""
     deployment.until(lambda: calm.unit.flush(0.5), "the undisturbed run")
     assert vehicle.unit.status().set_aside == 0
     if vehicle.pack.type:
         deployment.settle(calm.enrolled)
         deployment.until(lambda: _follows_its_type(deployment, vehicle, calm), "the type's model")
-    _check_samples(deployment, deployment.settle(vehicle.enrolled), sent)
-    deployment.settle(calm.enrolled)
-    disturbed, undisturbed = (_derived(deployment, each.pack) for each in (vehicle, calm))
+    _check_samples(deployment, deployment.settle(vehicle.enrolled), vehicle.sent)
+    return _compare(deployment, vehicle.enrolled, calm.enrolled)
+
+
+def _check_sender(deployment, sender, outages_s):
+    """Its estimates must be those of the samples that were stored."""
+    sender.finish()
+    pack, items = deployment.settle(sender.enrolled), deployment.telemetry(sender.enrolled)
+    times_s = [_seconds(item["time"]) for item in items]
+    held_up = sender.check(items, np.array(times_s), outages_s)
+    assert pack["samples_stored"] == len(items) and _readings_stored(deployment, pack) == len(items) * pack["cells"]
+    assert not deployment.get("/v1/set-aside", pack=pack["id"])["items"]
+    calm = deployment.enrol(id=f"calm-{pack['id']}", cells=pack["cells"])
+    deployment.send(calm, {name: [item[name] for item in items] for name in items[0]} | {"time": times_s})
+    assert _compare(deployment, pack, calm)
+    return Counter(sent=len(sender.sent_s), stored=len(items), held_up=held_up)
+
+
+def _compare(deployment, pack, calm):
+    disturbed, undisturbed = (_derived(deployment, deployment.settle(each)) for each in (pack, calm))
     for name, expected in undisturbed.items():
-        assert disturbed[name] == expected, f"{name} of {vehicle.pack.id} differs from the undisturbed run's"
+        assert disturbed[name] == expected, f"{name} of {pack['id']} differs from the undisturbed run's"
     return sum(len(items) for name, items in undisturbed.items() if name.endswith("every 30 s"))
 
 
@@ -267,28 +303,33 @@ def _follows_its_type(deployment, *vehicles):
 
 
 def _check_samples(deployment, pack, sent):
-    items = _all_pages(deployment, f"/v1/packs/{pack['id']}/telemetry")
+    items = deployment.telemetry(pack)
     assert pack["samples_stored"] == len(items) == len(sent.samples)
     np.testing.assert_array_equal([_seconds(item["time"]) for item in items], sent.samples.time_s)
     for name in ("current_a", "voltage_v", "temperature_c"):
         stored = np.reshape([item[name] for item in items], (len(items), -1))
         np.testing.assert_array_equal(stored, getattr(sent.samples, name))
-    # The API merges repeats, so only the table shows whether a sample is stored twice.
+    captured = sum(len(each.voltage_v) for each in sent.captures)
+    assert _readings_stored(deployment, pack) == sent.samples.voltage_v.size + captured
+
+
+def _readings_stored(deployment, pack):
+    """The API merges repeats, so only the table shows whether a sample is stored twice."""
     engine = connect(deployment.database_url)
     with engine.connect() as connection:
         readings = run(connection, "SELECT sum(readings) FROM frames WHERE pack_id = :id", id=pack["id"]).scalar()
     engine.dispose()
-    assert readings == sent.samples.voltage_v.size + sum(len(each.voltage_v) for each in sent.captures)
+    return readings
 
 
 def _derived(deployment, pack):
-    path = f"/v1/packs/{pack.id}"
+    path = f"/v1/packs/{pack['id']}"
     derived = {"the latest state": deployment.get(f"{path}/cells", beliefs=True)["items"]}
-    for cell in range(1, pack.spec.cells + 1):
+    for cell in range(1, pack["cells"] + 1):
         for name, points in (("every 30 s", 100_000), ("thinned", 20)):
             history = deployment.get(f"{path}/cells/{cell}/history", points=points, beliefs=True)
             derived[f"cell {cell}'s history {name}"] = history["items"]
-    alerts = _all_pages(deployment, "/v1/alerts", pack=pack.id)
+    alerts = _all_pages(deployment, "/v1/alerts", pack=pack["id"])
     episodes = [[alert[name] for name in ("started_at", "kind", "cell", "severity", "ended_at")] for alert in alerts]
     return derived | {"the alerts": sorted(str(each) for each in episodes if each[1] not in _BY_THE_CLOCK)}
 
