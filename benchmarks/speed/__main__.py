@@ -25,6 +25,7 @@ PARTS = {
     "history": lambda folder, asked: history.measure(folder, asked.months),
     "credentials": lambda folder, asked: credentials.measure(folder, asked.vehicles),
     "estimator": lambda *_: _script("estimator_speed"),
+    "start-up": lambda *_: _script("speed.start_up"),
     "reuse": lambda *_: _script("speed.reuse_candidates"),
     "pages": lambda *_: _script("speed.fleet_pages"),
 }

@@ -2,26 +2,47 @@
 
 from pathlib import Path
 
-from alembic import command
-from alembic.config import Config
-from alembic.util import CommandError
-from sqlalchemy import Engine
+from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import ProgrammingError
 
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.store.database import explain_refusal, lock
+from cellfleet.store.database import explain_refusal, lock, run
+
+_FOLDER = Path(__file__).parent
 
 
 def migrate(engine: Engine) -> None:
     """Bring the database to the newest schema, in one transaction. Any number of callers may race."""
-    config = Config()
-    config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
     with engine.begin() as connection:
         lock(connection, "migrate")
-        config.attributes["connection"] = connection
         try:
-            command.upgrade(config, "head")
-        except CommandError as error:
-            raise InputError(f"the database is from a newer cellfleet than this one: {error}") from None
+            if _stored_revisions(connection) != [newest_revision()]:
+                _upgrade(connection)
         except ProgrammingError as error:
             raise explain_refusal(error) from None
+
+
+def newest_revision() -> str:
+    """Revision 0012 is the file `versions/r0012_*.py`."""
+    return max(file.name[1:].partition("_")[0] for file in _FOLDER.glob("versions/r*.py"))
+
+
+def _stored_revisions(connection: Connection) -> list[str]:
+    query = "SELECT EXISTS (SELECT FROM pg_tables WHERE schemaname = current_schema AND tablename = 'alembic_version')"
+    if not run(connection, query).scalar():
+        return []
+    return list(run(connection, "SELECT version_num FROM alembic_version").scalars())
+
+
+def _upgrade(connection: Connection) -> None:
+    # Alembic is slow to load, and nearly every start finds nothing to do.
+    from alembic import command
+    from alembic.config import Config
+    from alembic.util import CommandError
+
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(_FOLDER).replace("%", "%%"))
+    try:
+        command.upgrade(config, "head")
+    except CommandError as error:
+        raise InputError(f"the database is from a newer cellfleet than this one: {error}") from None

@@ -13,8 +13,10 @@ from pathlib import Path
 import pytest
 import trustme
 import zstandard
+from alembic.script import ScriptDirectory
 from sqlalchemy import make_url
 
+from cellfleet import migrations
 from cellfleet.app.embedded.files import free_port
 from cellfleet.app.embedded.postgres import program as packaged
 from cellfleet.app.embedded.supervisor import Child, Supervisor
@@ -133,6 +135,13 @@ def test_a_backup_that_lacks_rows_or_all_its_tables_is_not_restored(new_database
             backups.restore(target, file)
     with connect(target).connect() as connection:
         assert not has_tables(connection)
+
+
+def test_a_start_does_without_alembic_only_at_the_newest_revision(new_database):
+    assert migrations.newest_revision() == ScriptDirectory(migrations.__path__[0]).get_current_head()
+    sql(url := new_database(), "UPDATE alembic_version SET version_num = '9999'")
+    with pytest.raises(InputError, match="from a newer cellfleet"):
+        migrate(connect(url))
 
 
 def test_a_database_that_cannot_take_the_tables_is_refused_with_the_remedy(new_user, new_database):
