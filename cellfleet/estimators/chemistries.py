@@ -1,6 +1,6 @@
 """Cell models of every chemistry: the built-in ones, and reading a model file's text."""
 
-from typing import Annotated, NamedTuple, TypeAlias
+from typing import Annotated, Literal, NamedTuple, TypeAlias
 
 from pydantic import Field, TypeAdapter, ValidationError
 
@@ -16,18 +16,20 @@ CellModel: TypeAlias = Annotated[lithium.LithiumModel | lead_acid.LeadAcidModel,
 class Kind(NamedTuple):
     label: str
     share: float  # roughly, of the packs that are met; `auto` starts from it
+    # Whose voltages it has, for the check of a wrong chemistry. A cell that is like no other has "none".
+    family: Literal["nickel", "phosphate", "titanate", "sodium", "lead", "none"]
 
 
 # A new lithium-like chemistry needs a row here, its name in `core/spec.py`, and a file in `lithium/builtin/`.
 CHEMISTRIES: dict[Chemistry, Kind] = {
-    "nmc": Kind("nickel manganese cobalt", 0.4),
-    "nca": Kind("nickel cobalt aluminium", 0.1),
-    "lfp": Kind("iron phosphate", 0.25),
-    "lco": Kind("cobalt oxide", 0.03),
-    "lmo": Kind("manganese oxide", 0.05),
-    "lto": Kind("lithium titanate", 0.01),
-    "sodium-ion": Kind("sodium-ion", 0.01),
-    "lead-acid": Kind("lead-acid", 0.15),
+    "nmc": Kind("nickel manganese cobalt", 0.4, "nickel"),
+    "nca": Kind("nickel cobalt aluminium", 0.1, "nickel"),
+    "lfp": Kind("iron phosphate", 0.25, "phosphate"),
+    "lco": Kind("cobalt oxide", 0.03, "nickel"),
+    "lmo": Kind("manganese oxide", 0.05, "nickel"),
+    "lto": Kind("lithium titanate", 0.01, "titanate"),
+    "sodium-ion": Kind("sodium-ion", 0.01, "sodium"),
+    "lead-acid": Kind("lead-acid", 0.15, "lead"),
 }
 BUILTIN_NAMES = tuple(CHEMISTRIES)
 MAX_MODEL_BYTES = 1_000_000

@@ -5,6 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from cellfleet.estimators.chemistries import CHEMISTRIES
 from cellfleet.estimators.core.compiled import helper, inlined
 from cellfleet.estimators.core.cross_check.scales import GAP_S, HOUR_S
 from cellfleet.estimators.core.model_base import ModelBase
@@ -37,7 +38,6 @@ _WORDS = {
     Family.LEAD_24: "a 24 V battery",
     Family.LEAD_36: "a 36 V battery",
 }
-_FAMILIES = {"lto": Family.TITANATE, "sodium-ion": Family.SODIUM, "lfp": Family.PHOSPHATE}
 
 # The tallies start with a count of rows for each family, in the range of voltage that marks it. NONE counts all.
 _RANGES_V = np.array(
@@ -62,9 +62,10 @@ def start() -> Floats:
 
 
 def family_of(model: ModelBase, spec: PackSpec) -> int:
-    if model.chemistry == "lead-acid":
+    family = CHEMISTRIES[model.chemistry].family
+    if family == "lead":
         return Family.LEAD_12 + round(nominal_voltage_v(model, spec) / 12) - 1
-    return int(_FAMILIES.get(model.chemistry, Family.NICKEL))
+    return Family[family.upper()].value
 
 
 def describe(chemistry: str, seen: int) -> str:
@@ -132,7 +133,7 @@ def other_family(tallies: Floats, own: int) -> int:
     # Some chargers take LFP cells to 4.2 V, but those spend longer on their plateau.
     if nickel > max(_OFTEN, plateau) and own in (Family.TITANATE.value, Family.PHOSPHATE.value):
         return Family.NICKEL.value
-    if tallies[_MOST_LOW_GAIN] > _SODIUM_GAIN and is_cell and own != Family.SODIUM.value:
+    if tallies[_MOST_LOW_GAIN] > _SODIUM_GAIN and is_cell and own not in (Family.SODIUM.value, Family.NONE.value):
         return Family.SODIUM.value
     # A nickel or cobalt cell is on LFP's plateau only for its last few percent.
     used = own == Family.TITANATE.value or (own == Family.NICKEL.value and tallies[_MOVED] > _WELL_USED)

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from cellfleet.estimators.chemistries import CHEMISTRIES
 from tests.estimators.faulty import case, outcome, pack
 
 WRONG = ("wrong_chemistry", "warning")
@@ -21,6 +22,13 @@ def test_sodium_cells_are_named_once_they_have_been_charged_from_low():
     found = outcome(case("sodium"))
     assert "sodium-ion" in found.findings["wrong_chemistry"]
     assert WRONG in found.alerts
+
+
+@pytest.mark.parametrize("name", ["lto", "sodium"])
+def test_a_chemistry_of_no_family_is_not_taken_for_another_cell(monkeypatch, name):
+    monkeypatch.setitem(CHEMISTRIES, "nmc", CHEMISTRIES["nmc"]._replace(family="none"))
+    found = outcome(case(name), "nmc", capacity_ah=100.25)  # limits are cached, so no other test may share them
+    assert "wrong_chemistry" not in found.findings and WRONG not in found.alerts
 
 
 @pytest.mark.parametrize(
