@@ -1,7 +1,8 @@
 """`cellfleet learn`: a cell model from the ordinary logs of packs of one type."""
 
+import unicodedata
 from collections import Counter
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Annotated
 
 import numpy as np
@@ -24,6 +25,7 @@ from cellfleet.ingest.logs.records import read_records
 
 _MOST_TESTS = 100_000
 _TESTED_RANGE = (0.1, 1.5)  # of a new cell's capacity
+_FARTHEST_TEST_S = 10 * 365 * 86_400  # a time in another unit, or on another clock, is much farther from its log
 _LEARNABLE = tuple(name for name in BUILTIN_NAMES if name != "lead-acid")
 
 
@@ -53,7 +55,8 @@ def command(
     lives = []
     for log in logs:
         with open_pack(log, options, settings, start) as (spec, pieces):
-            lives.append(Life(list(summarise(pieces, start, spec)), tested.get(log.name, [])))
+            lives.append(Life(list(summarise(pieces, start, spec)), tested.get(_name_of(log), [])))
+        _check_clocks(log, lives[-1])
         used = "" if choose_visits(lives[-1:], capacity_ah) else ", none long enough to learn from"
         print(f"{log.name}: {len(lives[-1].swings)} charges, drives and rests{used}")
     model = learn_model(lives, start, capacity_ah)
@@ -77,10 +80,26 @@ def _starting_model(name: str, logs: list[Path], options: LogOptions, settings: 
     raise InputError(f"--chemistry must be {AUTO} or one of {', '.join(_LEARNABLE)}")
 
 
+def _check_clocks(log: Path, life: Life) -> None:
+    """Such a test would count for nothing, and nobody would know."""
+    for test in life.tests if life.swings else ():
+        first_s, last_s = life.swings[0].end_s, life.swings[-1].end_s
+        if not first_s - _FARTHEST_TEST_S < test.time_s < last_s + _FARTHEST_TEST_S:
+            raise InputError(
+                f"{log}: its test at time_s {test.time_s:.0f} is over ten years from the log, which ends near "
+                f"{last_s:.0f}: give seconds on the log's own clock, which are Unix seconds if it has dates"
+            )
+
+
+def _name_of(log: str | Path) -> str:
+    """The same after either kind of slash, and whether an accent is a character of its own, as on macOS."""
+    return unicodedata.normalize("NFKC", PureWindowsPath(log).name)
+
+
 def _read_tests(path: Path | None, logs: list[Path], new_ah: float) -> dict[str, list[CapacityTest]]:
-    names, tested = Counter(log.name for log in logs), dict[str, list[CapacityTest]]()
+    names, tested = Counter(map(_name_of, logs)), dict[str, list[CapacityTest]]()
     for row in read_records(path, _Test, _MOST_TESTS) if path else ():
-        name = Path(row.log).name
+        name = _name_of(row.log)
         if names[name] != 1:
             raise InputError(f"{path}: {names[name] or 'none'} of the logs are named {name!r}")
         if not _TESTED_RANGE[0] <= row.capacity_ah / new_ah <= _TESTED_RANGE[1]:

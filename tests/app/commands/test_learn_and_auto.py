@@ -65,3 +65,6 @@ def test_a_few_tested_siblings_give_a_shallow_pack_its_health(tmp_path):
     assert last["soh_c_sd"] < 0.04
     with pytest.raises(InputError, match=r"none of the logs are named 'van-0\.csv'"):
         call(learn, *logs[1:3], *flags)
+    tests.write_text(f"log,time_s,capacity_ah\nC:\\logs\\bu\u0308s.csv,1750032000000,{RATED_AH}\n", "utf-8")
+    with pytest.raises(InputError, match="over ten years from the log"):
+        call(learn, logs[0].rename(tmp_path / "büs.csv"), *flags)
