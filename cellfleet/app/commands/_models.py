@@ -1,4 +1,4 @@
-"""The `--model` flag and the pack's settings, for commands that run the estimators themselves."""
+"""The `--model` flag and the pack's settings, for commands that estimate or enrol a pack."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, get_args
@@ -7,7 +7,9 @@ import typer
 
 from cellfleet.app.commands._flags import with_flags
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.estimators.core.spec import Chemistry, PackSettings
+from cellfleet.estimators.core.samples import Samples
+from cellfleet.estimators.core.spec import Chemistry, PackSettings, PackSpec
+from cellfleet.ingest.logs import LogOptions, cells_in_series
 
 if TYPE_CHECKING:
     from cellfleet.estimators.chemistries import CellModel
@@ -22,6 +24,16 @@ NewModelFlag = Annotated[
 TypeFlag = Annotated[str | None, typer.Option("--type", help="Packs of a fleet that share it learn from each other.")]
 
 with_pack_settings = with_flags(PackSettings, "The pack", PackSettings.model_validate)
+
+
+def spec_of_log(first: Samples, options: LogOptions, settings: PackSettings) -> PackSpec:
+    return PackSpec(cells=cells_in_series(first, options), totals_only=not first.cells, **dict(settings))
+
+
+def model_of_new_pack(pack_id: str, name_or_path: str | None) -> "CellModel | None":
+    if name_or_path is None:
+        raise InputError(f"there is no pack {pack_id} yet: give --model to enrol it, such as --model auto")
+    return model_unless_auto(name_or_path)
 
 
 def model_unless_auto(name_or_path: str) -> "CellModel | None":

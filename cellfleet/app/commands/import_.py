@@ -12,14 +12,13 @@ import typer
 
 from cellfleet.app.commands import _publishing as publishing
 from cellfleet.app.commands._log_options import with_log_options
-from cellfleet.app.commands._models import NewModelFlag, TypeFlag, model_unless_auto, with_pack_settings
+from cellfleet.app.commands._models import NewModelFlag, TypeFlag, model_of_new_pack, spec_of_log, with_pack_settings
 from cellfleet.app.commands._progress import progress_bar
 from cellfleet.app.services.client import Client
 from cellfleet.app.services.enrolment import NewPack
-from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Samples
 from cellfleet.estimators.core.spec import PackSettings, PackSpec
-from cellfleet.ingest.logs import LogOptions, LogSummary, cells_in_series, naming, open_log
+from cellfleet.ingest.logs import LogOptions, LogSummary, naming, open_log
 
 
 @with_log_options
@@ -44,10 +43,8 @@ def command(
         if api.exists(pack):
             if model or pack_type or settings.model_fields_set:
                 print(f"pack {pack} exists, and keeps its model and settings", file=sys.stderr)
-        elif model is None:
-            raise InputError(f"there is no pack {pack} yet: give --model to enrol it, such as --model auto")
         else:
-            cell_model = model_unless_auto(model)
+            cell_model = model_of_new_pack(pack, model)
             api.enrol(NewPack(pack, fleet, cell_model, _spec(logs[0], options, settings), type=pack_type))
         for log in logs:
             with _for_upload(log, options) as (file, reading), progress_bar(log.name) as progress:
@@ -98,5 +95,4 @@ def _table(samples: Samples) -> pl.DataFrame:
 
 def _spec(log: Path, options: LogOptions, settings: PackSettings) -> PackSpec:
     with naming(log), progress_bar(f"checking {log.name}") as progress, open_log(log, options, progress) as opened:
-        first = next(opened.pieces())
-        return PackSpec(cells=cells_in_series(first, options), totals_only=not first.cells, **dict(settings))
+        return spec_of_log(next(opened.pieces()), options, settings)

@@ -16,14 +16,14 @@ import typer
 
 from cellfleet.app.commands import _publishing as publishing
 from cellfleet.app.commands._log_options import with_log_options
-from cellfleet.app.commands._models import NewModelFlag, TypeFlag, model_unless_auto, with_pack_settings
+from cellfleet.app.commands._models import NewModelFlag, TypeFlag, model_of_new_pack, spec_of_log, with_pack_settings
 from cellfleet.app.commands._progress import progress_bar
 from cellfleet.app.services.client import Client
 from cellfleet.app.services.enrolment import Credential, NewPack, read_credential
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Samples
-from cellfleet.estimators.core.spec import PackSettings, PackSpec
-from cellfleet.ingest.logs import LogOptions, cells_in_series, stream_log
+from cellfleet.estimators.core.spec import PackSettings
+from cellfleet.ingest.logs import LogOptions, stream_log
 from cellfleet.vehicle import Broker, Unit
 
 _INTERRUPTED = 130
@@ -65,7 +65,7 @@ def command(
             secret = read_credential(credential)
         else:
             with closing(Client.beside(url, broker)) as api:
-                spec = PackSpec(cells=cells_in_series(first, options), totals_only=not first.cells, **dict(settings))
+                spec = spec_of_log(first, options, settings)
                 pack_id = publishing.checked_id(pack or _id_from_name(log), "--pack")
                 secret = _enrol(api, NewPack(pack_id, fleet, None, spec, type=pack_type), model, rotate)
         with Unit(Path(folder, "spool"), publishing.signed_in(broker, secret), secret.topic, frame_s=0) as unit:
@@ -80,9 +80,7 @@ def _id_from_name(log: Path) -> str:
 
 def _enrol(api: Client, pack: NewPack, model: str | None, rotate: bool) -> Credential:
     if not api.exists(pack.id):
-        if model is None:
-            raise InputError(f"there is no pack {pack.id} yet: give --model to enrol it, such as --model auto")
-        return api.enrol(replace(pack, model=model_unless_auto(model)))
+        return api.enrol(replace(pack, model=model_of_new_pack(pack.id, model)))
     if not rotate:
         raise InputError(
             f"pack {pack.id} exists: give its --credential, or another --pack, or --rotate to replace its"
