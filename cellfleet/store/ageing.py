@@ -7,10 +7,11 @@ from sqlalchemy import Connection
 
 from cellfleet.store.alerts import OPEN
 from cellfleet.store.database import Record, json_text, run
+from cellfleet.store.partitions import HOUR_MS
 
 # Raise it when a survey's fields or their meaning change, and all are made again.
 _VERSION = 1
-_DAY_MS, _HOUR_MS = 86_400_000, 3_600_000
+_DAY_MS = 24 * HOUR_MS
 _PATIENCE_S = 2  # for each pack that there is: small changes then take the same share of a core in any fleet
 
 IS_RETIRED = "EXISTS (SELECT FROM retirements WHERE retirements.pack_id = packs.id)"
@@ -28,7 +29,7 @@ def due(connection: Connection, limit: int) -> list[Record]:
             OR abs(coalesce(progress.soh_c_min, 0) - coalesce(kept.soh_c_min, 0)) > 0.001
         ) AND NOT EXISTS (
             SELECT FROM pending WHERE pending.pack_id = packs.id AND queued_at <= now() AND error IS NULL
-            AND last_ms > position_ms + {_HOUR_MS}
+            AND last_ms > position_ms + {HOUR_MS}
         ) ORDER BY surveyed_at NULLS FIRST LIMIT :limit
     """
     return list(run(connection, query, limit=limit))

@@ -62,16 +62,6 @@ def newest(connection: Connection, pack_id: str, gauge: str, limit: int) -> list
     return [Reading(*row) for row in run(connection, query, id=pack_id, gauge=gauge, limit=limit)]
 
 
-def odometers_km(connection: Connection, pack_ids: Collection[str]) -> dict[str, float]:
-    """The latest, of those packs whose vehicles have told one."""
-    query = """
-        SELECT id, value FROM unnest(CAST(:ids AS text[])) AS id, LATERAL (
-            SELECT value FROM vehicle_gauges WHERE pack_id = id AND gauge = :gauge ORDER BY slot DESC LIMIT 1
-        ) latest
-    """
-    return {row.id: row.value for row in run(connection, query, ids=list(pack_ids), gauge=ODOMETER)}
-
-
 def odometer_histories(connection: Connection, pack_ids: Collection[str]) -> dict[str, tuple[Floats, Floats]]:
     """Rising Unix seconds and kilometres, one point a day."""
     query = """

@@ -11,12 +11,13 @@ from sqlalchemy import Connection
 from starlette.concurrency import run_in_threadpool
 
 from cellfleet.app.api.auth import Viewer
+from cellfleet.app.services.callers import Caller
 from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.app.services.webhooks.addresses import email_address
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.receiving.topics import ID_PATTERN
-from cellfleet.store import packs
-from cellfleet.store.database import BEGINNING_MS, END_MS, json_text, to_ms
+from cellfleet.store import fleets, packs
+from cellfleet.store.database import BEGINNING_MS, END_MS, Record, json_text, to_ms
 from cellfleet.store.frames import Span
 from cellfleet.store.packs import Pack
 
@@ -55,6 +56,13 @@ async def _body(request: Request) -> bytes:
 
 # Put it after the role and before `Db`, so that a slow sender holds no connection.
 RawBody: TypeAlias = Annotated[bytes, Depends(_body)]
+
+
+def find_fleet(db: Connection, caller: Caller, fleet_id: str) -> Record:
+    fleet = fleets.get(db, caller.scope, fleet_id)
+    if fleet is None:
+        raise NotFoundError(f"fleet {fleet_id}")
+    return fleet
 
 
 def find_pack(caller: Viewer, pack_id: IdInPath, db: Db) -> Pack:

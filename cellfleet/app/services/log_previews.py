@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from pydantic import BaseModel, Field
 
+from cellfleet.app.services.learning import votes
 from cellfleet.estimators.chemistries import builtin_model
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import PACK_VOLTAGE, VOLTAGE_CODES, Floats, Samples, is_possible
@@ -16,7 +17,6 @@ from cellfleet.ingest.receiving.uploads import SentOptions
 
 _POINTS = 500  # and at most twice as many
 _READINGS_WEIGHED = 600_000
-_MOST_SURE = 0.99
 # A cell's nominal voltage is its mean under the load of a rating test, and so a little below its mean at rest.
 _RATING_DROP_V = 0.05
 _LEAD_BLOCK_V, _LEAD_BLOCK_READS_V = 12, 13
@@ -97,5 +97,5 @@ def _battery(pieces: list[Samples], summary: LogSummary) -> FoundBattery | None:
     else:
         read_v = np.nanmedian(np.vstack([_voltages_v(each) for each in pieces])) / (cells if summary.totals_only else 1)
         cell_v = _LEAD_BLOCK_V * max(round(read_v / _LEAD_BLOCK_READS_V), 1)
-    sure = min(round(found.probabilities[found.chemistry], 2), _MOST_SURE)
+    sure = votes.as_shown(found.probabilities[found.chemistry])
     return FoundBattery(chemistry=found.chemistry, sure=sure, cells=cells, nominal_voltage_v=round(cells * cell_v, 2))

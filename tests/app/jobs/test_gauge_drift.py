@@ -62,7 +62,7 @@ def test_health_is_compared_only_once_ours_is_known(backend):
     shown = backend.get(f"/v1/packs/{pack['id']}/vehicle-gauges")
     assert (shown["soh"]["vehicle"], shown["soh"]["drifts"], shown["soc"]) == (0.96, None, None)
     with backend.engine.connect() as connection:
-        assert vehicle_gauges.odometers_km(connection, [pack["id"]]) == {}
+        assert vehicle_gauges.odometer_histories(connection, [pack["id"]]) == {}
         for soh, sd, drifts in ((0.9, 0.01, False), (0.8, 0.01, True), (0.8, 0.06, False)):
             values = {"soh_c": soh, "soh_c_sd": sd, "soh_c_evidence": Evidence.SUFFICIENT}
             ours = Latest(DAY_S, None, {name: np.full(3, value) for name, value in values.items()})

@@ -6,12 +6,10 @@ from fastapi import APIRouter, Query, Response
 
 from cellfleet.app.api.ageing_shapes import FleetAgeing, PackOutlook, PackState
 from cellfleet.app.api.auth import Viewer
-from cellfleet.app.api.common import Db, IdInPath, Label, Page, PathPack, TimeRange, plain_json
+from cellfleet.app.api.common import Db, IdInPath, Label, Page, PathPack, TimeRange, find_fleet, plain_json
 from cellfleet.app.api.routes.cells import Points
 from cellfleet.app.services import pack_history
 from cellfleet.app.services.ageing import report
-from cellfleet.app.services.refusals import NotFoundError
-from cellfleet.store import fleets
 
 router = APIRouter(prefix="/v1", tags=["ageing"])
 
@@ -36,6 +34,5 @@ def fleet_ageing(
     group: Annotated[Label | None, Query(alias="type", description="Or the chemistry of packs with no type.")] = None,
 ) -> Response:
     """Every pack in service, in one page, the fastest fading first; and the replacements to budget for."""
-    if fleets.get(db, caller.scope, fleet_id) is None:
-        raise NotFoundError(f"fleet {fleet_id}")
+    find_fleet(db, caller, fleet_id)
     return plain_json(report.of_fleet(db, fleet_id, group))

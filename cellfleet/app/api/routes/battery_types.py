@@ -7,7 +7,7 @@ from fastapi import APIRouter, Path
 from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api.auth import Operator, Viewer
-from cellfleet.app.api.common import Db, Id, IdInPath, Page, PathPack, check_cell, example
+from cellfleet.app.api.common import Db, Id, IdInPath, Page, PathPack, check_cell, example, find_fleet
 from cellfleet.app.services.battery_types import assess_pack
 from cellfleet.app.services.callers import Caller
 from cellfleet.app.services.refusals import NotFoundError
@@ -17,7 +17,7 @@ from cellfleet.estimators.core.spec import Checked
 from cellfleet.estimators.lead_acid.battery_type.classifier import BatteryType, Classifier, starters
 from cellfleet.estimators.lead_acid.battery_type.pulse import Traits
 from cellfleet.estimators.lead_acid.battery_type.train import MAX_BATTERIES, BatteryLabel, LabelledBattery, train
-from cellfleet.store import classifiers, fleets, packs
+from cellfleet.store import classifiers, packs
 
 MAX_LABELLED_PACKS = 500
 
@@ -89,7 +89,7 @@ def battery_type(pack: PathPack, db: Db, cell: int = 1) -> TypeOfBattery:
 @router.get("/fleets/{id}/battery-classifiers")
 def list_classifiers(caller: Viewer, fleet_id: IdInPath, db: Db) -> Page[Classifier]:
     """The fleet's own, and the starter classifiers for the widths that it has none for."""
-    _check_fleet(db, caller, fleet_id)
+    find_fleet(db, caller, fleet_id)
     by_width = {one.case_width_mm: one for one in (*starters(), *classifiers.of_fleet(db, fleet_id))}
     return Page(items=[by_width[width] for width in sorted(by_width)], next=None)
 
@@ -97,7 +97,7 @@ def list_classifiers(caller: Viewer, fleet_id: IdInPath, db: Db) -> Page[Classif
 @router.post("/fleets/{id}/battery-classifiers", status_code=201)
 def train_classifiers(caller: Operator, fleet_id: IdInPath, labelled: TrainingSet, db: Db) -> Page[Classifier]:
     """Train one for each case width among the batteries. Each replaces the fleet's last for that width."""
-    _check_fleet(db, caller, fleet_id)
+    find_fleet(db, caller, fleet_id)
     trained = train([*labelled.batteries, *(_measured(db, caller, label) for label in labelled.packs)])
     for classifier in trained:
         classifiers.put(db, fleet_id, classifier)
@@ -108,14 +108,9 @@ def train_classifiers(caller: Operator, fleet_id: IdInPath, labelled: TrainingSe
 def delete_classifier(
     caller: Operator, fleet_id: IdInPath, case_width_mm: Annotated[int, Path(ge=1, le=2000)], db: Db
 ) -> None:
-    _check_fleet(db, caller, fleet_id)
+    find_fleet(db, caller, fleet_id)
     if not classifiers.delete(db, fleet_id, case_width_mm):
         raise NotFoundError(f"trained classifier for {case_width_mm} mm")
-
-
-def _check_fleet(db: Db, caller: Caller, fleet_id: str) -> None:
-    if fleets.get(db, caller.scope, fleet_id) is None:
-        raise NotFoundError(f"fleet {fleet_id}")
 
 
 def _measured(db: Db, caller: Caller, label: LabelledPack) -> LabelledBattery:

@@ -12,6 +12,7 @@ from cellfleet.app.api.auth import Operator, Viewer
 from cellfleet.app.api.common import Db, Id, Label, Page, Paging, PathPack, example, plain_json
 from cellfleet.app.api.reuse_shapes import Candidate, CellIdInPath, KeptInventory, Selection, policy_named
 from cellfleet.app.services import bench
+from cellfleet.app.services.ageing.report import SURE_SDS
 from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.app.services.reuse import bench_files, bench_results, candidates, identity
 from cellfleet.app.services.reuse.bench_results import Entry, Findings
@@ -26,7 +27,6 @@ from cellfleet.store.bench_tests import BenchTest
 MAX_FILE_BYTES = 100_000_000
 MAX_SUGGESTIONS = 50
 
-_SDS_OF_90_PERCENT = 1.645
 _MOST_LOTS = 100
 _FILE: dict[str, Any] = {"schema": {"type": "string", "format": "binary"}}
 _BODY = {"requestBody": {"required": True, "content": {"application/octet-stream": _FILE}}}
@@ -190,7 +190,7 @@ def list_tests(
     """Newest first, and how the estimates that stood before them compare."""
     after = paging.number(0)
     tests = bench_tests.page(db, caller.scope, pack, fleet, after, paging.fetch)
-    compared = bench_tests.against_estimates(db, caller.scope, pack, fleet, _SDS_OF_90_PERCENT)
+    compared = bench_tests.against_estimates(db, caller.scope, pack, fleet, SURE_SDS)
     page = paging.page(list(map(_shown, tests)), lambda _: after + paging.limit)
     return ComparedTests(**dict(page), comparison=Comparison(**compared._mapping))
 

@@ -10,11 +10,10 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api import credentials
 from cellfleet.app.api.auth import Operator, Viewer
-from cellfleet.app.api.common import Db, IdInPath, Page, Paging, RawBody, example
+from cellfleet.app.api.common import Db, IdInPath, Page, Paging, RawBody, example, find_fleet
 from cellfleet.app.api.credentials import FeedCredential
 from cellfleet.app.api.device_shapes import Choice, ShownDevice, shown_device
 from cellfleet.app.services import devices as service
-from cellfleet.app.services.callers import Caller
 from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.formats.devices.bundles import Bundle
@@ -22,7 +21,7 @@ from cellfleet.ingest.formats.devices.mapping import MAX_ADDRESS_CHARS
 from cellfleet.ingest.formats.devices.presets import SOURCES, source_named
 from cellfleet.ingest.receiving import routing, topics
 from cellfleet.ingest.translating.speakers import Speaker
-from cellfleet.store import devices, fleets
+from cellfleet.store import devices
 from cellfleet.store.devices import Device
 
 router = APIRouter(prefix="/v1", tags=["devices"])
@@ -43,12 +42,6 @@ class Taken(BaseModel):
     readings: int
     samples_stored: int = Field(description="Without those of vehicles that wait to be adopted, which are kept too.")
     set_aside: list[str] = Field(description="Why any were set aside.")
-
-
-def _fleet(db: Db, caller: Caller, fleet_id: str) -> str:
-    if fleets.get(db, caller.scope, fleet_id) is None:
-        raise NotFoundError(f"fleet {fleet_id}")
-    return fleet_id
 
 
 def _find(caller: Viewer, fleet_id: IdInPath, feed: Annotated[str, Path(pattern=r"^[\w.]{1,64}$")], db: Db) -> Device:
@@ -72,7 +65,9 @@ def _source(choice: Choice) -> str:
 def add_feed(caller: Operator, fleet_id: IdInPath, choice: FeedChoice, request: Request, db: Db) -> NewFeed:
     """The credential in the answer works at once, and is not shown again."""
     name = secrets.token_hex(6)  # a pack's id has no dot
-    blank = Device(f"feed.{name}", _fleet(db, caller, fleet_id), None, topics.feed_prefix(name), _source(choice), None)
+    blank = Device(
+        f"feed.{name}", find_fleet(db, caller, fleet_id).id, None, topics.feed_prefix(name), _source(choice), None
+    )
     feed = service.save(db, blank, choice.mapping)
     answer = NewFeed(**dict(shown_device(db, request, feed)), mqtt=credentials.issue_for_feed(db, feed))
     credentials.commit_and_apply(db, feed.id)
@@ -81,7 +76,7 @@ def add_feed(caller: Operator, fleet_id: IdInPath, choice: FeedChoice, request: 
 
 @router.get("/fleets/{id}/feeds")
 def list_feeds(caller: Viewer, fleet_id: IdInPath, paging: Paging, request: Request, db: Db) -> Page[ShownDevice]:
-    listed = devices.feeds(db, _fleet(db, caller, fleet_id), paging.cursor, paging.fetch)
+    listed = devices.feeds(db, find_fleet(db, caller, fleet_id).id, paging.cursor, paging.fetch)
     return paging.page([shown_device(db, request, feed) for feed in listed], lambda feed: feed.id)
 
 

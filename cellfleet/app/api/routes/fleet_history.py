@@ -9,11 +9,10 @@ from sqlalchemy import Engine
 
 from cellfleet.app.api.ageing_shapes import PackState
 from cellfleet.app.api.auth import Viewer
-from cellfleet.app.api.common import Db, IdInPath, Page, TimeRange
+from cellfleet.app.api.common import Db, IdInPath, Page, TimeRange, find_fleet
 from cellfleet.app.api.long_answers import Admitted, LongAnswers
 from cellfleet.app.services import csv_files, pack_history
-from cellfleet.app.services.refusals import NotFoundError
-from cellfleet.store import fleets, packs
+from cellfleet.store import packs
 from cellfleet.store.database import json_text
 from cellfleet.store.frames import Span
 
@@ -42,8 +41,7 @@ def fleet_history(
     kind: Annotated[Literal["json", "csv"], Query(alias="format")] = "json",
 ) -> Response:
     """What `/v1/packs/{id}/history` gives, pack after pack, in one page that is sent as it is read."""
-    if fleets.get(db, caller.scope, fleet_id) is None:
-        raise NotFoundError(f"fleet {fleet_id}")
+    find_fleet(db, caller, fleet_id)
     histories = _histories(request.app.state.engine, fleet_id, times.span(""), points)
     if kind == "json":
         return StreamingResponse(_in_turns(answers, _as_json(histories)), media_type="application/json")

@@ -7,9 +7,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cellfleet.app.api import credentials
 from cellfleet.app.api.auth import Admin, Operator, Viewer
-from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example
+from cellfleet.app.api.common import Db, Id, IdInPath, Label, Page, Paging, example, find_fleet
 from cellfleet.app.services.callers import Caller
-from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.estimators.core.spec import Checked
 from cellfleet.store import fleets
 
@@ -40,10 +39,7 @@ class Fleet(BaseModel):
 
 
 def _fleet(db: Db, caller: Caller, fleet_id: str) -> Fleet:
-    row = fleets.get(db, caller.scope, fleet_id)
-    if row is None:
-        raise NotFoundError(f"fleet {fleet_id}")
-    return Fleet.model_validate(row)
+    return Fleet.model_validate(find_fleet(db, caller, fleet_id))
 
 
 @router.post("", status_code=201)

@@ -11,10 +11,9 @@ from prometheus_client.registry import Collector
 from sqlalchemy import Connection
 
 from cellfleet.app.api.auth import Viewer
-from cellfleet.app.api.common import Db, Id
+from cellfleet.app.api.common import Db, Id, find_fleet
 from cellfleet.app.services import pack_figures
-from cellfleet.app.services.refusals import NotFoundError
-from cellfleet.store import fleets, latest, overview, packs
+from cellfleet.store import latest, overview, packs
 from cellfleet.store.overview import STATUSES
 
 _ALL = 2**30
@@ -65,7 +64,7 @@ def _with_figures(db: Connection, rows: list[dict[str, Any]]) -> Iterator[dict[s
 @router.get("/metrics/packs", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 def pack_metrics(caller: Viewer, db: Db, fleet: Annotated[Id | None, Query()] = None) -> Response:
     """Prometheus gauges for each pack in service that the key reaches. A figure that is not known has no series."""
-    if fleet and fleets.get(db, caller.scope, fleet) is None:
-        raise NotFoundError(f"fleet {fleet}")
+    if fleet:
+        find_fleet(db, caller, fleet)
     _, rows, _ = overview.read(db, caller.scope, fleet, None, "", "", _ALL)
     return Response(generate_latest(_Snapshot(list(_with_figures(db, rows)))), media_type=CONTENT_TYPE_LATEST)

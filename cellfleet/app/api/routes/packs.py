@@ -13,7 +13,7 @@ from cellfleet.app.api.credentials import Credential
 from cellfleet.app.api.pack_shapes import Conflict, EnrolledPack, NewPack, PackChange, ShownPack
 from cellfleet.app.services.callers import Caller
 from cellfleet.app.services.devices import connect_device
-from cellfleet.app.services.learning import changes, chemistry
+from cellfleet.app.services.learning import changes, chemistry, votes
 from cellfleet.app.services.times import moment
 from cellfleet.estimators.chemistries import BUILTIN_NAMES
 from cellfleet.estimators.core.errors import InputError
@@ -41,7 +41,6 @@ MAX_PACKS_AT_ONCE = 1000
 router = APIRouter(prefix="/v1", tags=["packs"])
 
 _STAND_IN: Chemistry = "nmc"  # its limits of belief let every other cell's readings through
-_MOST_SURE = 0.99
 
 
 def shown(db: Db, listed: list[Pack]) -> list[ShownPack]:
@@ -63,9 +62,7 @@ def shown(db: Db, listed: list[Pack]) -> list[ShownPack]:
             source=own[pack.id].source if pack.id in own else None,
             model=changes.AUTO if pack.is_auto else pack.model_id or pack.chemistry,
             chemistry=None if pack.is_provisional else pack.chemistry,
-            chemistry_sure=min(round(odds.get(pack.chemistry, 0), 2), _MOST_SURE)
-            if (odds := pooled.get(pack.id))
-            else None,
+            chemistry_sure=votes.as_shown(odds.get(pack.chemistry, 0)) if (odds := pooled.get(pack.id)) else None,
             samples_stored=status.samples,
             recomputed=status.recomputed and round(status.recomputed, 3),
             conflict=disputed.get(pack.id),

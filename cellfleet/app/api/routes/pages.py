@@ -8,6 +8,7 @@ from cellfleet.app.api.common import Db, IdInPath, check_cell, find_pack
 from cellfleet.app.dashboard.rendering import PageRoute, Visitor, add_page, page, static_file
 from cellfleet.estimators.reuse.policy import BUILTIN_POLICIES
 from cellfleet.ingest.logs import LogOptions
+from cellfleet.store import people
 from cellfleet.store.packs import Pack
 
 router = APIRouter(include_in_schema=False, route_class=PageRoute)
@@ -19,19 +20,38 @@ _LOG_OPTIONS = LogOptions.model_json_schema()
 add_page(router, "/", "fleet", "fleet", log_options=_LOG_OPTIONS)
 add_page(router, "/add-pack", "add_pack", "fleet", "operator")
 add_page(router, "/types", "types", "fleet")
+add_page(router, "/feeds", "feeds", "fleet")
 add_page(router, "/ageing", "ageing", "ageing")
 add_page(router, "/alerts", "alerts", "alerts")
 add_page(router, "/reuse", "reuse", "reuse")
+add_page(router, "/reuse/stock", "reuse_stock", "reuse")
+add_page(router, "/reuse/tests", "reuse_tests", "reuse")
+add_page(router, "/reuse/cell", "reuse_cell", "reuse")
 add_page(router, "/reuse/sets", "reuse_sets", "reuse")
+add_page(router, "/reuse/set", "reuse_set", "reuse")
 add_page(router, "/reuse/decisions", "reuse_decisions", "reuse")
 add_page(router, "/reuse/policies", "reuse_policies", "reuse", built_in=BUILTIN_POLICIES)
 add_page(router, "/ingest", "ingest", "ingest")
 add_page(router, "/admin", "admin", "admin", "admin")
+add_page(router, "/admin/notifications", "notifications", "admin", "admin")
+add_page(router, "/admin/changes", "changes", "admin", "admin")
+add_page(router, "/admin/dashboards", "own_dashboards", "admin", "admin")
 
 
 @router.get("/sign-in")
-def sign_in(request: Request) -> Response:
-    return page(request, "sign_in")
+def sign_in(request: Request, db: Db) -> Response:
+    return page(request, "sign_in", has_people=people.exist(db), problem="")
+
+
+@router.get("/welcome")
+def welcome(request: Request) -> Response:
+    return page(request, "welcome")
+
+
+@router.get("/account")
+def account(visitor: Visitor, request: Request, db: Db) -> Response:
+    person = people.get(db, visitor.id)
+    return page(request, "account", section="", has_password=bool(person and person.signs_in_by == "password"))
 
 
 def _pack(visitor: Visitor, pack_id: IdInPath, db: Db) -> Pack:
@@ -51,6 +71,11 @@ def pack_condition(pack: _VisitedPack, request: Request) -> Response:
 @router.get("/packs/{id}/data")
 def pack_data(pack: _VisitedPack, request: Request) -> Response:
     return page(request, "pack_data", section="fleet", pack=pack, log_options=_LOG_OPTIONS)
+
+
+@router.get("/packs/{id}/device")
+def pack_device(pack: _VisitedPack, request: Request) -> Response:
+    return page(request, "pack_device", section="fleet", pack=pack)
 
 
 @router.get("/packs/{id}/certificate")

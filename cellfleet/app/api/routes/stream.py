@@ -14,12 +14,12 @@ from sqlalchemy import exc
 
 from cellfleet.app.api import auth
 from cellfleet.app.api.auth import Viewer
-from cellfleet.app.api.common import Db, Id
+from cellfleet.app.api.common import Db, Id, find_fleet
 from cellfleet.app.api.long_answers import Admitted, LongAnswers
 from cellfleet.app.services.live_stream import Event, Reader, Wanted
 from cellfleet.app.services.refusals import NotFoundError
 from cellfleet.ingest.heartbeat import database_fault
-from cellfleet.store import fleets, packs
+from cellfleet.store import packs
 
 _MEDIA_TYPE = "text/event-stream"
 _POLL_S = 0.5
@@ -44,8 +44,8 @@ class _Asked:
 
 def _checked(caller: Viewer, asked: Annotated[_Asked, Depends()], db: Db) -> _Asked:
     """A misspelt name would otherwise give a stream in which nothing ever goes wrong."""
-    if asked.fleet and fleets.get(db, caller.scope, asked.fleet) is None:
-        raise NotFoundError(f"fleet {asked.fleet}")
+    if asked.fleet:
+        find_fleet(db, caller, asked.fleet)
     if asked.pack and packs.get(db, [asked.fleet] if asked.fleet else caller.scope, asked.pack) is None:
         raise NotFoundError(f"pack {asked.pack}" + (f" in fleet {asked.fleet}" if asked.fleet else ""))
     return asked

@@ -10,6 +10,7 @@ from cellfleet.estimators.core.spec import Chemistry
 from cellfleet.store.chemistry_checks import Probabilities
 
 _ODDS_TO_SWITCH = 3.0
+_MOST_SURE = 0.99
 _PLAUSIBLE = 0.2  # by its own data, for a pack to follow its siblings: a type may have been given by mistake
 _IMPOSSIBLE = 1e-4  # no single pack counts for more than this against a chemistry
 # These work at the same voltages, so one pack can be sure of the wrong one. Between the others it cannot.
@@ -19,6 +20,11 @@ _ALIKE: tuple[Chemistry, ...] = ("nmc", "nca", "lco", "lmo")
 class Vote(NamedTuple):
     standing: Chemistry | None  # what the pack has now, if anything has been chosen
     own: Probabilities
+
+
+def as_shown(probability: float) -> float:
+    """Never certain: the truth may be a chemistry that has no model."""
+    return min(round(probability, 2), _MOST_SURE)
 
 
 def count(votes: Mapping[str, Vote]) -> dict[str, tuple[Chemistry, Probabilities]]:
