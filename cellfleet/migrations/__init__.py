@@ -11,15 +11,24 @@ from cellfleet.store.database import explain_refusal, lock, run
 _FOLDER = Path(__file__).parent
 
 
+class NewerSchemaError(InputError):
+    """The tables are at a revision that this release does not know."""
+
+
 def migrate(engine: Engine) -> None:
     """Bring the database to the newest schema, in one transaction. Any number of callers may race."""
     with engine.begin() as connection:
-        lock(connection, "migrate")
-        try:
-            if _stored_revisions(connection) != [newest_revision()]:
-                _upgrade(connection)
-        except ProgrammingError as error:
-            raise explain_refusal(error) from None
+        upgrade(connection)
+
+
+def upgrade(connection: Connection) -> None:
+    """The same, within the caller's transaction."""
+    lock(connection, "migrate")
+    try:
+        if _stored_revisions(connection) != [newest_revision()]:
+            _run_alembic(connection)
+    except ProgrammingError as error:
+        raise explain_refusal(error) from None
 
 
 def newest_revision() -> str:
@@ -34,7 +43,7 @@ def _stored_revisions(connection: Connection) -> list[str]:
     return list(run(connection, "SELECT version_num FROM alembic_version").scalars())
 
 
-def _upgrade(connection: Connection) -> None:
+def _run_alembic(connection: Connection) -> None:
     # Alembic is slow to load, and nearly every start finds nothing to do.
     from alembic import command
     from alembic.config import Config
@@ -45,4 +54,4 @@ def _upgrade(connection: Connection) -> None:
     try:
         command.upgrade(config, "head")
     except CommandError as error:
-        raise InputError(f"the database is from a newer cellfleet than this one: {error}") from None
+        raise NewerSchemaError(f"the database is from a newer cellfleet than this one: {error}") from None

@@ -37,6 +37,10 @@ _HOME = "SELECT relnamespace::regnamespace::text FROM pg_class WHERE oid = to_re
 _PASSING = "services"  # the heartbeats of processes that will be gone
 
 
+class DamagedError(InputError):
+    """Postgres cannot read a row or a statement of the dump."""
+
+
 def dump(connection: Connection) -> Generator[bytes]:
     """One snapshot of the schema in which the backend finds its tables."""
     schema = run(connection, _HOME).scalar()
@@ -122,6 +126,8 @@ def load(connection: Connection, lines: Iterator[bytes]) -> None:
             elif not _NOT_FOR_US.match(line):
                 script.append(line)
         driver.execute(b"".join(script))
+    except (psycopg.DataError, psycopg.IntegrityError, psycopg.errors.SyntaxError) as error:
+        raise DamagedError(error.diag.message_primary) from None
     except psycopg.Error as error:
         raise DBAPIError(None, None, error) from None
 

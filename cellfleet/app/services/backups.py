@@ -12,7 +12,7 @@ from sqlalchemy.exc import DBAPIError
 
 from cellfleet.estimators.core.compression import zstd
 from cellfleet.estimators.core.errors import InputError
-from cellfleet.migrations import migrate
+from cellfleet.migrations import NewerSchemaError, upgrade
 from cellfleet.store import dumps
 from cellfleet.store.database import connect, explain_refusal
 
@@ -45,11 +45,15 @@ def back_up(database_url: str, path: Path) -> Counter[str]:
 def restore(database_url: str, path: Path) -> Counter[str]:
     """Into an empty database, all or nothing. A backup from an older version is migrated."""
     counts = Counter[str]()
-    with _database(database_url) as engine:
-        with engine.begin() as connection:
-            dumps.check_is_empty(connection)
+    with _database(database_url) as engine, engine.begin() as connection:
+        dumps.check_is_empty(connection)
+        try:
             dumps.load(connection, _lines(path, counts))
-        migrate(engine)
+            upgrade(connection)
+        except dumps.DamagedError as error:
+            raise InputError(f"{path} is damaged, or was edited: {error}") from None
+        except NewerSchemaError:
+            raise InputError(f"{path} cannot be restored: it is from a newer cellfleet than this one") from None
     return counts
 
 
@@ -61,7 +65,9 @@ def contents(counts: Counter[str]) -> str:
 def _lines(path: Path, counts: Counter[str]) -> Iterator[bytes]:
     """Raises rather than end early, so that nothing of a damaged backup is committed."""
     try:
-        with zstd.ZstdFile(path) as lines:
+        with path.open("rb") as file, zstd.ZstdFile(file) as lines:
+            if file.peek().startswith(b"--"):
+                raise InputError("it has been unpacked; use the original, or pack it again with `zstd`")
             if dumps.HEAD not in lines.peek(100):
                 raise InputError("it is cut short, or not a cellfleet backup")
             # Half a row would be refused as bad data, which hides the cause.

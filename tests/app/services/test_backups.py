@@ -1,6 +1,9 @@
+import re
+
 import pytest
 
 from cellfleet.app.services import backups
+from cellfleet.estimators.core.compression import zstd
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.store.database import connect, has_tables
 from tests.drives import assert_history_equals, days_of_use, estimated_offline
@@ -34,3 +37,21 @@ def test_nothing_of_a_damaged_backup_is_restored(backend, new_database, tmp_path
         backups.restore(empty, file)
     with connect(empty).connect() as connection:
         assert not has_tables(connection)
+
+
+def test_a_backup_that_was_unpacked_edited_or_made_by_a_later_release_is_refused_whole(backend, new_database, tmp_path):
+    file, empty = tmp_path / "fleet.sql.zst", new_database("template0")
+    backups.back_up(backend.settings.secret("database_url"), file)
+    whole = zstd.decompress(file.read_bytes())
+    revision = rb"(COPY alembic_version .*\n).*"
+    for content, cause in (
+        (whole, "has been unpacked"),
+        (zstd.compress(b"\xef\xbb\xbf" + whole), "was edited: syntax error"),
+        (zstd.compress(re.sub(revision, rb"\1at " + "25 °C".encode("cp1252"), whole)), "was edited: invalid byte"),
+        (zstd.compress(re.sub(revision, rb"\1later", whole)), "it is from a newer cellfleet"),
+    ):
+        file.write_bytes(content)
+        with pytest.raises(InputError, match=cause):
+            backups.restore(empty, file)
+    file.write_bytes(zstd.compress(whole))
+    assert backups.restore(empty, file)["installation"] == 1
