@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pydantic_core import from_json
 from sqlalchemy import Connection
 
 from cellfleet.store.alerts import OPEN
@@ -55,14 +56,16 @@ def of_fleet(connection: Connection, fleet_id: str, even_if_retired: str | None 
     query = f"""
         SELECT id, name, vehicle, type, CASE WHEN chosen_by <> 'nobody' THEN chemistry END AS chemistry,
             in_service, odometer_km, odometer_ms, warranty_years, warranty_km, warranty_soh,
-            survey, kept.turn IS NOT NULL AND (progress.turn = kept.turn OR position_ms < reached_ms) AS is_current
+            kept.turn IS NOT NULL AND (progress.turn = kept.turn OR position_ms < reached_ms) AS is_current,
+            CAST(survey AS text)
         FROM packs JOIN progress ON progress.pack_id = packs.id {_SURVEYED}
         LEFT JOIN pack_service ON pack_service.pack_id = packs.id
         WHERE fleet_id = :fleet AND (NOT {IS_RETIRED} OR id = :wanted) ORDER BY id
     """
     rows = run(connection, query, fleet=fleet_id, wanted=even_if_retired)
     names = list(rows.keys())
-    return [dict(zip(names, row, strict=True)) for row in rows]
+    # The driver's own reader of JSON takes four times as long.
+    return [dict(zip(names, row, strict=True), survey=row.survey and from_json(row.survey)) for row in rows.all()]
 
 
 def near_limit(connection: Connection) -> list[Record]:

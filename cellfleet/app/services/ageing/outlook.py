@@ -19,6 +19,13 @@ QUARTERS = 12
 _EPOCH = date(1970, 1, 1)
 _SHORTEST_MILEAGE_YEARS = 0.25
 _WIDEST_SD, _HIGHEST_SOH_C = 0.5, 1.5  # a vehicle that estimates on board can send anything
+_STATED = ("odometer_km", "odometer_ms", "warranty_years", "warranty_km", "warranty_soh")
+
+
+def _by_name(rows: Sequence[dict[str, Any]], names: Sequence[str]) -> dict[str, Floats]:
+    """In one pass: a large fleet's rows do not fit the processor's cache, so each further pass costs as much again."""
+    table = np.array([[*map(row.get, names)] for row in rows], float).reshape(len(rows), len(names))
+    return dict(zip(names, table.T, strict=True))
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,15 +33,23 @@ class Columns:
     """The rows of `store.ageing.of_fleet`. A figure that is not known is NaN."""
 
     rows: Sequence[dict[str, Any]]
+    _surveyed: dict[str, Floats]
+    _stated: dict[str, Floats]
+
+    @classmethod
+    def of(cls, rows: Sequence[dict[str, Any]]) -> "Columns":
+        surveys = [row["survey"] for row in rows]
+        return cls(rows, _by_name(surveys, [*set[str]().union(*surveys) - {"soh_c_unknown"}]), _by_name(rows, _STATED))
 
     def at(self, places: Integers) -> "Columns":
-        return Columns([self.rows[place] for place in places.tolist()])
+        figures = ({name: values[places] for name, values in each.items()} for each in (self._surveyed, self._stated))
+        return Columns([self.rows[place] for place in places.tolist()], *figures)
 
     def surveyed(self, name: str) -> Floats:
-        return np.array([row["survey"].get(name) for row in self.rows], float)
+        return self._surveyed[name] if name in self._surveyed else np.full(len(self.rows), np.nan)
 
     def stated(self, name: str) -> Floats:
-        return np.array([row[name] for row in self.rows], float)
+        return self._stated[name]
 
     def in_service_s(self) -> Floats:
         days: Floats = np.array([row["in_service"] and (row["in_service"] - _EPOCH).days for row in self.rows], float)

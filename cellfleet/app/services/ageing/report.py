@@ -71,7 +71,7 @@ def _read(connection: Connection, fleet_id: str, pack_id: str | None = None) -> 
     fresh = {pack.id: survey(connection, pack) for pack in packs.by_id(connection, stale).values()}
     for row in rows:
         row["survey"] = fresh.get(row["id"]) or row["survey"] or _UNSURVEYED
-    return Columns(rows)
+    return Columns.of(rows)
 
 
 def _group(row: Item) -> str:
