@@ -1,6 +1,7 @@
 # Put the three secrets in a file named .env beside this one, then `docker compose up -d --build`:
 #   for name in POSTGRES_PASSWORD BROKER_PASSWORD CELLFLEET_ADMIN_KEY; do echo "$name=$(openssl rand -hex 24)"; done > .env
 # Add `--profile simulator` for a simulated fleet, and `--scale worker=N` for more workers.
+# The settings of retention, e-mail and your company's sign-in go in .env too.
 
 x-cellfleet: &cellfleet
   image: cellfleet:local
@@ -19,6 +20,11 @@ x-broker: &broker
 
 x-admin: &admin
   CELLFLEET_ADMIN_KEY: ${CELLFLEET_ADMIN_KEY:?set it in .env}
+
+x-mail: &mail
+  CELLFLEET_PUBLIC_URL: ${CELLFLEET_PUBLIC_URL:-}
+  CELLFLEET_SMTP_URL: ${CELLFLEET_SMTP_URL:-}
+  CELLFLEET_MAIL_FROM: ${CELLFLEET_MAIL_FROM:-}
 
 services:
   postgres:
@@ -73,7 +79,7 @@ services:
     <<: *cellfleet
     command: [worker]
     environment:
-      <<: *database
+      <<: [*database, *mail]
       CELLFLEET_RAW_RETENTION_DAYS: ${CELLFLEET_RAW_RETENTION_DAYS:-}
       CELLFLEET_ESTIMATE_RETENTION_DAYS: ${CELLFLEET_ESTIMATE_RETENTION_DAYS:-}
     volumes: ["kernels:/var/cache/cellfleet"]
@@ -82,8 +88,12 @@ services:
     <<: *cellfleet
     command: [api]
     environment:
-      <<: [*database, *broker, *admin]
+      <<: [*database, *broker, *admin, *mail]
       CELLFLEET_HOST: 0.0.0.0
+      CELLFLEET_OIDC_ISSUER: ${CELLFLEET_OIDC_ISSUER:-}
+      CELLFLEET_OIDC_CLIENT_ID: ${CELLFLEET_OIDC_CLIENT_ID:-}
+      CELLFLEET_OIDC_CLIENT_SECRET: ${CELLFLEET_OIDC_CLIENT_SECRET:-}
+      CELLFLEET_OIDC_NAME: ${CELLFLEET_OIDC_NAME:-}
     ports: ["${LISTEN_ON:-127.0.0.1}:8000:8000"]
     volumes: ["kernels:/var/cache/cellfleet"]
     healthcheck:

@@ -49,6 +49,17 @@ def test_one_compose_service_builds_the_image_and_the_others_wait_for_it(program
         assert services[name]["depends_on"].keys() & {"migrate", "api"}
 
 
+def test_compose_hands_the_mail_settings_to_the_services_that_send_mail(program, tmp_path):
+    mail = {
+        "CELLFLEET_PUBLIC_URL": "https://fleet.example",
+        "CELLFLEET_SMTP_URL": "smtp://mail.example",
+        "CELLFLEET_MAIL_FROM": "cellfleet@fleet.example",
+    }
+    services = yaml.safe_load(compose_config(program, SECRETS | mail, tmp_path).stdout)["services"]
+    for name in ("api", "worker"):
+        assert mail.items() <= services[name]["environment"].items()
+
+
 def test_each_compose_service_runs_with_its_own_command_and_settings(program, tmp_path):
     services = yaml.safe_load(compose_config(program, SECRETS, tmp_path).stdout)["services"]
     (tmp_path / "database-password").write_text(services["postgres"]["environment"]["POSTGRES_PASSWORD"])
