@@ -59,7 +59,7 @@ def cell_report(
 ) -> Response:
     """A page to print, with the cell's grade, condition, forecast, packs and decisions."""
     limits, stays = policy_named(db, policy), identity.life(db, caller.scope, cell_id)
-    cell = candidates.of_life(db, inventory, stays)
+    cell, whole_life = candidates.of_life(db, inventory, stays), second_life.with_group(db, caller.scope, stays)
     return _report(
         policy,
         limits,
@@ -67,8 +67,8 @@ def cell_report(
         pack=cell.pack,
         items=candidates.items(db, [cell], limits),
         modules=None,
-        forecast=lives.forecast(db, stays, soh),
-        stays=lives.shown_stays(second_life.with_group(db, caller.scope, stays)),
+        forecast=lives.forecast(db, whole_life, soh),
+        stays=lives.shown_stays(whole_life),
         bench_tests=bench_tests.of_cell(db, caller.scope, cell_id),
         decisions=reuse.decisions(db, caller.scope, None, _MOST_DECISIONS, None, cell_id),
     )

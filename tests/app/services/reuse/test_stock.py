@@ -155,7 +155,7 @@ def test_a_set_becomes_a_pack_whose_cells_keep_their_history(backend, parallel):
     assert (shed["cells"], shed["capacity_ah"], shed["name"], shed["fleet"]) == (2, 50 * parallel, "Shed", "depot")
     assert len(candidates(backend, where="stock")) == 4 - 2 * parallel
     assert backend.get("/v1/cells", removed=True)["items"] == []
-    backend.send(shed, claims([0.9, 0.9], days=[6]))
+    backend.send(shed, claims([0.6, 0.6], days=[6]))
     backend.settle(shed)
 
     position, cell = candidates(backend, shed)[0], backend.get(f"/v1/cells/{ids[0]}")
@@ -163,6 +163,8 @@ def test_a_set_becomes_a_pack_whose_cells_keep_their_history(backend, parallel):
     assert (position["cell_id"] == ids[0]) == (parallel == 1) and not cell["in_stock"]
     assert [(stay["pack"], stay["cell"]) for stay in cell["placements"]] == [("old", 1), ("shed", 1)]
     assert {item["pack"] for item in backend.get(f"/v1/cells/{ids[0]}/history")["items"]} == {"old", "shed"}
+    assert backend.get(f"/v1/cells/{ids[0]}/forecast")["reached"]
+    assert "already" in backend.http.get(f"/v1/cells/{ids[0]}/report").text
     assert len(backend.get(f"/v1/cells/{ids[0]}/tests")["items"]) == 1
     post(backend, f"{path}/pack", 409, id="twice")
     assert backend.http.delete(path).status_code == 409
