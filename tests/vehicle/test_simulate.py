@@ -40,7 +40,7 @@ def test_a_start_stop_cars_cranks_arrive_beside_its_samples(server, cellfleet, t
 def test_a_second_start_goes_on_without_repeating_or_contradicting(server, cellfleet, tmp_path):
     flags = ["simulate", "--fleet", "twice", "--cells", "2", "--days", "1.5"]
     state = ["--state-dir", str(tmp_path / "state")]
-    command = [sys.executable, "-m", "cellfleet", *flags, *state, "--live", "--speed", "20000"]
+    command = [sys.executable, "-m", "cellfleet", *flags, *state, "--live", "--speed", "10000"]
     with subprocess.Popen(command, env=clean_environment() | server.env) as first:
         wait_for(lambda: server.http.get("/v1/packs/twice-001").json().get("samples_stored"))
         first.send_signal(signal.SIGTERM)
