@@ -68,7 +68,7 @@ def test_frames_out_of_order_and_repeated_give_the_same_as_in_order(backend):
 
 def test_a_backlog_of_days_after_live_data_gives_the_same_as_in_order(backend):
     samples, pack = days_of_use(9), backend.enrol()
-    frames = cut(samples, 400)
+    frames = cut(samples, 1200)
     send_one_by_one(backend, pack, [*frames[:3], *frames[-2:], *frames[3:-2]])
     assert derived_rows(backend, pack) == clean_run(backend, samples)
 

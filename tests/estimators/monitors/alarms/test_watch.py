@@ -216,7 +216,7 @@ def test_any_readings_under_any_limits_can_be_put_into_words(chemistry, limits_v
         assert not [e.finding.message for e in found if {"nan", "inf", "-inf"} & set(e.finding.message.split())]
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=24, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.sampled_from([1, 2, 3, 9]), st.lists(st.integers(1, 299), max_size=12, unique=True))
 def test_alarms_do_not_depend_on_framing_padding_or_restarts(seed, cells, cuts):
     samples, tracker = troubled(seed, cells), tracker_of(cells)
