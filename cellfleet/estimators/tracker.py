@@ -1,6 +1,7 @@
 """The whole estimator for one pack. Workers, `cellfleet estimate` and the vehicle unit all run this."""
 
 from collections.abc import Mapping, Sequence
+from operator import attrgetter
 from typing import TypeAlias
 
 import numpy as np
@@ -10,7 +11,8 @@ from cellfleet.estimators.core.compiled import kernel
 from cellfleet.estimators.core.contract import Estimates, Event, Monitor, State, join_estimates
 from cellfleet.estimators.core.samples import Capture, Flags, Floats, Samples
 from cellfleet.estimators.core.spec import CapacityTest, PackSpec, Replacement
-from cellfleet.estimators.core.validity import Screen, plain
+from cellfleet.estimators.core.table import FieldTable
+from cellfleet.estimators.core.validity import Screen
 from cellfleet.estimators.health.estimator import LithiumEstimator
 from cellfleet.estimators.health.figures import HealthReport
 from cellfleet.estimators.health.swings import SWING_EVENT, Swing
@@ -39,7 +41,7 @@ class Tracker:
 
     def start(self) -> TrackerState:
         return {
-            "last": {"time_s": np.array([-np.inf])} | {name: np.full(self.spec.cells, np.nan) for name in READINGS},
+            "last": {"time_s": np.array([-np.inf]), "readings": np.full((len(READINGS), self.spec.cells), np.nan)},
             "screen": self._screen.start(),
             "rest": self._rests.start(),
             "cells": self.estimator.start(),
@@ -70,12 +72,13 @@ class Tracker:
                 self._replace(state, interruption.cell)
         joined = join_estimates([*parts, self._run(state, samples[done:] if done else samples, every_s)])
         joined.events.extend(events)
-        joined.events.sort(key=lambda event: event.time_s)
+        joined.events.sort(key=attrgetter("time_s"))
         return joined
 
-    def believe(self, state: TrackerState) -> dict[str, Floats]:
+    def believe(self, state: TrackerState) -> FieldTable:
         """Every field's present value for each cell."""
-        return self.estimator.believe(state["cells"]) | {name: state["last"][name].copy() for name in READINGS}
+        own = FieldTable.of(self.estimator.believe(state["cells"]))
+        return FieldTable(own.fields + READINGS, np.concatenate((own.array, state["last"]["readings"])))
 
     def health(self, state: TrackerState) -> HealthReport | None:
         """What the capacity rests on, and what would settle it. None for lead-acid."""
@@ -128,18 +131,12 @@ class Tracker:
         if not len(raw):
             nothing = np.empty((0, self.spec.cells))
             return Estimates(np.empty(0), dict.fromkeys(self.believe(state), nothing))
-        last = state["last"]
-        report = first_of_each_step(raw.time_s, last["time_s"][0], every_s)
-        last["time_s"][0] = raw.time_s[-1]
+        last, report = state["last"], np.empty(len(raw.time_s), np.bool_)
         screened = self._screen.advance(state["screen"], raw)
+        readings = screened.current_a, screened.voltage_v, screened.temperature_c
+        shown = _note_rows(last["time_s"], last["readings"], screened.time_s, readings, float(every_s), report)
         estimates = self._estimate(state, screened, report)
-        rows = report.nonzero()[0]
-        for name in READINGS:
-            readings = getattr(screened, name)
-            last[name][:] = readings[-1]
-            estimates.values[name] = shown = np.empty((len(rows), self.spec.cells))
-            if len(rows):
-                shown[:] = readings.take(rows, axis=0)
+        estimates.values.update(zip(READINGS, shown, strict=True))
         for name, monitor in self.monitors.items():
             estimates.events.extend(monitor.observe(state[name], raw, screened, estimates))
         return estimates
@@ -165,16 +162,26 @@ class Tracker:
         return estimates
 
 
-def first_of_each_step(time_s: Floats, previous_s: float, step_s: float) -> Flags:
-    """Flag each time that is the first in its step of the clock. This needs no later sample."""
-    if step_s <= 0:
-        return np.ones(len(time_s), dtype=np.bool_)
-    flags = np.empty(len(time_s), np.bool_)
-    _flag_steps(plain(time_s), float(previous_s), float(step_s), flags)
-    return flags
-
-
 @kernel
-def _flag_steps(time_s: Floats, previous_s: float, step_s: float, flags: Flags) -> None:
+def _note_rows(
+    last_s: Floats, last: Floats, time_s: Floats, readings: tuple[Floats, Floats, Floats], step_s: float, report: Flags
+) -> Floats:
+    """Flag each time that is the first in its step of the clock, which needs no later sample, and keep the last row.
+
+    Gives the readings of the flagged rows.
+    """
+    count = np.int64(0)
     for row in range(len(time_s)):
-        flags[row], previous_s = np.floor(time_s[row] / step_s) > np.floor(previous_s / step_s), time_s[row]
+        report[row] = step_s <= 0 or np.floor(time_s[row] / step_s) > np.floor(last_s[0] / step_s)
+        last_s[0], count = time_s[row], count + report[row]
+    shown = np.empty((len(last), count, last.shape[1]))
+    for which in range(len(last)):
+        values, place = readings[which], np.int64(0)
+        per_cell = int(values.shape[1] > 1)
+        for row in range(len(time_s)):
+            for cell in range(last.shape[1] if report[row] else 0):
+                shown[which, place, cell] = values[row, cell * per_cell]
+            place += report[row]
+        for cell in range(last.shape[1]):
+            last[which, cell] = values[-1, cell * per_cell]
+    return shown

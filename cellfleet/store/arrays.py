@@ -145,7 +145,7 @@ def shorten(values: NDArray[np.floating], fields: tuple[str, ...]) -> NDArray[np
     """Round (rows, fields, cells) estimates to float32 without its lowest bits."""
     dropped = _dropped_bits(fields)
     with np.errstate(over="ignore"):
-        bits = values.astype("<f4").view("<u4")
+        bits = values.astype("<f4", copy=False).view("<u4")
     short: NDArray[np.uint32] = (bits + (np.uint32(1) << (dropped - 1))) >> dropped
     return short
 
@@ -162,7 +162,10 @@ def pack_rounded(values: NDArray[np.floating], fields: tuple[str, ...]) -> list[
     short = shorten(values, fields)
     lowest = short.min(axis=2, keepdims=True)
     table = np.concatenate((lowest, short - lowest), axis=2)
-    return [row.reshape(-1, 1).view(np.uint8).T.tobytes() for row in table]
+    planes = np.empty((len(table), 4, *table.shape[1:]), np.uint8)
+    for place in range(4):
+        planes[:, place] = table >> 8 * place
+    return [row.tobytes() for row in planes]
 
 
 def alike(keys: Sequence[Hashable]) -> Iterator[list[int]]:

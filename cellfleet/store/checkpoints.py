@@ -26,6 +26,15 @@ def newest_before(connection: Connection, pack_id: str, time_ms: int) -> Checkpo
     return Checkpoint(*row) if row else None
 
 
+def without_past(connection: Connection, pack_ids: Sequence[str]) -> set[str]:
+    """Those with neither a checkpoint nor a record to start from."""
+    query = """
+        SELECT id FROM unnest(CAST(:ids AS text[])) AS id WHERE NOT EXISTS (SELECT FROM checkpoints WHERE pack_id = id)
+        AND NOT EXISTS (SELECT FROM pack_records WHERE pack_id = id)
+    """
+    return set(run(connection, query, ids=list(pack_ids)).scalars()) if pack_ids else set()
+
+
 def delete(connection: Connection, span: Span) -> None:
     query = "DELETE FROM checkpoints WHERE pack_id = :pack_id AND time_ms > :after_ms AND time_ms <= :until_ms"
     run(connection, query, **span._asdict())

@@ -1,13 +1,17 @@
 """Connecting to Postgres, and the few helpers that every query module uses."""
 
 import os
+import struct
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
+from uuid import UUID
 
 import psycopg
+from psycopg.adapt import Dumper
 from psycopg.errors import ProgramLimitExceeded, ReadOnlySqlTransaction, StatementTooComplex
+from psycopg.pq import Format
 from pydantic_core import to_json
 from sqlalchemy import URL, Connection, CursorResult, Engine, Row, TextClause, create_engine, event, make_url, text
 from sqlalchemy.engine import ExceptionContext
@@ -28,6 +32,7 @@ IN_SCOPE = "(CAST(:scope AS text[]) IS NULL OR packs.fleet_id = ANY(CAST(:scope 
 # Bounds for open-ended ranges of the vehicle's clock.
 BEGINNING_MS, END_MS = 0, 2**50
 
+_AS_IN_JSON = {int, float, bool, str, UUID, type(None)}
 _DEFAULTS = {
     "connect_timeout": "5",
     # A peer that vanishes without closing its socket is noticed in half a minute.
@@ -116,15 +121,42 @@ def _parsed(statement: str) -> TextClause:
     return text(statement)
 
 
-def columns(rows: Iterable[Sequence[Any]], names: str) -> dict[str, list[Any]]:
-    """Turn rows into one array parameter per name, for `unnest`: many rows in one statement."""
+def columns(rows: Iterable[Sequence[Any]], names: str) -> dict[str, object]:
+    """Turn rows into one array parameter per name, for `unnest`: many rows in one statement. Cast each."""
     listed = list(rows)
-    return {name: [row[place] for row in listed] for place, name in enumerate(names.split())}
+    return {name: array([row[place] for row in listed]) for place, name in enumerate(names.split())}
+
+
+def array(values: list[Any]) -> object:
+    """A list as a parameter, written several times as quickly as the driver would."""
+    kinds = set(map(type, values))
+    if kinds == {bytes}:
+        return _Blobs(values)
+    if kinds <= _AS_IN_JSON and "\\" not in (listed := to_json(values).decode()):  # only escapes differ from JSON's
+        return f"{{{listed[1:-1]}}}"
+    return values
+
+
+class _Blobs(list[bytes]):
+    pass
+
+
+class _BlobsDumper(Dumper):
+    """A bytea[] in Postgres's binary form, which needs no hexadecimal."""
+
+    format, oid = Format.BINARY, psycopg.adapters.types["bytea"].array_oid
+
+    def dump(self, blobs: _Blobs) -> bytes:
+        header = struct.pack("!5i", 1, 0, psycopg.adapters.types["bytea"].oid, len(blobs), 1)
+        return b"".join([header, *(part for blob in blobs for part in (len(blob).to_bytes(4), blob))])
+
+
+psycopg.adapters.register_dumper(_Blobs, _BlobsDumper)
 
 
 def json_text(value: object) -> str:
     """JSON that Postgres accepts: NaN becomes null, and NumPy's numbers become plain ones."""
-    return to_json(value, inf_nan_mode="null", fallback=lambda array: array.tolist()).decode()
+    return to_json(value, inf_nan_mode="null", fallback=lambda numbers: numbers.tolist()).decode()
 
 
 def lock(connection: Connection, name: str) -> None:

@@ -1,6 +1,6 @@
 """Each pack's newest estimates, with every field, and the headline figures that lists sort by."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,7 @@ from sqlalchemy import Connection
 
 from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.core.samples import Floats
+from cellfleet.estimators.core.table import FieldTable
 from cellfleet.store import arrays, makers
 from cellfleet.store.database import columns, run, to_ms
 from cellfleet.store.makers import Maker
@@ -20,14 +21,15 @@ _MOST_BYTES = 1_000_000
 class Latest:
     time_s: float
     maker: Maker
-    values: dict[str, Floats]  # each (cells,)
+    values: Mapping[str, Floats]  # each (cells,)
 
 
 def _encoded(rows: Sequence[tuple[str, Latest]]) -> Iterator[tuple[object, ...]]:
-    for places in arrays.alike([(*newest.values, len(newest.values["soc"])) for _, newest in rows]):
-        some = [rows[place] for place in places]
-        fields, table = tuple(some[0][1].values), np.array([list(newest.values.values()) for _, newest in some])
-        names, by_name = " ".join(fields).encode() + b"\n", dict(zip(fields, table.swapaxes(0, 1), strict=True))
+    tables = [FieldTable.of(newest.values) for _, newest in rows]
+    for places in arrays.alike([(each.fields, each.array.shape) for each in tables]):
+        some, fields = [rows[place] for place in places], tables[places[0]].fields
+        table = np.array([tables[place].array for place in places], np.float32)
+        names, by_name = " ".join(fields).encode() + b"\n", FieldTable(fields, table.swapaxes(0, 1))
         soh_c, soh_r = (
             np.where(by_name[f"{name}_evidence"] == Evidence.SUFFICIENT, by_name[name], unknown)
             for name, unknown in (("soh_c", np.inf), ("soh_r", -np.inf))
@@ -81,8 +83,8 @@ def by_id(connection: Connection, pack_ids: Collection[str]) -> dict[str, Latest
     return {row.pack_id: Latest(row.time_ms / 1000, makers.stored(*row[2:5]), _decode(row.payload)) for row in rows}
 
 
-def _decode(payload: bytes) -> dict[str, Floats]:
+def _decode(payload: bytes) -> FieldTable:
     names, _, table = arrays.open_versioned(payload, _VERSION, "the latest estimate", _MOST_BYTES).partition(b"\n")
     fields = tuple(names.decode().split())
     cells = len(table) // arrays.rounded_size(len(fields), 0) - 1
-    return dict(zip(fields, arrays.unpack_rounded([table], fields, cells)[0], strict=True))
+    return FieldTable(fields, arrays.unpack_rounded([table], fields, cells)[0])

@@ -57,6 +57,10 @@ class Claim:
         return not (self.unfinished or self.failures)
 
     @property
+    def is_from_older_version(self) -> bool:
+        return self.estimator < ESTIMATOR_VERSION and self.position_ms >= 0
+
+    @property
     def in_background(self) -> bool:
         return any(row.background for row in self.pending)
 
@@ -191,7 +195,8 @@ def release(connection: Connection, worker: str) -> None:
 def statuses(connection: Connection, pack_ids: Collection[str]) -> dict[str, Record]:
     """Each pack's progress row, with `frames_pending`, `outdated_from_ms` and, in the background, `recomputed`."""
     query = f"""
-        SELECT progress.*, frames_pending, outdated_from_ms, CASE WHEN background THEN (
+        SELECT progress.*, frames_pending, outdated_from_ms, CASE
+            WHEN background AND estimator < {ESTIMATOR_VERSION} AND position_ms >= 0 THEN 0 WHEN background THEN (
             SELECT CAST(greatest(0, outdated_from_ms - min(last_ms)) AS float8)
                 / greatest(1, reached_ms - min(last_ms), outdated_from_ms - min(last_ms))
             FROM frames WHERE pack_id = progress.pack_id

@@ -5,6 +5,7 @@ the samples into other pieces, asking for other rows, or saving and loading the 
 changes nothing. That is what makes duplicates, late frames and restarts harmless.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, Protocol, TypeAlias
@@ -129,7 +130,7 @@ class Estimator(Protocol):
     def absorb_capture(self, state: State, capture: Capture) -> list[Event]:
         """Use a waveform, after all samples up to its start."""
 
-    def believe(self, state: State) -> dict[str, Floats]:
+    def believe(self, state: State) -> Mapping[str, Floats]:
         """The present beliefs, each (cells,): `CORE_FIELDS` and more. The state does not change."""
 
     def replace_cells(self, state: State, cells: Flags) -> None:

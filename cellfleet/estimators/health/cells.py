@@ -7,12 +7,14 @@ and is judged anew at each reading, so that one weak cell is not pulled towards 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellfleet.estimators.core.samples import Flags, Floats
 from cellfleet.estimators.health import errors, traits
 from cellfleet.estimators.health.belief import EARLIER_RATE, SCORES, SOC, Belief, moved_soc, traits_of
 from cellfleet.estimators.health.course import Course
 from cellfleet.estimators.health.population import AGEING, Population
+from cellfleet.estimators.health.solving import solve_each
 from cellfleet.estimators.health.voltage import respond
 
 # Each cell's departure from the median cell. The stretches and the resistance are beyond what its fade explains.
@@ -30,11 +32,27 @@ _AGE_SHARE = 0.3
 _SLOPE_ERROR = 0.3
 _UPSET_MISFIT = 6.0
 _MOST_DEPARTURE = np.array([0.7, 0.5, 0.5, 2.0, 0.6, 0.3])
+_UPPER = np.triu_indices(DEPARTURES, m=DEPARTURES + 1)
+_PLACES = np.zeros((DEPARTURES, DEPARTURES + 1), int)
+_PLACES[_UPPER] = range(len(_UPPER[0]))
+_PLACES[:, :DEPARTURES] = np.maximum(_PLACES[:, :DEPARTURES], _PLACES[:, :DEPARTURES].T)
+# The prior variances of a cell's departures: a share of that of its capacity, and a part of their own. A cell that
+# has faded more has done so by some mix of causes, much as one type differs from another.
+_WITH_CAPACITY = np.square([1, AGEING.cathode_stretch, AGEING.anode_stretch, AGEING.resistance, 0, 0])
+_OF_THEIR_OWN = np.square([0, _LEAST_SPREAD, _LEAST_SPREAD, _RESISTANCE_SD, _IMBALANCE_SD, _SENSOR_SD_V])
 
 
 class Cells(NamedTuple):
     information: Floats  # (cells, DEPARTURES, DEPARTURES + 1): the matrix, and beside it the vector
     stranger: Floats  # (cells,): for a cell that was put in later, its expected CAPACITY; else NaN
+
+    def packed(self) -> NDArray[np.float32]:
+        """The information in a third of the memory. The matrix is symmetric, and seven digits are enough."""
+        return self.information[:, *_UPPER].astype(np.float32)
+
+    @classmethod
+    def unpacked(cls, packed: NDArray[np.float32], stranger: Floats) -> "Cells":
+        return cls(packed.take(_PLACES, axis=1).astype(float), stranger)
 
 
 class Departures(NamedTuple):
@@ -53,31 +71,26 @@ def alone() -> Departures:
 
 
 def departures(cells: Cells) -> Departures:
-    values, covariances = _solve(cells)
+    values, capacity_variance = _solve(cells)
     seen = cells.information[:, CAPACITY, CAPACITY] > 0
     values = values - np.median(values, axis=0)
-    sd = np.sqrt(covariances[:, CAPACITY, CAPACITY] + (_UNMODELLED_SHARE * values[:, CAPACITY]) ** 2)
+    sd = np.sqrt(capacity_variance + (_UNMODELLED_SHARE * values[:, CAPACITY]) ** 2)
     return Departures(values, sd, seen)
 
 
 def _solve(cells: Cells) -> tuple[Floats, Floats]:
-    matrix, vector = cells.information[..., :DEPARTURES], cells.information[..., DEPARTURES]
-    strange, expected = ~np.isnan(cells.stranger), np.zeros_like(vector)
-    expected[strange, CAPACITY] = cells.stranger[strange]
-    variance = np.full(len(vector), _USUAL_SPREAD**2)
+    """Each cell's departures, and the variance of its capacity's."""
+    information, strange = np.ascontiguousarray(cells.information), ~np.isnan(cells.stranger)
+    expected, variance = np.where(strange, cells.stranger, 0.0), np.full(len(strange), _USUAL_SPREAD**2)
+    least, others = strange * _STRANGER_SPREAD**2, ~strange
+    values, doubt = np.empty((len(strange), DEPARTURES)), np.empty(len(strange))
     for _ in range(4):
-        variance[strange] = np.maximum(variance[strange], _STRANGER_SPREAD**2)
-        # A cell that has faded more has done so by some mix of causes, much as one type differs from another.
-        variances = np.outer(
-            variance, [1, AGEING.cathode_stretch**2, AGEING.anode_stretch**2, AGEING.resistance**2, 0, 0]
-        )
-        variances += np.square([0, _LEAST_SPREAD, _LEAST_SPREAD, _RESISTANCE_SD, _IMBALANCE_SD, _SENSOR_SD_V])
-        covariances = np.linalg.inv(matrix + np.eye(DEPARTURES) / variances[:, None])
-        values = (covariances @ (vector + expected / variances)[..., None])[..., 0]
-        square = (values - expected)[:, CAPACITY] ** 2 + covariances[:, CAPACITY, CAPACITY]
-        usual = max((square[~strange].sum() + _USUAL_SPREAD**2) / (np.sum(~strange) + 1), _LEAST_SPREAD**2)
+        variances = np.maximum(variance, least)[:, None] * _WITH_CAPACITY + _OF_THEIR_OWN
+        solve_each(information, expected, variances, values, doubt)
+        square = (values[:, CAPACITY] - expected) ** 2 + doubt
+        usual = max((square @ others + _USUAL_SPREAD**2) / (np.count_nonzero(others) + 1), _LEAST_SPREAD**2)
         variance = (_TAIL * usual + square) / (_TAIL + 1)
-    return np.clip(values, -_MOST_DEPARTURE, _MOST_DEPARTURE), np.asarray(covariances)
+    return np.clip(values, -_MOST_DEPARTURE, _MOST_DEPARTURE), doubt
 
 
 def drifted(cells: Cells, travel: float, days: float) -> Cells:

@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellfleet.estimators.core.contract import Estimates, Event, RestReading, State, join_estimates
-from cellfleet.estimators.core.samples import Capture, Flags, Floats, Samples
+from cellfleet.estimators.core.samples import Capture, Flags, Samples
 from cellfleet.estimators.core.spec import CapacityTest, PackSpec
+from cellfleet.estimators.core.table import FieldTable
 from cellfleet.estimators.health import summariser, whole_discharge
 from cellfleet.estimators.health.belief import CAPACITY, Belief
 from cellfleet.estimators.health.cells import Cells
@@ -37,7 +39,7 @@ class LithiumEstimator:
     def start(self) -> State:
         known = Knowledge.before_any(self._population, self._rating_ah, self._cells)
         state = self._filter.start() | summariser.start(self._cells, self._rating_ah)
-        state |= {key: np.array(values, float) for key, values in zip(_KEYS, _arrays(known), strict=True)}
+        state |= {key: np.array(values) for key, values in zip(_KEYS, _arrays(known), strict=True)}
         state["preview"] = np.zeros(2)
         self._filter.show(state, cell_health(known, self._rating_ah, self._fallback_ah))
         return state
@@ -71,7 +73,7 @@ class LithiumEstimator:
     def absorb_test(self, state: State, test: CapacityTest) -> None:
         self._keep(state, self._finished(state).tested(test))
 
-    def believe(self, state: State) -> dict[str, Floats]:
+    def believe(self, state: State) -> FieldTable:
         return self._filter.believe(state)
 
     def replace_cells(self, state: State, cells: Flags) -> None:
@@ -91,12 +93,12 @@ class LithiumEstimator:
 
     def _takes_a_look(self, state: State) -> bool:
         """At an unfinished swing, while it may be news: one of the first few, the widest yet, or a whole discharge."""
-        known, swing, preview = self._known(state), summariser.so_far(state), state["preview"]
-        memory, span = known.memory, swing.span_ah / max(summariser.scale_ah(state), _TINY_AH)
-        early = memory.swings < _FIRST_SWINGS and known.belief.sd(CAPACITY) > _SURE_SD
-        widest = span > (memory.widest + _KEPT_SPAN) * math.exp(known.belief.mean[CAPACITY])
+        preview, span = state["preview"], summariser.span_ah(state) / max(summariser.scale_ah(state), _TINY_AH)
         if span < _PREVIEW_SPAN or span <= preview[_SPAN]:
             return False
+        known, swing = self._known(state), summariser.so_far(state)
+        early = known.memory.swings < _FIRST_SWINGS and known.belief.sd(CAPACITY) > _SURE_SD
+        widest = span > (known.memory.widest + _KEPT_SPAN) * math.exp(known.belief.mean[CAPACITY])
         emptying = whole_discharge.is_ending(swing, self._population.limits_v)
         # The last slices before a rest tell most: they hold the knee, or the end of a charge.
         if not (emptying or ((early or widest) and (span >= preview[_SPAN] + _PREVIEW_STEP or swing.has_eased()))):
@@ -109,9 +111,8 @@ class LithiumEstimator:
 
     def _known(self, state: State) -> Knowledge:
         mean, covariance, information, stranger, memory = (state[key] for key in _KEYS)
-        return Knowledge(
-            self._population, Belief(mean, covariance), Cells(information, stranger), Memory(*memory.tolist())
-        )
+        cells = Cells.unpacked(information, stranger)
+        return Knowledge(self._population, Belief(mean, covariance), cells, Memory(*memory.tolist()))
 
     def _keep(self, state: State, known: Knowledge, adopt: bool = True) -> None:
         for key, values in zip(_KEYS, _arrays(known), strict=True):
@@ -130,5 +131,5 @@ def _worth_recalling(swings: Sequence[Swing]) -> list[Swing]:
     return [*most_telling(swings[:-_RECALLED_SWINGS], _RECALLED_POINTS), *swings[-_RECALLED_SWINGS:]]
 
 
-def _arrays(known: Knowledge) -> tuple[Floats | Memory, ...]:
-    return *known.belief, *known.cells, known.memory
+def _arrays(known: Knowledge) -> tuple[NDArray[np.floating], ...]:
+    return *known.belief, known.cells.packed(), known.cells.stranger, np.array(known.memory, float)

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from typing import Annotated, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.core.contract import State
@@ -90,7 +89,9 @@ def start(cells: int, capacity_ah: float | None) -> State:
     return {
         "swing": swing.view(float),
         "swing_points": np.zeros((MOST_SLICES, _COLUMN_COUNT)),
-        "swing_cells": np.zeros((2, MOST_SLICES, cells), np.float32),
+        # Differences between cells are small, so three digits hold them.
+        "swing_cell_v": np.zeros((MOST_SLICES, cells), np.float16),
+        "swing_cell_ah": np.zeros((MOST_SLICES, cells), np.float16),
         "slice_cells": np.zeros((3, cells)),
     }
 
@@ -98,11 +99,11 @@ def start(cells: int, capacity_ah: float | None) -> State:
 def scan(state: State, samples: Samples) -> Iterator[tuple[int, bool]]:
     """Take screened samples. Pause before each row that shows a slice to be over, and say if the swing is too."""
     swings, row = _open(state), 0
-    arrays = state["swing_points"], state["swing_cells"], state["slice_cells"]
     readings = samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c
-    while row < len(samples):
-        row, outcome = _scan(swings, *arrays, *readings, row)
+    while row < len(samples.time_s):
+        row, outcome = _scan(swings, state["slice_cells"], *readings, row)
         if outcome != _NOTHING:
+            _close_slice(state)
             yield row, outcome != _SLICED
         if outcome >= _ENDED:
             _begin(state, outcome)
@@ -110,7 +111,7 @@ def scan(state: State, samples: Samples) -> Iterator[tuple[int, bool]]:
 
 def finish(state: State) -> Swing:
     """End the open swing, because the log ends or the pack is opened."""
-    _close_slice(_open(state), state["swing_points"], state["swing_cells"], state["slice_cells"])
+    _close_slice(state)
     swing = so_far(state)
     _begin(state, _ENDED)
     return swing
@@ -118,6 +119,12 @@ def finish(state: State) -> Swing:
 
 def scale_ah(state: State) -> float:
     return float(_open(state)["scale_ah"][0])
+
+
+def span_ah(state: State) -> float:
+    """Of the open swing."""
+    swing = _open(state)[0]
+    return float(swing["highest_ah"] - swing["lowest_ah"])
 
 
 def set_scale(state: State, capacity_ah: float) -> None:
@@ -143,7 +150,7 @@ def _open(state: State) -> Any:
 def so_far(state: State) -> Swing:
     swing = _open(state)[0]
     slices = int(swing["slices"])
-    cell_v, cell_ah = state["swing_cells"][:, :slices].astype(float)
+    cell_v, cell_ah = (state[name][:slices].astype(float) for name in ("swing_cell_v", "swing_cell_ah"))
     points, read = state["swing_points"][:slices].copy(), np.isfinite(cell_v)
     # A cell that dropped out may have read wrongly just before. A weak one would lend its early knee to a mean.
     cell_v[:, read.sum(axis=0) < _WELL_READ * read.sum(axis=0).max()] = np.nan
@@ -158,6 +165,20 @@ def so_far(state: State) -> Swing:
     return Swing(*head, points, swing["now"][:RUNNING].copy(), range_ah, cell_v, cell_ah)
 
 
+def _close_slice(state: State) -> None:
+    swing, cells = _open(state)[0], state["slice_cells"]
+    if swing["readings"]:
+        at, read = int(swing["slices"]), cells[_READINGS]
+        state["swing_points"][at] = swing["sums"] / swing["readings"]
+        state["swing_cell_v"][at] = cells[_ABOVE_V] / np.where(read, read, np.nan)
+        if cells[_ABOVE_AH].any() or state["swing_cell_ah"][at].any():  # zeros that are never written take no memory
+            state["swing_cell_ah"][at] = cells[_ABOVE_AH]
+        swing["sums"] = cells[_ABOVE_V] = cells[_READINGS] = 0.0
+        swing["slices"] += 1
+    now = swing["now"]
+    swing["readings"], swing["began_ah"], swing["began_travel_ah"] = 0.0, now[NET_AH], now[TRAVEL_AH]
+
+
 def _begin(state: State, outcome: int) -> None:
     swings = _open(state)
     swings["now"][0, :RUNNING] = state["slice_cells"][_ABOVE_AH] = 0.0
@@ -169,8 +190,6 @@ def _begin(state: State, outcome: int) -> None:
 @kernel
 def _scan(
     swings: Many[_Open],
-    points: Floats,
-    kept: NDArray[np.float32],
     cells: Floats,
     time_s: Floats,
     current_a: Floats,
@@ -187,7 +206,6 @@ def _scan(
         step_s = time_s[row] - swing.time_s
         if step_s > _SHORT_GAP_S and is_gap(step_s, swing.usual_step_s):
             if swing.slices + swing.readings + swing.over > 0:
-                _close_slice(swings, points, kept, cells)
                 return row, _BROKEN
             _resume(swing, now_a, step_s)
             step_s = 0.0
@@ -195,8 +213,7 @@ def _scan(
         # A load's last readings tell most, and must not be averaged with the rest after it. Traffic lights may be.
         turning = swing.readings > 0 and resting != (swing.rested_s > 0) and _stands_apart(swing)
         if swing.over or turning or _ends_slice(swing):
-            _close_slice(swings, points, kept, cells)
-            return row, _ENDED if swing.over or swing.slices == MOST_SLICES else _SLICED
+            return row, _ENDED if swing.over or swing.slices + (swing.readings > 0) == MOST_SLICES else _SLICED
         swing.time_s = time_s[row]
         _count(swing, now_a, step_s, resting)
         _read(swing, cells, current_a, voltage_v, temperature_c, row, step_s)
@@ -320,18 +337,3 @@ def _ends_swing(swing: _Open, step_s: float) -> bool:
         return False
     turned = min(swing.highest_ah - net_ah, net_ah - swing.lowest_ah) > turn_ah
     return bool(turned or swing.rested_s - step_s < _REST_ENDS_SWING_S <= swing.rested_s)
-
-
-@kernel
-def _close_slice(swings: Many[_Open], points: Floats, kept: NDArray[np.float32], cells: Floats) -> None:
-    swing = swings[0]
-    if swing.readings:
-        at = int(swing.slices)
-        for column in range(_COLUMN_COUNT):
-            points[at, column], swing.sums[column] = swing.sums[column] / swing.readings, 0.0
-        for cell in range(cells.shape[1]):
-            read = cells[_READINGS, cell]
-            kept[0, at, cell] = cells[_ABOVE_V, cell] / read if read else math.nan
-            kept[1, at, cell], cells[_ABOVE_V, cell], cells[_READINGS, cell] = cells[_ABOVE_AH, cell], 0.0, 0.0
-        swing.slices += 1
-    swing.readings, swing.began_ah, swing.began_travel_ah = 0.0, swing.now[NET_AH], swing.now[TRAVEL_AH]

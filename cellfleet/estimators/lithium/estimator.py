@@ -9,6 +9,7 @@ from cellfleet.estimators.core.contract import Estimates, RestReading, State
 from cellfleet.estimators.core.records import view
 from cellfleet.estimators.core.samples import Flags, Floats, Samples
 from cellfleet.estimators.core.spec import PackSpec
+from cellfleet.estimators.core.table import FieldTable
 from cellfleet.estimators.lithium import adoption, steps, tuning
 from cellfleet.estimators.lithium.fields import FIELDS
 from cellfleet.estimators.lithium.gaps import UNKNOWN_SOC_VARIANCE
@@ -76,6 +77,7 @@ class LithiumFilter:
             model.capacity_sd,
         )
         self._constants = np.array([settings], SETTINGS), build_tables(model.ocv, model.surfaces)
+        self._no_rows = dict.fromkeys(FIELDS, np.empty((0, self._cells)))  # what most live frames report
 
     def start(self) -> State:
         blocks = lined_up(-(-self._cells // LANES) * BLOCK.itemsize // 8).view(BLOCK)
@@ -93,8 +95,7 @@ class LithiumFilter:
         out = np.empty((len(FIELDS), len(time_s), self._cells))
         readings = samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c
         steps.run(*_records(state), self._constants, readings, report, out)
-        # Most live frames report no row, and one empty array then does for every field.
-        return Estimates(time_s, dict(zip(FIELDS, out, strict=True)) if len(time_s) else dict.fromkeys(FIELDS, out[0]))
+        return Estimates(time_s, dict(zip(FIELDS, out, strict=True)) if len(time_s) else self._no_rows.copy())
 
     def absorb_rest(self, state: State, reading: RestReading) -> None:
         blocks, pack = _records(state)
@@ -115,10 +116,10 @@ class LithiumFilter:
         given = self._nominal_ah / health.curve_ah, health.capacity_sd_ah / health.capacity_ah
         adoption.adopt(*_records(state), np.array([*given, *health.stretches, health.top_soc]), health.electrodes_v)
 
-    def believe(self, state: State) -> dict[str, Floats]:
+    def believe(self, state: State) -> FieldTable:
         out = np.empty((len(FIELDS), 1, self._cells))
         report_pack(*_records(state), self._constants, out, 0)
-        return dict(zip(FIELDS, out[:, 0], strict=True))
+        return FieldTable(FIELDS, out[:, 0])
 
     def replace_cells(self, state: State, cells: Flags) -> None:
         # After a block's first line, every field is a run of lanes.

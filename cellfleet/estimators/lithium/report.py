@@ -142,11 +142,11 @@ def _report_charge(
         soc, capacity_ah = clip(block.mean[SOC, c] / block.top_soc[c], 0.0, 1.0), out.capacity_ah[c]
         variance = min(block.covariance[pair(SOC, SOC), c] + block.lost[c] + unseen_variance, _WIDEST_SOC_SD**2)
         # The voltage shows how far the cell is from full. Only near empty does it show how far from that.
-        hidden = (1 - soc) * math.hypot(settings.capacity_sd, block.hidden_sd[c] * min(soc / _KNEE_SOC, 1.0))
+        hidden2 = (1 - soc) ** 2 * (settings.capacity_sd**2 + (block.hidden_sd[c] * min(soc / _KNEE_SOC, 1.0)) ** 2)
         # What the filter puts down to the curve, beyond its usual error, may as well be charge that went uncounted.
         strain = max(abs(block.mean[OCV_ERROR, c]) - _USUAL_ERROR_SD, 0.0)
         uncounted = 2 * strain * block.surface[OCV_SD, c] / max(block.slope_v[c], 1.0)
-        soc_sd = min(math.sqrt(variance + hidden**2 + uncounted**2), _WIDEST_SOC_SD)
+        soc_sd = min(math.sqrt(variance + hidden2 + uncounted**2), _WIDEST_SOC_SD)
         ocv_v = own_ocv_v(block, c, pack, block.mean[SOC, c]) + resting_offset_v(block, c)
         out.soc[c], out.soc_sd[c], out.ocv_v[c] = soc, soc_sd, max(ocv_v, 0.0)
         out.ocv_sd_v[c] = math.sqrt(variance * block.slope_v[c] ** 2 + tuning.VOLTAGE_NOISE_V**2)

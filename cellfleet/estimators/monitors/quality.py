@@ -1,8 +1,11 @@
 """Keeps the tallies from which `quality_report` judges a pack's data."""
 
 from enum import IntEnum
+from operator import itemgetter
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.core.contract import Estimates, Event, State
@@ -32,7 +35,11 @@ TEMPERATURE_EDGES_C = np.array([55.0, 150.0, 250.0, 340.0])
 
 # A channel's tally has a column for each verdict, and this one for the rows since its last valid reading.
 SINCE_VALID = len(Verdict)
+Tallies: TypeAlias = NDArray[np.int32]  # which lasts 68 years of rows at 1 Hz
 
+_KEPT = itemgetter(
+    "current", "cells", "probes", "voltages", "temperatures", "steps", "chemistry", "tally", "moments", "last_v"
+)
 _FEWEST_PROBES_TALLIED = 64
 _CLOSE_S = 360.0  # further apart, a change of voltage says more about the charge than about the current
 _STEP_SHARE = 0.05  # of the largest current: a smaller change is no load step
@@ -98,32 +105,19 @@ class QualityMonitor:
             "steps": np.zeros(len(STEP_EDGES_S) + 1, np.int64),
             "voltages": np.zeros(len(VOLTAGE_EDGES_V) + 1, np.int64),
             "temperatures": np.zeros(len(TEMPERATURE_EDGES_C) + 1, np.int64),
-            "current": np.zeros((1, columns), np.int64),
-            "cells": np.zeros((cells, columns), np.int64),
-            "probes": np.zeros((max(cells, _FEWEST_PROBES_TALLIED), columns), np.int64),
+            "current": np.zeros((1, columns), np.int32),
+            "cells": np.zeros((cells, columns), np.int32),
+            "probes": np.zeros((max(cells, _FEWEST_PROBES_TALLIED), columns), np.int32),
         }
 
     def observe(self, state: State, raw: Samples, screened: Screened, history: Estimates) -> list[Event]:
         verdicts = screened.verdicts
-        # Currents that differ by cell are judged by the first, so that one column and many count alike.
-        _count(verdicts.current, state["current"])
-        _count(verdicts.voltage, state["cells"])
-        _count(verdicts.temperature, state["probes"])
-        _sort_into_bins(plain(raw.voltage_v), verdicts.voltage, VOLTAGE_EDGES_V, state["voltages"])
-        _sort_into_bins(plain(raw.temperature_c), verdicts.temperature, TEMPERATURE_EDGES_C, state["temperatures"])
-        _follow(
-            screened.time_s,
-            screened.current_a,
-            screened.voltage_v,
-            plain(raw.voltage_v),
-            verdicts.voltage,
+        _take(
+            (screened.time_s, screened.current_a, screened.voltage_v, plain(raw.voltage_v), plain(raw.temperature_c)),
+            tuple(verdicts),
             self._noise_a,
             self._capacity_ah,
-            state["chemistry"],
-            state["tally"],
-            state["moments"],
-            state["last_v"],
-            state["steps"],
+            _KEPT(state),
         )
         if self.spec.totals_only and LOWEST_CELL in screened.whole and HIGHEST_CELL in screened.whole:
             lowest_v, highest_v, mean_v = screened.whole[LOWEST_CELL], screened.whole[HIGHEST_CELL], raw.voltage_v[:, 0]
@@ -137,8 +131,8 @@ class QualityMonitor:
         state["last_v"][cells] = np.nan
 
 
-@kernel
-def _count(verdicts: Codes, tallies: Integers) -> None:
+@helper
+def _count(verdicts: Codes, tallies: Tallies) -> None:
     """Missing readings are not counted, because merging pads rows with them. They are what is left over."""
     rows, columns = verdicts.shape[0], min(verdicts.shape[1], len(tallies))
     for channel in range(len(tallies)):
@@ -161,7 +155,7 @@ def _bin(value: float, edges: Floats) -> int:
     return below
 
 
-@kernel
+@helper
 def _sort_into_bins(readings: Floats, verdicts: Codes, edges: Floats, counts: Integers) -> None:
     """Count each row's first real reading, valid or not: a wrong unit makes all of them invalid."""
     for row in range(readings.shape[0]):
@@ -234,21 +228,19 @@ def _follow_swings(tally: Floats, rate: float, voltage_v: float, step_s: float) 
 
 
 @kernel
-def _follow(
-    time_s: Floats,
-    current_a: Floats,
-    voltage_v: Floats,
-    raw_v: Floats,
-    of_voltage: Codes,
-    noise_a: float,
-    capacity_ah: float,
-    families: Floats,
-    tally: Floats,
-    moments: Floats,
-    last_v: Floats,
-    steps: Integers,
+def _take(
+    readings: tuple[Floats, ...], verdicts: tuple[Codes, ...], noise_a: float, capacity_ah: float, kept: tuple[Any, ...]
 ) -> None:
-    """Follow the clock, and how the cells' mean voltage moves with the current."""
+    """Count the readings, and follow the clock and how the cells' mean voltage moves with the current."""
+    time_s, current_a, voltage_v, raw_v, raw_c = readings
+    of_current, of_voltage, of_temperature = verdicts
+    current, cells, probes, voltages, temperatures, steps, families, tally, moments, last_v = kept
+    # Currents that differ by cell are judged by the first, so that one column and many count alike.
+    _count(of_current, current)
+    _count(of_voltage, cells)
+    _count(of_temperature, probes)
+    _sort_into_bins(raw_v, of_voltage, VOLTAGE_EDGES_V, voltages)
+    _sort_into_bins(raw_c, of_temperature, TEMPERATURE_EDGES_C, temperatures)
     for row in range(len(time_s)):
         step_s = _pass_time(time_s[row], tally, steps)
         now_a = current_a[row, 0]

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from cellfleet.estimators.chemistries import CellModel
-from cellfleet.estimators.core.compiled import kernel
+from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.core.contract import Estimates, Event, Evidence, State
-from cellfleet.estimators.core.samples import Flags, Floats, Samples, Screened, Verdicts
+from cellfleet.estimators.core.samples import Codes, Flags, Floats, Samples, Screened
 from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.core.validity import Verdict
 from cellfleet.estimators.monitors import self_discharge
@@ -71,13 +71,11 @@ class UsageMonitor:
         }
 
     def observe(self, state: State, raw: Samples, screened: Screened, history: Estimates) -> list[Event]:
-        clock, rows = state["clock"], (screened.time_s, screened.current_a, screened.voltage_v)
-        _count(state["totals"], state["readings"], clock[_LAST_S], self._limits, *rows, screened.temperature_c)
-        _count_extremes(state, screened.verdicts)
+        clock, (_, of_voltage, of_temperature) = state["clock"], screened.verdicts
+        rows = screened.time_s, screened.current_a, screened.voltage_v, screened.temperature_c
+        _count(state["totals"], state["readings"], clock, self._limits, *rows, of_voltage, of_temperature)
         self._leaks.observe(state, screened)
-        clock[_LAST_S] = screened.time_s[-1]
-        clock[_VOLTAGE_READ] = clock[_VOLTAGE_READ] or np.isfinite(screened.voltage_v).any()
-        while len(history) and history.time_s[-1] >= clock[_REVIEW_DUE_S]:
+        while len(history.time_s) and history.time_s[-1] >= clock[_REVIEW_DUE_S]:
             row = int(np.searchsorted(history.time_s, clock[_REVIEW_DUE_S]))
             _mark_health(state["marks"], history, row)
             clock[_REVIEW_DUE_S] = history.time_s[row] + _REVIEW_EVERY_S
@@ -145,15 +143,16 @@ def fade_per_year(state: State, soh_c: Floats, soh_c_sd: Floats) -> tuple[Floats
     return (then[_MARK_SOH] - soh_c) / years, np.sqrt(variance) / years
 
 
-def _count_extremes(state: State, verdicts: Verdicts) -> None:
+@helper
+def _count_extremes(totals: Floats, readings: Floats, of_voltage: Codes, of_temperature: Codes, row: int) -> None:
     """Screening hides what only a failing cell or sensor reads. Such a temperature taints the whole pack."""
-    was_extreme = state["readings"][_WAS_EXTREME]
-    if not (np.count_nonzero(verdicts.voltage) or np.count_nonzero(verdicts.temperature)):  # all are valid
-        was_extreme[:] = 0
-        return
-    extreme = (verdicts.voltage == Verdict.EXTREME) | (verdicts.temperature == Verdict.EXTREME).any(axis=1)[:, None]
-    state["totals"][_EXTREME] += extreme[0] * was_extreme + (extreme[1:] & extreme[:-1]).sum(axis=0)
-    was_extreme[:] = extreme[-1]
+    tainted = False
+    for probe in range(of_temperature.shape[1]):
+        tainted |= of_temperature[row, probe] == Verdict.EXTREME.value
+    for cell in range(totals.shape[1]):
+        extreme = tainted | (of_voltage[row, cell] == Verdict.EXTREME.value)
+        totals[_EXTREME, cell] += extreme * readings[_WAS_EXTREME, cell]
+        readings[_WAS_EXTREME, cell] = extreme
 
 
 def _mark_health(marks: Floats, history: Estimates, row: int) -> None:
@@ -172,18 +171,23 @@ def _mark_health(marks: Floats, history: Estimates, row: int) -> None:
 def _count(
     totals: Floats,
     readings: Floats,
-    last_s: float,
+    clock: Floats,
     limits: tuple[float, float, float, float],
     time_s: Floats,
     current_a: Floats,
     voltage_v: Floats,
     temperature_c: Floats,
+    of_voltage: Codes,
+    of_temperature: Codes,
 ) -> None:
     """A harmful condition counts only between two readings that both show it, so a glitch does not."""
     rating_ah, lowest_v, highest_v, plating_below_c = limits
     per_cell = int(current_a.shape[1] > 1)
     for row in range(len(time_s)):
-        step_s, last_s = time_s[row] - last_s, time_s[row]
+        step_s, clock[_LAST_S] = time_s[row] - clock[_LAST_S], time_s[row]
+        _count_extremes(totals, readings, of_voltage, of_temperature, row)
+        for cell in range(0 if clock[_VOLTAGE_READ] else totals.shape[1]):
+            clock[_VOLTAGE_READ] = clock[_VOLTAGE_READ] or 1.0 * math.isfinite(voltage_v[row, cell])
         hours = step_s / 3600 if step_s <= GAP_S else 0.0
         for cell in range(totals.shape[1]):
             amps, volts, celsius = current_a[row, cell * per_cell], voltage_v[row, cell], temperature_c[row, cell]

@@ -1,5 +1,7 @@
 """The edge of a pack's retained frames: what is written down as it moves on, and what is known of the time before."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from sqlalchemy import Connection
 
@@ -48,10 +50,10 @@ def last_figures(connection: Connection, pack: Pack) -> Latest | None:
     if newest.maker.on_board:
         return newest
     rating_ah = runs.model_of(connection, pack).rating_ah(pack.spec)
-    return Latest(newest.time_s, newest.maker, newest.values | _restated(newest.values, rating_ah))
+    return Latest(newest.time_s, newest.maker, {**newest.values, **_restated(newest.values, rating_ah)})
 
 
-def _restated(values: dict[str, Floats], rating_ah: float | None) -> dict[str, Floats]:
+def _restated(values: Mapping[str, Floats], rating_ah: float | None) -> dict[str, Floats]:
     evidence = values["soh_c_evidence"]
     measured = np.isin(evidence, (Evidence.SUFFICIENT, Evidence.NO_RATING))
     if rating_ah is None:

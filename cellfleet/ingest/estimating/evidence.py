@@ -1,7 +1,7 @@
 """Takes the evidence for reuse from a pack's run: as the worker goes, or as it stood at some time."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from sqlalchemy import Connection
 
@@ -46,11 +46,12 @@ class EvidenceKeeper:
 
 def _is_due(turn: Turn) -> bool:
     stagger_ms = zlib.crc32(turn.pack.id.encode())
-    before, after = ((run.position_ms + stagger_ms) // _LONGEST_LAG_MS for run in (turn.claim, turn.run))
+    since_ms = turn.claim.position_ms if turn.claim.position_ms >= 0 else turn.outdated_from_ms
+    before, after = (since_ms + stagger_ms) // _LONGEST_LAG_MS, (turn.run.position_ms + stagger_ms) // _LONGEST_LAG_MS
     return before != after or turn.rewrites or turn.run.samples - turn.claim.samples >= _BULK_SAMPLES
 
 
-def _snapshot(run: Run, time_s: float, beliefs: dict[str, Floats]) -> Snapshot:
+def _snapshot(run: Run, time_s: float, beliefs: Mapping[str, Floats]) -> Snapshot:
     spec = run.tracker.spec
     rating_ah = run.tracker.model.rating_ah(spec)
     was_watched = usage.last_sample_s(run.state["usage"]) > 0

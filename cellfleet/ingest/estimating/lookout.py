@@ -74,7 +74,9 @@ class Lookout:
         if mark and run and mark.pack == pack and run.position_ms == claim.reached_ms:
             return _Look(claim, mark, run)
         run = runs.blank(connection, pack)
-        informed = runs.load(run, checkpoints.newest_before(connection, pack.id, claim.reached_ms + 1))
+        informed = not claim.is_from_older_version and runs.load(
+            run, checkpoints.newest_before(connection, pack.id, claim.reached_ms + 1)
+        )
         if not informed:
             before = Span(pack.id, claim.reached_ms - _RUN_UP_MS, claim.reached_ms)
             run_up = frames.tail(connection, before, _RUN_UP_SAMPLES, _RUN_UP_SAMPLES * pack.spec.followed.cells)

@@ -6,10 +6,9 @@ from uuid import UUID
 
 from sqlalchemy import Connection
 
-from cellfleet.estimators.core.contract import ESTIMATOR_VERSION
 from cellfleet.ingest.estimating import runs, stored
 from cellfleet.ingest.estimating.turns import Turn
-from cellfleet.store import frames, queue, rewinds
+from cellfleet.store import checkpoints, frames, queue, rewinds
 from cellfleet.store.database import to_ms
 from cellfleet.store.frames import Extent
 from cellfleet.store.packs import Pack
@@ -31,17 +30,19 @@ class Planner:
     ) -> tuple[list[Turn], list[Claim]]:
         """The turns to take, and the claims whose live frames would wait behind long work."""
         turns, looked_at = [], []
+        new = checkpoints.without_past(connection, [claim.pack_id for claim in claims if claim.position_ms < 0])
         for claim in claims:
             if _has_run_ahead(claim):
                 rewinds.pull_back(connection, claim.pack_id, to_ms(time.time() + _CLOCK_ERROR_S))
                 queue.read_pending(connection, [claim])
                 queue.read_position(connection, claim)
-            if claim.estimator < ESTIMATOR_VERSION and claim.position_ms >= 0:
-                _start_afresh(connection, claim)
-            if claim.in_background and claim.is_trusted and not background:
+            # Even clearing away an older version's checkpoints is too slow for a whole fleet's live frames to wait.
+            if (claim.in_background or claim.is_from_older_version) and claim.is_trusted and not background:
                 looked_at.append(claim)
-            else:
-                turns.append(self._begin(connection, enrolled[claim.pack_id], claim))
+                continue
+            if claim.is_from_older_version:
+                _start_afresh(connection, claim)
+            turns.append(self._begin(connection, enrolled[claim.pack_id], claim, claim.pack_id in new))
         extents, short = frames.extents(connection, [turn.wanted for turn in turns], stored.BITE_BLOCKS), []
         for turn in turns:
             turn.extents = stored.bite(extents[turn.pack.id])
@@ -55,10 +56,12 @@ class Planner:
         """Call it once the turn is committed."""
         self._runs.keep(turn.id, turn.run)
 
-    def _begin(self, connection: Connection, pack: Pack, claim: Claim) -> Turn:
+    def _begin(self, connection: Connection, pack: Pack, claim: Claim, is_new: bool) -> Turn:
         outdated_from_ms = claim.pending[0].first_ms
         turn_id, run = self._runs.take(pack.id)
-        if run is None or turn_id != claim.turn or run.position_ms >= outdated_from_ms:
+        if is_new:
+            run = runs.blank(connection, pack)
+        elif run is None or turn_id != claim.turn or run.position_ms >= outdated_from_ms:
             run = runs.resume(connection, pack, min(outdated_from_ms, claim.position_ms + 1))
             self._figures["resumes"] += 1
         if run.stale_checkpoints:

@@ -13,12 +13,14 @@ from sqlalchemy import Connection
 from cellfleet.estimators.chemistries import CellModel, builtin_model, parse_model
 from cellfleet.estimators.core.checkpoint import load_state, save_state
 from cellfleet.estimators.core.contract import Estimates, Event
+from cellfleet.estimators.core.spec import PackSpec
 from cellfleet.estimators.health.swings import SWING_EVENT
 from cellfleet.estimators.monitors import usage
 from cellfleet.estimators.monitors.alarms.kinds import ALARM_EVENT
 from cellfleet.estimators.monitors.standard import monitors_for
 from cellfleet.estimators.tracker import Tracker, TrackerState
 from cellfleet.ingest.estimating import stored
+from cellfleet.ingest.estimating.templates import Template
 from cellfleet.store import cell_models, checkpoints, events, pack_records, packs, queue, rewinds
 from cellfleet.store.checkpoints import Checkpoint
 from cellfleet.store.frames import Span
@@ -39,6 +41,7 @@ _ALARMS_OF_ANY_CHEMISTRY = ("thermal_runaway", "over_temperature", "hot_spot")
 Mark = TypeVar("Mark")
 
 _models_by_digest: dict[str, CellModel] = {}
+_templates: dict[tuple[str, PackSpec], Template] = {}
 
 
 class RebuildingError(Exception):
@@ -131,10 +134,14 @@ def model_of(connection: Connection, pack: Pack) -> CellModel:
 
 def blank(connection: Connection, pack: Pack) -> Run:
     """A run that knows nothing."""
-    model = model_of(connection, pack)
-    tracker = Tracker(model, pack.spec, monitors_for(model, pack.spec))
-    state = tracker.start() | {"on_board": {"last_s": np.array([-np.inf])}}
-    return Run(pack.id, tracker, state, is_provisional=pack.is_provisional)
+    key = pack.model_digest or pack.chemistry, pack.spec
+    template = _templates.get(key)
+    if template is None:
+        if len(_templates) >= _MOST_MODELS_KEPT:
+            _templates.clear()
+        model = model_of(connection, pack)
+        template = _templates[key] = Template(Tracker(model, pack.spec, monitors_for(model, pack.spec)))
+    return Run(pack.id, template.tracker, template.start(), is_provisional=pack.is_provisional)
 
 
 def load(run: Run, saved: Checkpoint | None) -> bool:

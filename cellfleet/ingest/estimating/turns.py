@@ -1,5 +1,6 @@
 """One worker's turn at one pack: which span to estimate, and the rows that come of it. No SQL."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from uuid import UUID, uuid4
 
@@ -24,6 +25,8 @@ class Turn:
     pack: Pack
     claim: Claim
     run: Run
+    outdated_from_ms: int = field(init=False)
+    wanted: Span = field(init=False)  # from where the run stood to the end of all that is out of date
     id: UUID = field(default_factory=uuid4)
     extents: list[Extent] = field(default_factory=list)
     points: list[history.Point] = field(default_factory=list)
@@ -34,20 +37,15 @@ class Turn:
     newest: latest.Latest | None = None
     conflicts_ms: list[int] = field(default_factory=list)
 
-    @property
-    def outdated_from_ms(self) -> int:
-        return self.claim.pending[0].first_ms
-
-    @property
-    def wanted(self) -> Span:
-        """From where the run stands to the end of all that is out of date."""
-        return Span(self.pack.id, self.run.position_ms, max(self.claim.until_ms, self.run.position_ms))
+    def __post_init__(self) -> None:
+        self.outdated_from_ms = self.claim.pending[0].first_ms
+        self.wanted = Span(self.pack.id, self.run.position_ms, max(self.claim.until_ms, self.run.position_ms))
 
     @property
     def span(self) -> Span:
         """As much of what is wanted as one turn takes."""
-        wanted = self.wanted
-        return wanted._replace(until_ms=min(wanted.until_ms, self.extents[-1].last_ms)) if self.extents else wanted
+        pack_id, after_ms, until_ms = self.wanted
+        return Span(pack_id, after_ms, min(until_ms, self.extents[-1].last_ms)) if self.extents else self.wanted
 
     @property
     def written(self) -> Span:
@@ -75,15 +73,16 @@ class Turn:
         last_ms = max(self.claim.reached_ms, *reached) if reached else position_ms
         return [(self.pack.id, position_ms + 1, last_ms, self.claim.in_background)] if last_ms > position_ms else []
 
-    def estimate(self, payloads: list[bytes]) -> None:
+    def estimate(self, stretch: stored.Stretch) -> None:
+        """Take the frames of `span`."""
         run, span = self.run, self.span
         if run.unsaved_rows and span.after_ms // WEEK_MS != span.until_ms // WEEK_MS:
             self.checkpoints.append(run.save())  # the week's last, from which retention makes the record
         previous_s = max(run.state["last"]["time_s"][0], run.state["on_board"]["last_s"][0], -1)
-        stretch = stored.decode(span, payloads, self.pack)
         estimates = run.feed(span, stretch)
-        self._keep_points(estimates, stretch.on_board, to_ms(previous_s))
-        self._keep_events(estimates, stretch.on_board)
+        if len(estimates) or estimates.events or stretch.on_board:  # most live frames give neither a point nor an event
+            self._keep_points(estimates, stretch.on_board, to_ms(previous_s))
+            self._keep_events(estimates, stretch.on_board)
         self.conflicts_ms = [to_ms(time_s) for time_s in stretch.conflicts_s]
         self.newest = newest_estimate(self.pack, self.claim, run, stretch)
         if run.should_save(self.is_behind):
@@ -108,10 +107,12 @@ class Turn:
 
 def newest_estimate(pack: Pack, claim: Claim, run: Run | None, stretch: stored.Stretch) -> latest.Latest | None:
     """The latest state after a stretch: that of the run which has just taken it, or the vehicle's own."""
-    newest: tuple[float, makers.Maker, dict[str, Floats]] | None = None
-    times_s = [*stretch.samples.time_s[-1:], *(capture.time_s for capture in stretch.captures)]
+    newest: tuple[float, makers.Maker, Mapping[str, Floats]] | None = None
+    times_s = [*stretch.samples.time_s[-1:].tolist(), *(capture.time_s for capture in stretch.captures)]
     if run and times_s and (stretch.captures or _has_figures(run)):
-        newest = max(times_s), makers.backend(pack), run.tracker.believe(run.state) | _extremes(pack, stretch.samples)
+        beliefs, is_totals = run.tracker.believe(run.state), pack.spec.totals_only
+        values = beliefs | _extremes(pack, stretch.samples) if is_totals else beliefs
+        newest = max(times_s), makers.backend(pack), values
     for part in filter(len, stretch.on_board):
         row = int(part.time_s.argmax())
         if newest is None or part.time_s[row] > newest[0]:
@@ -130,7 +131,7 @@ def _has_figures(run: Run) -> bool:
 def _extremes(pack: Pack, samples: Samples) -> dict[str, Floats]:
     """The last sample's lowest and highest cell, which are all that shows the spread of a pack without cells."""
     found = {}
-    for name in (LOWEST_CELL, HIGHEST_CELL) if pack.spec.totals_only else ():
+    for name in (LOWEST_CELL, HIGHEST_CELL):
         last_v = np.append(np.nan, samples.whole.get(name, ()))[-1:]
         found[name] = np.where(is_possible(last_v, VOLTAGE_CODES, stored.highest_cell_v(pack)), last_v, np.nan)
     return found

@@ -10,7 +10,7 @@ from itertools import takewhile
 from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import SQLAlchemyError
 
-from cellfleet.ingest.estimating import alerting, edge
+from cellfleet.ingest.estimating import alerting, edge, stored
 from cellfleet.ingest.estimating.evidence import EvidenceKeeper
 from cellfleet.ingest.estimating.lookout import Lookout
 from cellfleet.ingest.estimating.planning import Planner
@@ -132,8 +132,10 @@ class Worker:
         turns, looked_at = self._planner.plan(connection, enrolled, claims, background)
         looks = self._lookout.look(connection, self._heartbeat.name, enrolled, looked_at)
         payloads = frames.payloads(connection, [turn.span for turn in turns])
-        for turn in turns:
-            turn.estimate(payloads.pop(turn.pack.id))
+        # One step for all packs and then the next, since the processor is quicker at what it has just done.
+        stretches = [stored.decode(turn.span, payloads.pop(turn.pack.id), turn.pack) for turn in turns]
+        for turn, stretch in zip(turns, stretches, strict=True):
+            turn.estimate(stretch)
             if turn.rewrites and turn.has_nothing_to_show:
                 _fall_back(connection, turn)
         _write(connection, self._heartbeat.name, turns)

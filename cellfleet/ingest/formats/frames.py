@@ -218,7 +218,7 @@ _DECODERS: dict[int, Callable[[arrays.Reader], Frame]] = {
 
 
 def _check(frame: Frame) -> None:
-    if not np.all(np.abs(frame.time_s) < MAX_TIME_S):
+    if not np.abs(frame.time_s).max(initial=0) < MAX_TIME_S:
         raise InputError("every time must be a number of Unix seconds (not milliseconds)")
     if isinstance(frame, Capture):
         _check_capture(frame)
@@ -232,12 +232,12 @@ def _check(frame: Frame) -> None:
 
 
 def _check_samples(samples: Samples) -> None:
-    if not len(samples):
+    if not (rows := len(samples)):
         raise InputError("the frame holds no samples")
-    readings = {name: getattr(samples, name) for name in ("current_a", "voltage_v", "temperature_c")}
+    readings = {"current_a": samples.current_a, "voltage_v": samples.voltage_v, "temperature_c": samples.temperature_c}
     for name, values in (*readings.items(), *samples.whole.items()):
-        if len(values) != len(samples):
-            raise InputError(f"{name} has {len(values)} samples, but time has {len(samples)}")
+        if len(values) != rows:
+            raise InputError(f"{name} has {len(values)} samples, but time has {rows}")
     if samples.cells > MAX_CELLS or not (samples.cells or samples.whole.keys() & TOTALS):
         raise InputError(f"voltage_v must hold 1 to {MAX_CELLS} cells, not {samples.cells}")
     if (currents := samples.current_a.shape[1]) not in (1, samples.cells or 1):

@@ -157,7 +157,7 @@ def _check_frame(pack: Pack, frame: Frame, payload: bytes, kept_from_s: float) -
         outcome, refused = Outcome(int(possible.sum()), "clock", reason), encode_frame(frame[~possible])
         frame = frame[possible]
     elif isinstance(frame, Samples) and _is_a_block(frame, payload):
-        return _Checked([block(pack, frame, payload)], outcome, None, _gauges(pack, [frame]))
+        return _Checked([block(pack, frame, payload, times_s)], outcome, None, _gauges(pack, [frame]))
     if np.ptp(times_s[possible]) > LONGEST_FRAME_DAYS * 86_400:
         return _refuse("clock", f"a frame may span at most {LONGEST_FRAME_DAYS:,} days")
     pieces = list(_pieces(pack, frame))
@@ -175,6 +175,8 @@ def _possible(times_s: Floats, kept_from_s: float) -> Flags:
 
 
 def _times_s(frame: Frame) -> Floats:
+    if isinstance(frame, Samples):
+        return frame.time_s.round(TIME_DECIMALS)
     events_s = [event.time_s for event in frame.events] if isinstance(frame, Estimates) else []
     return np.round(np.append(frame.time_s, events_s), TIME_DECIMALS)
 
@@ -223,8 +225,8 @@ def _pieces(pack: Pack, frame: Frame) -> Iterator[Frame]:
             yield replace(frame.rows(inside[: len(frame)]), events=events)
 
 
-def block(pack: Pack, piece: Frame, payload: bytes) -> Block:
-    times_s = _times_s(piece)
+def block(pack: Pack, piece: Frame, payload: bytes, times_s: Floats | None = None) -> Block:
+    times_s = _times_s(piece) if times_s is None else times_s
     readings = len(piece.voltage_v) if isinstance(piece, Capture) else len(times_s) * pack.spec.followed.cells
     first_ms, last_ms = to_ms(times_s.min()), to_ms(times_s.max())
     return Block(pack.id, first_ms, last_ms, KINDS[type(piece)], readings, payload)

@@ -1,9 +1,11 @@
 """The receiver's connections to the broker, and gathering a batch from them."""
 
 import select
+import socket
 import ssl
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from paho.mqtt.client import Client, ConnectFlags, MQTTMessage
@@ -55,8 +57,31 @@ class Link:
         self.arrived_bytes += len(message.payload)
 
     def pump(self, timeout_s: float = 0) -> None:
-        if self.client.loop(timeout_s) != MQTTErrorCode.MQTT_ERR_SUCCESS:
+        """Take what has come, up to a batch, and send what is waiting. The client's own loop costs twice as much."""
+        if timeout_s:
+            _ready([self], timeout_s)
+        count, fault = -1, MQTTErrorCode.MQTT_ERR_SUCCESS
+        while not fault and count < len(self.arrived) and (count < 0 or not self._is_full):
+            count, fault = len(self.arrived), self.client.loop_read()
+        if fault or self.client.loop_write() or self.client.loop_misc():
             raise ConnectionError("the connection to the broker was lost")
+
+    @property
+    def _is_full(self) -> bool:
+        return len(self.arrived) >= _BATCH_FRAMES or self.arrived_bytes >= _BATCH_BYTES
+
+    @contextmanager
+    def corked(self) -> Iterator[Client]:
+        """Send all at once, where the system can. Each small packet would wake the broker."""
+        self._cork(True)
+        try:
+            yield self.client
+        finally:
+            self._cork(False)
+
+    def _cork(self, is_on: bool) -> None:
+        if isinstance(connected := self.client.socket(), socket.socket) and hasattr(socket, "TCP_CORK"):
+            connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, is_on)
 
     def _wait(self, is_done: Callable[[], bool]) -> None:
         deadline_s = time.monotonic() + LONGEST_ANSWER_S
@@ -111,6 +136,8 @@ def collect(links: Sequence[Link]) -> Batch:
 
 def _ready(links: Sequence[Link], timeout_s: float) -> list[Link]:
     by_socket: dict[Any, Link] = {link.client.socket(): link for link in links}
+    if None in by_socket:  # it has been closed, which its next turn reports
+        return [by_socket[None]]
     decrypted = [each for each in by_socket if isinstance(each, ssl.SSLSocket) and each.pending()]
     writing = [each for each, link in by_socket.items() if link.client.want_write()]
     readable, writable, _ = select.select(list(by_socket), writing, [], 0 if decrypted else timeout_s)

@@ -138,22 +138,25 @@ class Receiver:
             if (message := _message(delivery)).pack_id == topics.BUNDLES:
                 bundles.append(message)
             # A gateway reads no receipts, so it would not send a throttled report again.
-            elif gbt32960.pack_of_topic(delivery.topic) is not None or self._rate.allow(delivery.topic):
-                allowed.append(delivery)
+            elif message.dialect == "gbt32960" or self._rate.allow(delivery.topic):
+                allowed.append((delivery, message))
             else:
                 reason = f"more than {self._rate.per_s:g} frames a second: send fewer, larger frames"
                 receipts[delivery.topic].append(self._receipt(delivery, "throttled", reason))
-        outcomes = self._commit([_message(delivery) for delivery in allowed], intake.take)
+        outcomes = self._commit([message for _, message in allowed], intake.take)
         for outcome in self._commit(bundles, routing.take):
             self._figures["frames_set_aside" if outcome.cause else "frames_stored"] += 1
-        for delivery, outcome in zip(allowed, outcomes, strict=True):
+        for (delivery, _), outcome in zip(allowed, outcomes, strict=True):
             status: topics.Status = "set_aside" if outcome.cause else "stored"
             receipts[delivery.topic].append(self._receipt(delivery, status, outcome.reason))
-        for link, delivery in batch.deliveries:
-            link.client.ack(delivery.mid, delivery.qos)
-        for topic, answers in receipts.items():
-            if gbt32960.pack_of_topic(topic) is None:
-                link.client.publish(topics.receipts_topic(topic), topics.RECEIPTS.dump_json(answers, exclude_none=True))
+        with batch.deliveries[-1][0].corked() as answering:
+            for link, delivery in batch.deliveries:
+                link.client.ack(delivery.mid, delivery.qos)
+            for topic, answers in receipts.items():
+                if gbt32960.pack_of_topic(topic) is None:
+                    answering.publish(
+                        topics.receipts_topic(topic), topics.RECEIPTS.dump_json(answers, exclude_none=True)
+                    )
 
     def _receipt(self, delivery: MQTTMessage, status: topics.Status, reason: str | None) -> Receipt:
         self._figures[f"frames_{status}"] += 1

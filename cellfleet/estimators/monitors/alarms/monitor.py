@@ -55,6 +55,7 @@ class AlarmMonitor:
         self._model, self._spec, self._limits = model, spec, _limits_of(model, spec)
         self._rules = LITHIUM_RULES if self._limits.lithium else LEAD_ACID_RULES
         self._leaks = LeakWatch(model, spec)
+        self._plain_limits = tuple(self._limits)  # a kernel is quicker to call with a plain tuple
 
     def start(self) -> State:
         cells = self._spec.cells
@@ -80,40 +81,39 @@ class AlarmMonitor:
 
     def observe(self, state: State, raw: Samples, screened: Screened, history: Estimates) -> list[Event]:
         pack, events = records(state["pack"], watch.PACK), list[Event]()
-        first_s = float(screened.time_s[0])
-        if pack["time_s"][0] == -np.inf:
-            events.append(Event(RESET_EVENT, first_s, {}))
+        if state["pack"][0, 0] == -np.inf:  # its time
+            events.append(Event(RESET_EVENT, float(screened.time_s[0]), {}))
         if np.count_nonzero(state["replaced"]):
+            first_s = float(screened.time_s[0])
             events += [alarm.event(first_s) for alarm in self._forget_replaced(state, first_s)]
-        # The scan marks the readings beside a loose wire, which is not for the other monitors to see.
-        verdicts = Verdicts(screened.verdicts.current, screened.verdicts.voltage.copy(), screened.verdicts.temperature)
+        of_current, of_voltage, of_temperature = screened.verdicts
         if self._totals:
             voltage_v, of_totals = self._totals.judge_totals(raw, self._has_wires)
-            of_totals[:, MEAN] = verdicts.voltage[:, 0]
-            raw, verdicts = replace(raw, voltage_v=voltage_v), verdicts._replace(voltage=of_totals)
-        watches = records(state["watches"], LATCH)
+            of_totals[:, MEAN] = of_voltage[:, 0]
+            raw, of_voltage = replace(raw, voltage_v=voltage_v), of_totals
+        # The scan marks the readings beside a loose wire, which is not for the other monitors to see.
+        verdicts = of_current, of_voltage.copy(), of_temperature
         arguments = (
             pack,
             state["families"],
             records(state["cells"], CELL),
             records(state["probes"], PROBE),
-            watches[: len(ALARMS)],
-            watches[len(ALARMS) :],
+            records(state["watches"], LATCH),
             self._rules,
-            self._limits,
+            self._plain_limits,
             (screened.time_s, screened.current_a, plain(raw.voltage_v), plain(raw.temperature_c)),
-            (verdicts.current, verdicts.voltage, verdicts.temperature),
+            verdicts,
         )
-        row, reviewed = -1, 0
-        while (row := watch.scan(*arguments, row + 1)) < len(raw):
+        row, reviewed, rows = -1, 0, len(raw.time_s)
+        while (row := watch.scan(*arguments, row + 1)) < rows:
             time_s = float(screened.time_s[row])
-            alarms = list(self._describe_watches(state, raw, screened, verdicts, row))
+            alarms = list(self._describe_watches(state, raw, screened, Verdicts(*verdicts), row))
             if pack["review_due"][0]:
                 self._leaks.observe(state, screened[reviewed : row + 1])
                 alarms += self._review(state, time_s, _beliefs_at(history, time_s, self._spec.cells))
                 reviewed = row + 1
             events += [(_without_cells(alarm) if self._totals else alarm).event(time_s) for alarm in alarms]
-        if reviewed < len(raw):
+        if reviewed < rows:
             self._leaks.observe(state, screened[reviewed:] if reviewed else screened)
         return events
 

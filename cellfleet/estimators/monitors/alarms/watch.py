@@ -1,6 +1,7 @@
 """Judges every row of readings against the limits, until something needs describing."""
 
 import math
+from typing import Any
 
 from cellfleet.estimators.core.compiled import helper, kernel
 from cellfleet.estimators.core.samples import Codes, Floats
@@ -195,9 +196,8 @@ def scan(
     cells: Records,
     probes: Records,
     latches: Records,
-    wires: Records,
     rules: Records,
-    limits: Limits,
+    plain_limits: tuple[Any, ...],
     readings: tuple[Floats, Floats, Floats, Floats],
     verdicts: tuple[Codes, Codes, Codes],
     first_row: int,
@@ -206,6 +206,7 @@ def scan(
     times_s, current_a, voltage_v, probe_c = readings
     of_current, of_voltage, of_temperature = verdicts
     pack: Record = packs[0]
+    limits, wires = Limits(*plain_limits), latches[Watch.SENSE_WIRE.value :]
     for row in range(first_row, len(times_s)):
         time_s, rate = times_s[row], current_a[row, 0] / limits.capacity_ah
         step_s, marked_s = _pass_time(pack, time_s)
