@@ -11,6 +11,7 @@ from hypothesis import settings
 
 from cellfleet.app.api.application import create_app
 from cellfleet.app.settings import Settings
+from cellfleet.ingest.estimating import runs
 from cellfleet.ingest.estimating.worker import Worker
 from cellfleet.migrations import migrate
 from cellfleet.store.database import connect, run
@@ -149,6 +150,7 @@ class InProcess(Backend):
         self.app.router.routes[:], self.app.openapi_schema = first.router.routes, first.openapi()
 
     def restart_worker(self):
+        runs._templates.clear()
         self.worker = Worker(self.engine)
         with self.engine.begin() as connection:
             run(connection, "UPDATE progress SET worker = NULL")

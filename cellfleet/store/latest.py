@@ -29,7 +29,7 @@ def _encoded(rows: Sequence[tuple[str, Latest]]) -> Iterator[tuple[object, ...]]
     for places in arrays.alike([(each.fields, each.array.shape) for each in tables]):
         some, fields = [rows[place] for place in places], tables[places[0]].fields
         table = np.array([tables[place].array for place in places], np.float32)
-        names, by_name = " ".join(fields).encode() + b"\n", FieldTable(fields, table.swapaxes(0, 1))
+        names, by_name = " ".join(fields).encode() + b"\n", dict(zip(fields, table.swapaxes(0, 1), strict=True))
         soh_c, soh_r = (
             np.where(by_name[f"{name}_evidence"] == Evidence.SUFFICIENT, by_name[name], unknown)
             for name, unknown in (("soh_c", np.inf), ("soh_r", -np.inf))

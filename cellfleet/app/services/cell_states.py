@@ -1,6 +1,6 @@
 """Estimates as users see them: rounded, and "unknown" where the evidence is too thin."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ def rounded(values: Floats) -> Floats:
     return result
 
 
-def known(values: dict[str, Floats]) -> dict[str, Floats]:
+def known(values: Mapping[str, Floats]) -> dict[str, Floats]:
     """The same fields, with NaN for each health figure that lacks evidence."""
     shown = dict(values)
     for name, (relative, absolute) in _RESTING_ON.items():

@@ -1,5 +1,7 @@
 """A pack's newest estimates as users see them: each cell's, and what they add up to."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from cellfleet.app.services import cell_states
@@ -53,7 +55,7 @@ def summary(pack: Pack, newest: Latest | None) -> dict[str, object]:
     return {"time": moment(newest.time_s), **shown}
 
 
-def _of_mean_cell(values: dict[str, Floats], in_series: int) -> dict[str, float | int | None]:
+def _of_mean_cell(values: Mapping[str, Floats], in_series: int) -> dict[str, float | int | None]:
     """Energy and power are those of so many mean cells. Which cell limits them is not known."""
     lowest_v, highest_v = (float(values.get(name, [np.nan])[0]) for name in (LOWEST_CELL, HIGHEST_CELL))
     return (

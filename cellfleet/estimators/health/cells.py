@@ -88,7 +88,7 @@ def _solve(cells: Cells) -> tuple[Floats, Floats]:
         variances = np.maximum(variance, least)[:, None] * _WITH_CAPACITY + _OF_THEIR_OWN
         solve_each(information, expected, variances, values, doubt)
         square = (values[:, CAPACITY] - expected) ** 2 + doubt
-        usual = max((square @ others + _USUAL_SPREAD**2) / (np.count_nonzero(others) + 1), _LEAST_SPREAD**2)
+        usual = max(float(square @ others + _USUAL_SPREAD**2) / (int(others.sum()) + 1), _LEAST_SPREAD**2)
         variance = (_TAIL * usual + square) / (_TAIL + 1)
     return np.clip(values, -_MOST_DEPARTURE, _MOST_DEPARTURE), doubt
 
