@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfleet.estimators.core.compression import zstd
+from cellfleet.estimators.core.compression import quickly_decompressed, zstd
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Floats
 
@@ -67,6 +67,9 @@ def compress(data: bytes, readings: bool = False) -> bytes:
 
 
 def decompress(data: bytes, most_bytes: int) -> bytes:
+    body = quickly_decompressed(data, most_bytes)
+    if body is not None:
+        return body
     decompressor = zstd.ZstdDecompressor()
     with contextlib.suppress(zstd.ZstdError):
         if len(body := decompressor.decompress(data, most_bytes + 1)) > most_bytes:

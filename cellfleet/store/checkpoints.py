@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from cellfleet.store.database import columns, run
+from cellfleet.store.database import columns, fetch, run
 from cellfleet.store.frames import Span
 from cellfleet.store.partitions import WEEK_MS
+
+_AT_ONCE = 32  # the largest pack's takes a few megabytes
 
 
 class Checkpoint(NamedTuple):
@@ -22,8 +24,7 @@ def newest_before(connection: Connection, pack_id: str, time_ms: int) -> Checkpo
         SELECT pack_id, time_ms, samples, state FROM checkpoints
         WHERE pack_id = :id AND time_ms < :time_ms ORDER BY time_ms DESC LIMIT 1
     """
-    row = run(connection, query, id=pack_id, time_ms=time_ms).first()
-    return Checkpoint(*row) if row else None
+    return next((Checkpoint(*row) for row in fetch(connection, query, id=pack_id, time_ms=time_ms)), None)
 
 
 def without_past(connection: Connection, pack_ids: Sequence[str]) -> set[str]:
@@ -44,11 +45,14 @@ def add(connection: Connection, checkpoints: Sequence[Checkpoint]) -> None:
     if not checkpoints:
         return
     query = """
-        INSERT INTO checkpoints (pack_id, time_ms, samples, state) VALUES (:pack_id, :time_ms, :samples, :state)
+        INSERT INTO checkpoints (pack_id, time_ms, samples, state) SELECT * FROM unnest(
+            CAST(:pack AS text[]), CAST(:time AS bigint[]), CAST(:samples AS bigint[]), CAST(:state AS bytea[])
+        )
         ON CONFLICT (pack_id, time_ms) DO UPDATE SET samples = excluded.samples, state = excluded.state
     """
-    for checkpoint in checkpoints:
-        run(connection, query, **checkpoint._asdict())
+    distinct = list({saved[:2]: saved for saved in checkpoints}.values())
+    for first in range(0, len(distinct), _AT_ONCE):
+        run(connection, query, **columns(distinct[first : first + _AT_ONCE], "pack time samples state"))
     _thin(connection, checkpoints)
 
 

@@ -66,6 +66,7 @@ def connect(url: str, pool_size: int = 5) -> Engine:
     )
     event.listen(engine, "connect", _set_up_session)
     event.listen(engine, "begin", _set_up_transaction)
+    event.listen(engine, "do_execute", _execute_in_binary)
     event.listen(engine, "checkin", _drop_if_read_only)
     event.listen(engine, "handle_error", _read_only_as_outage)
     return engine
@@ -116,6 +117,18 @@ def run(connection: Connection, statement: str, **parameters: Any) -> CursorResu
     return connection.execute(_parsed(statement), parameters)
 
 
+def fetch(connection: Connection, statement: str, **parameters: Any) -> Sequence[Record]:
+    """All rows at once and in binary, which is several times as quick where they are many or hold bytes."""
+    return connection.execute(_parsed(statement), parameters, execution_options={"binary": True}).all()
+
+
+def _execute_in_binary(cursor: psycopg.Cursor[Any], statement: bytes, parameters: Any, context: Any) -> bool:
+    """True tells SQLAlchemy that the statement has been run."""
+    if is_asked := context is not None and "binary" in context.execution_options:
+        cursor.execute(statement, parameters, binary=True)
+    return is_asked
+
+
 @lru_cache(maxsize=512)
 def _parsed(statement: str) -> TextClause:
     return text(statement)
@@ -127,8 +140,9 @@ def columns(rows: Iterable[Sequence[Any]], names: str) -> dict[str, object]:
     return {name: array([row[place] for row in listed]) for place, name in enumerate(names.split())}
 
 
-def array(values: list[Any]) -> object:
+def array(items: Iterable[Any]) -> object:
     """A list as a parameter, written several times as quickly as the driver would."""
+    values = list(items)
     kinds = set(map(type, values))
     if kinds == {bytes}:
         return _Blobs(values)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from cellfleet.store import partitions
-from cellfleet.store.database import columns, run
+from cellfleet.store.database import columns, fetch, run
 from cellfleet.store.partitions import HOUR_MS
 
 
@@ -43,11 +43,11 @@ class Origin(NamedTuple):
 
 
 def add(connection: Connection, blocks: Sequence[Block], origin: Origin | None = None) -> None:
-    """Store the blocks that are new, and queue them for a worker."""
+    """Store the blocks that are new, and queue them for a worker: a row for each pack and hour."""
     if not blocks:
         return
     partitions.ensure(connection, "frames", (block.last_ms for block in blocks))
-    query = """
+    query = f"""
         WITH added AS (
             INSERT INTO frames (pack_id, first_ms, last_ms, kind, readings, payload, digest, uploads)
             SELECT *, CAST(:uploads AS text[]) FROM unnest(
@@ -56,7 +56,8 @@ def add(connection: Connection, blocks: Sequence[Block], origin: Origin | None =
             )
             ON CONFLICT DO NOTHING RETURNING pack_id, first_ms, last_ms
         )
-        INSERT INTO pending (pack_id, first_ms, last_ms) SELECT * FROM added
+        INSERT INTO pending (pack_id, first_ms, last_ms, frames)
+        SELECT pack_id, min(first_ms), max(last_ms), count(*) FROM added GROUP BY pack_id, last_ms / {HOUR_MS}
     """
     # Sorted, so that two senders of the same frames take their locks in one order.
     rows = ((*block, _digest(block.payload)) for block in sorted(blocks))
@@ -102,7 +103,7 @@ def extents(connection: Connection, spans: Sequence[Span], limit: int) -> dict[s
     found: dict[str, list[Extent]] = {span.pack_id: [] for span in spans}
     if spans:
         query = f"SELECT span.pack_id, last_ms, readings {_OVERLAPPING} ORDER BY last_ms"
-        for pack_id, last_ms, readings in run(connection, query, limit=limit, **_parameters(spans)):
+        for pack_id, last_ms, readings in fetch(connection, query, limit=limit, **_parameters(spans)):
             found[pack_id].append(Extent(last_ms, readings))
     return found
 
@@ -127,7 +128,7 @@ def payloads(connection: Connection, spans: Sequence[Span]) -> dict[str, list[by
     found: dict[str, list[bytes]] = {span.pack_id: [] for span in spans}
     if spans:
         query = f"SELECT span.pack_id, last_ms, digest, payload {_OVERLAPPING}"
-        for pack_id, _, _, payload in sorted(run(connection, query, limit=None, **_parameters(spans))):
+        for pack_id, _, _, payload in sorted(map(tuple, fetch(connection, query, limit=None, **_parameters(spans)))):
             found[pack_id].append(payload)
     return found
 

@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from cellfleet.estimators.core.contract import Estimates
 from cellfleet.estimators.core.samples import Flags, Floats, Integers
 from cellfleet.store import arrays, history_rows, makers, partitions
-from cellfleet.store.database import columns, run
+from cellfleet.store.database import array, columns, fetch, run
 from cellfleet.store.frames import Span
 from cellfleet.store.history_rows import FIELDS as FIELDS
 from cellfleet.store.makers import Maker
@@ -89,7 +89,7 @@ def read(
 ) -> History:
     """The first `limit` rows of a span, unthinned."""
     query = f"SELECT {_COLUMNS} FROM {table} WHERE {_IN_SPAN} ORDER BY time_ms LIMIT :limit"
-    return _decode([tuple(row) for row in run(connection, query, limit=limit, **span._asdict())], cells, cell)
+    return _decode([tuple(row) for row in fetch(connection, query, limit=limit, **span._asdict())], cells, cell)
 
 
 def last_hour(connection: Connection, pack_id: str, cells: int, before_ms: int) -> History:
@@ -131,7 +131,7 @@ def _rows_at(connection: Connection, pack_id: str, times_ms: Integers, is_hourly
 
 def _times(connection: Connection, table: Table, span: Span, limit: int | None) -> list[int]:
     query = f"SELECT ARRAY(SELECT time_ms FROM {table} WHERE {_IN_SPAN} ORDER BY time_ms LIMIT :limit)"
-    return list(run(connection, query, limit=limit, **span._asdict()).scalar_one())
+    return list(fetch(connection, query, limit=limit, **span._asdict())[0][0])
 
 
 def _at(connection: Connection, table: Table, pack_id: str, times_ms: list[int]) -> list[_Row]:
@@ -141,7 +141,7 @@ def _at(connection: Connection, table: Table, pack_id: str, times_ms: list[int])
         SELECT {_COLUMNS} FROM {table}
         WHERE pack_id = :id AND time_ms BETWEEN :first AND :last AND time_ms = ANY(CAST(:times AS bigint[]))
     """
-    rows = run(connection, query, id=pack_id, first=times_ms[0], last=times_ms[-1], times=times_ms)
+    rows = fetch(connection, query, id=pack_id, first=times_ms[0], last=times_ms[-1], times=array(times_ms))
     return [tuple(row) for row in rows]
 
 

@@ -10,7 +10,7 @@ from cellfleet.estimators.core.contract import Evidence
 from cellfleet.estimators.core.samples import Floats
 from cellfleet.estimators.core.table import FieldTable
 from cellfleet.store import arrays, makers
-from cellfleet.store.database import columns, run, to_ms
+from cellfleet.store.database import columns, fetch, run, to_ms
 from cellfleet.store.makers import Maker
 
 _VERSION = b"\1"
@@ -79,7 +79,7 @@ def get(connection: Connection, pack_id: str) -> Latest | None:
 
 def by_id(connection: Connection, pack_ids: Collection[str]) -> dict[str, Latest]:
     query = "SELECT pack_id, time_ms, on_board, estimator, model, payload FROM latest WHERE pack_id = ANY(:ids)"
-    rows = run(connection, query, ids=list(pack_ids))
+    rows = fetch(connection, query, ids=list(pack_ids))
     return {row.pack_id: Latest(row.time_ms / 1000, makers.stored(*row[2:5]), _decode(row.payload)) for row in rows}
 
 

@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.spec import Chemistry, PackSpec
 from cellfleet.store import alert_news
-from cellfleet.store.database import IN_SCOPE, Record, Scope, json_text, run
+from cellfleet.store.database import IN_SCOPE, Record, Scope, array, fetch, json_text, run
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,13 +79,13 @@ def hold(connection: Connection, pack: Pack) -> Pack:
 
 def by_id(connection: Connection, pack_ids: Collection[str], scope: Scope = None) -> dict[str, Pack]:
     query = f"{_SELECT} WHERE packs.id = ANY(:ids) AND {IN_SCOPE}"
-    return {row.id: _pack(row) for row in run(connection, query, ids=list(pack_ids), scope=scope)}
+    return {row[0]: _pack(row) for row in fetch(connection, query, ids=array(pack_ids), scope=scope)}
 
 
 def for_frames(connection: Connection, pack_ids: Collection[str]) -> dict[str, Pack]:
     """Packs to check frames against. Until this transaction ends, none is deleted or passes `shut_out_frames`."""
     query = f"{_SELECT} WHERE packs.id = ANY(:ids) FOR KEY SHARE OF packs"
-    return {row.id: _pack(row) for row in run(connection, query, ids=list(pack_ids))}
+    return {row[0]: _pack(row) for row in fetch(connection, query, ids=array(pack_ids))}
 
 
 def has_telemetry(connection: Connection, pack_id: str) -> bool:
@@ -158,7 +158,8 @@ def delete(connection: Connection, pack: Pack) -> None:
     shut_out_frames(connection, pack.id)
     # No worker has been at the pack since, so each frame that came meanwhile is still queued.
     query = """
-        DELETE FROM frames WHERE pack_id = :id AND last_ms = ANY(ARRAY(SELECT last_ms FROM pending WHERE pack_id = :id))
+        DELETE FROM frames USING pending WHERE frames.pack_id = :id AND pending.pack_id = :id
+        AND frames.last_ms BETWEEN pending.first_ms AND pending.last_ms
     """
     run(connection, query, id=pack.id)
     run(connection, "DELETE FROM deliveries WHERE alert_id IN (SELECT id FROM alerts WHERE pack_id = :id)", id=pack.id)

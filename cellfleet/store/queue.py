@@ -1,6 +1,6 @@
 """The work queue, and each pack's progress through its frames.
 
-A pending row is a stretch of a pack's clock whose estimates are out of date: a new frame, or all
+A pending row is a stretch of a pack's clock whose estimates are out of date: new frames, or all
 that follows a change of settings. Long stretches are `background` work. A row that is queued
 for a time to come waits for it.
 """
@@ -13,7 +13,7 @@ from uuid import UUID
 from sqlalchemy import Connection
 
 from cellfleet.estimators.core.contract import ESTIMATOR_VERSION
-from cellfleet.store.database import Record, columns, run
+from cellfleet.store.database import Record, array, columns, fetch, run
 
 # A worker that has a pack's state in memory gets this long before another replays it from a checkpoint.
 AFFINITY_S = 3
@@ -90,7 +90,7 @@ def claim(connection: Connection, worker: str, limit: int, background: bool = Fa
         WHERE due_at <= clock_timestamp()
         ORDER BY due_at LIMIT :limit FOR NO KEY UPDATE OF progress SKIP LOCKED
     """
-    claims = {row.pack_id: Claim(*row) for row in run(connection, query, worker=worker, limit=limit)}
+    claims = {row[0]: Claim(*row) for row in fetch(connection, query, worker=worker, limit=limit)}
     read_pending(connection, claims.values())
     return [claimed for claimed in claims.values() if claimed.pending]
 
@@ -104,8 +104,8 @@ def read_pending(connection: Connection, claims: Collection[Claim]) -> None:
     """
     for claimed in claims:
         claimed.pending.clear()
-    for row in run(connection, query, ids=list(by_id)) if by_id else ():
-        by_id[row.pack_id].pending.append(Pending(*row))
+    for row in fetch(connection, query, ids=array(by_id)) if by_id else ():
+        by_id[row[0]].pending.append(Pending(*row))
 
 
 def read_position(connection: Connection, claimed: Claim) -> None:
@@ -164,11 +164,11 @@ def begin_attempts(connection: Connection, pack_ids: Sequence[str]) -> None:
         INSERT INTO attempts SELECT unnest(CAST(:ids AS text[])), 1
         ON CONFLICT (pack_id) DO UPDATE SET unfinished = attempts.unfinished + 1
     """
-    run(connection, query, ids=list(pack_ids))
+    run(connection, query, ids=array(pack_ids))
 
 
 def end_attempts(connection: Connection, pack_ids: Sequence[str]) -> None:
-    run(connection, "UPDATE attempts SET unfinished = 0 WHERE pack_id = ANY(:ids)", ids=list(pack_ids))
+    run(connection, "UPDATE attempts SET unfinished = 0 WHERE pack_id = ANY(:ids)", ids=array(pack_ids))
 
 
 def fail(connection: Connection, claimed: Claim, error: str) -> None:
@@ -202,7 +202,8 @@ def statuses(connection: Connection, pack_ids: Collection[str]) -> dict[str, Rec
             FROM frames WHERE pack_id = progress.pack_id
         ) END AS recomputed
         FROM progress, LATERAL (
-            SELECT count(*) AS frames_pending, min(first_ms) AS outdated_from_ms, bool_or(background) AS background
+            SELECT coalesce(sum(frames), 0) AS frames_pending, min(first_ms) AS outdated_from_ms,
+                bool_or(background) AS background
             FROM pending WHERE pack_id = progress.pack_id AND {DUE}
         ) waiting WHERE pack_id = ANY(:ids)
     """

@@ -44,7 +44,7 @@ def backlog(connection: Connection, scope: Scope) -> Record:
     """`frames_pending`, `oldest_pending_s`, `packs` and `packs_failing`."""
     query = f"""
         SELECT * FROM (
-            SELECT count(*) AS frames_pending,
+            SELECT coalesce(sum(frames), 0) AS frames_pending,
                 coalesce(date_part('epoch', clock_timestamp() - min(queued_at) FILTER (WHERE NOT background)), 0)
                     AS oldest_pending_s
             FROM pending JOIN packs ON packs.id = pack_id WHERE {IN_SCOPE} AND {DUE}

@@ -15,7 +15,7 @@ CREATE TABLE pack_records (
     payload bytea NOT NULL
 );
 
-ALTER TABLE pending ADD background boolean NOT NULL DEFAULT false;
+ALTER TABLE pending ADD background boolean NOT NULL DEFAULT false, ADD frames integer NOT NULL DEFAULT 1;
 CREATE INDEX ON pending (pack_id) WHERE background;
 
 -- All that is there was made by the first estimator, with a model that was not noted.
