@@ -18,6 +18,7 @@ from cellfleet.app.embedded.broker_logins import NO_REVISION, MosquittoLogins, N
 from cellfleet.app.embedded.broker_users import User, Users
 from cellfleet.app.embedded.nats_requests import NatsRequests
 from cellfleet.app.embedded.supervisor import Child, Supervisor
+from cellfleet.app.embedded.sweeping import Sweeper
 from cellfleet.app.settings import Settings
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.ingest.formats.devices.presets import SOURCES
@@ -68,7 +69,7 @@ class BrokerKeeper:
         self._figures |= dict.fromkeys(FIGURES, 0.0)
         self._heartbeat = Heartbeat(engine, "broker", self._figures, settings.mqtt_port)
         self._users = Users(engine)
-        self._is_full = False
+        self._is_full, self._sweeper = False, Sweeper()
         self._output, self._replicas_due_s = BrokerLog(folder / "broker.log"), 0.0
 
     def serve(self, stop: threading.Event) -> None:
@@ -139,6 +140,8 @@ class BrokerKeeper:
                 if isinstance(self._config, Nats) and self._config.cluster:
                     self._nats().raise_replicas(self._config.cluster.replicas)
                 self._output.has_few_replicas = False
+            if isinstance(self._config, Nats) and not self._config.cluster and self._output.nats_port:
+                self._sweeper.tend(self._nats())
         except OSError as error:
             _log.warning("a request to the broker failed: %s", error)
 

@@ -14,16 +14,20 @@ SYSTEM_USER, STREAMS_USER = "cellfleet.connections", "cellfleet.streams"
 LOGINS = "$SYS.REQ.USER.AUTH"
 _INBOX, _SERVER = "_INBOX.keeper", "$SYS.REQ.SERVER"
 _STREAMS, _UPDATE = "$JS.API.STREAM.LIST", "$JS.API.STREAM.UPDATE"
+HOLDER = "cellfleet-holder"  # see sweeping.py
+_OF_MESSAGES, _OF_HOLDER = "$JS.API.{}.$MQTT_msgs", f"$JS.API.CONSUMER.{{}}.$MQTT_msgs.{HOLDER}"
+_SWEEPING = [*map(_OF_MESSAGES.format, ("STREAM.INFO", "STREAM.PURGE", "CONSUMER.LIST")), _OF_HOLDER.format("*")]
 PERMISSIONS = {
     SYSTEM_USER: {
         "publish": [f"{_SERVER}.*.CONNZ", f"{_SERVER}.*.KICK", "$SYS._INBOX.>"],
         "subscribe": [f"{_INBOX}.*", LOGINS],
     },
-    STREAMS_USER: {"publish": [_STREAMS, f"{_UPDATE}.*"], "subscribe": [f"{_INBOX}.*"]},
+    STREAMS_USER: {"publish": [_STREAMS, f"{_UPDATE}.*", *_SWEEPING], "subscribe": [f"{_INBOX}.*"]},
 }
 _OPEN, _CLOSED = 0, 1
 _ALL_CONNECTIONS = 1_000_000
-_GONE = "no such client"  # it left before it could be cut off
+# A client left before it could be cut off, or there is no such stream or consumer.
+_ABSENT = ("no such client", "stream not found", "consumer not found")
 
 
 class NatsLink:
@@ -100,16 +104,23 @@ class NatsRequests:
     def create_stream(self, config: dict[str, Any]) -> None:
         self._ask(STREAMS_USER, f"$JS.API.STREAM.CREATE.{config['name']}", config)
 
+    def of_messages(self, verb: str, question: dict[str, Any] | None = None) -> dict[str, Any]:
+        """A request about the stream that holds what was published at QoS 1."""
+        return self._ask(STREAMS_USER, _OF_MESSAGES.format(verb), question)
+
+    def of_holder(self, verb: str, question: dict[str, Any] | None = None) -> dict[str, Any]:
+        return self._ask(STREAMS_USER, _OF_HOLDER.format(verb), question)
+
     def _connections(self, question: dict[str, Any]) -> list[dict[str, Any]]:
         answer = self._ask(SYSTEM_USER, f"{_SERVER}.{{}}.CONNZ", question | {"auth": True})
         return answer.get("data", {}).get("connections") or []
 
-    def _ask(self, user: str, subject: str, question: dict[str, Any]) -> dict[str, Any]:
+    def _ask(self, user: str, subject: str, question: dict[str, Any] | None) -> dict[str, Any]:
         """`{}` in the subject stands for the server's id."""
         with closing(NatsLink(self.port, user, self.password)) as link:
             link.subscribe(inbox := f"{_INBOX}.{secrets.token_hex(8)}")
-            link.publish(subject.format(link.server_id), json.dumps(question), inbox)
+            link.publish(subject.format(link.server_id), "" if question is None else json.dumps(question), inbox)
             answer: dict[str, Any] = json.loads(next(link.messages())[1])
-        if "error" in answer and _GONE not in str(answer["error"]):
+        if "error" in answer and not any(words in str(answer["error"]) for words in _ABSENT):
             raise ConnectionError(f"NATS answered: {answer['error']}")
         return answer
