@@ -4,8 +4,9 @@ import contextlib
 import struct
 import threading
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import lru_cache
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,12 +36,28 @@ class UnknownFormatError(Exception):
     """A stored payload that this version must not try to read."""
 
 
+def sum_up(planes: NDArray[np.uint8], origin: int, step: int, scale: float) -> Floats:
+    """The readings that (bytes, rows, columns) of zigzag differences stand for."""
+    units = _UNZIGZAG.take(planes[0])
+    for place in range(1, len(planes)):
+        units ^= planes[place] * _PLANE_UNITS[place]
+    if planes.shape[2] > 1:
+        np.add.accumulate(units, axis=1, out=units)
+    np.add.accumulate(units, axis=0, out=units)
+    values: Floats = (units * step + origin) / scale
+    return values
+
+
+# A worker brings a compiled one, and a receiver one that skips what it does not look at.
+SumUp: TypeAlias = Callable[[NDArray[np.uint8], int, int, float], Floats]
+
+
 class Reader:
     """Takes consecutive pieces from bytes that may be cut short."""
 
-    def __init__(self, data: bytes, most_values: int) -> None:
+    def __init__(self, data: bytes, most_values: int, summing: SumUp = sum_up) -> None:
         self._data, self._offset, self._values_left = memoryview(data), 0, most_values
-        self._most_values = most_values
+        self._most_values, self.sum_up = most_values, summing
 
     def take(self, size: int) -> memoryview:
         if size > len(self._data) - self._offset:
@@ -114,16 +131,9 @@ def unpack_fixed(reader: Reader, decimals: int) -> Floats:
         raise InputError(f"an array's values take 1 to 8 bytes each, not {width}")
     count = rows * columns
     reader.spend(max(count, rows, columns))
-    bitmap = reader.take((count + 7) // 8 if any_missing else 0)
-    planes = np.frombuffer(reader.take(count * width), np.uint8).reshape(width, rows, columns)
-    # A live frame is small, so its time goes by the count of NumPy calls.
-    units = _UNZIGZAG.take(planes[0])
-    for place in range(1, width):
-        units ^= planes[place] * _PLANE_UNITS[place]
-    if columns > 1:
-        np.add.accumulate(units, axis=1, out=units)
-    np.add.accumulate(units, axis=0, out=units)
-    values: Floats = (units * step + origin) / 10.0**decimals
+    bitmap = reader.take((count + 7) // 8) if any_missing else b""
+    planes = np.ndarray((width, rows, columns), np.uint8, reader.take(count * width))
+    values = reader.sum_up(planes, origin, step, 10.0**decimals)
     if any_missing:
         missing = np.unpackbits(np.frombuffer(bitmap, np.uint8), count=count, bitorder="little")
         values[missing.reshape(rows, columns).view(np.bool_)] = np.nan

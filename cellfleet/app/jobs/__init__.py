@@ -19,7 +19,7 @@ from cellfleet.app.settings import Settings
 from cellfleet.ingest.heartbeat import database_fault
 from cellfleet.store.database import try_lock
 
-_BUSY_SHARE, _LONGEST_REST_S = 0.04, 60
+_BUSY_SHARE, _LONGEST_REST_S = 0.01, 60
 
 _log = logging.getLogger(__name__)
 

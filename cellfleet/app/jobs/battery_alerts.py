@@ -18,6 +18,7 @@ from cellfleet.store.alerts import Known
 from cellfleet.store.packs import Pack
 
 PERIOD_S = 5
+CAN_WAIT = True
 
 _PACKS_A_RUN = 5  # which bounds what the job takes from the estimates
 _SWAP_STANDS_S = 30 * 86_400.0

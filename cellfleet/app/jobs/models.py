@@ -8,6 +8,7 @@ from cellfleet.app.settings import Settings
 from cellfleet.store import bench_tests, pack_types, packs
 
 PERIOD_S = 1
+CAN_WAIT = True
 
 _BUDGET_S = 1.0
 _PACKS_A_RUN = 50

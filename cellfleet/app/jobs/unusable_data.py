@@ -16,6 +16,7 @@ from cellfleet.store.frames import Span
 from cellfleet.store.packs import Pack
 
 PERIOD_S = 5
+CAN_WAIT = True
 
 _FEWEST_IN_A_ROW = 3  # for a pack that has estimates: one damaged frame is no news
 _READINGS_LOOKED_AT = 1000

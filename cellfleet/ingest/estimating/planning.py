@@ -45,7 +45,7 @@ class Planner:
             turns.append(self._begin(connection, enrolled[claim.pack_id], claim, claim.pack_id in new))
         extents, short = frames.extents(connection, [turn.wanted for turn in turns], stored.BITE_BLOCKS), []
         for turn in turns:
-            turn.extents = stored.bite(extents[turn.pack.id])
+            turn.bite(extents[turn.pack.id])
             if background or not turn.claim.is_trusted or _is_short(connection, turn, extents[turn.pack.id]):
                 short.append(turn)
             else:
@@ -74,7 +74,7 @@ class Planner:
         taken, readings = [], 0
         for turn in turns:
             if readings < most_readings:
-                readings += sum(extent.readings for extent in turn.extents)
+                readings += turn.readings
                 taken.append(turn)
             elif turn.run.position_ms == turn.claim.position_ms:
                 self._runs.keep(turn.claim.turn, turn.run)
@@ -94,8 +94,10 @@ def _has_run_ahead(claim: Claim) -> bool:
     A clock that is always ahead does no harm, and its frames do not wait.
     """
     horizon_ms = to_ms(time.time() + _CLOCK_ERROR_S)
+    if claim.reached_ms <= horizon_ms:
+        return False
     arrived_ms = [row.last_ms for row in claim.pending if not row.background]
-    return claim.reached_ms > horizon_ms and bool(arrived_ms) and max(arrived_ms) <= horizon_ms
+    return bool(arrived_ms) and max(arrived_ms) <= horizon_ms
 
 
 def _is_short(connection: Connection, turn: Turn, extents: list[Extent]) -> bool:

@@ -18,7 +18,7 @@ from cellfleet.estimators.core.samples import (
 )
 from cellfleet.ingest.formats.frames import KINDS, decode_frame
 from cellfleet.ingest.receiving.fitting import as_meant
-from cellfleet.store import frames
+from cellfleet.store import arrays, frames
 from cellfleet.store.database import to_ms
 from cellfleet.store.frames import Extent, Span
 from cellfleet.store.packs import Pack
@@ -63,29 +63,34 @@ def no_samples(pack: Pack) -> Samples:
     return Samples.empty(0 if pack.spec.totals_only else pack.spec.cells)
 
 
-def decode(span: Span, payloads: Sequence[bytes], pack: Pack) -> Stretch:
-    def inside(time_s: Floats) -> Flags:
-        return (time_s > span.after_ms / 1000) & (time_s <= span.until_ms / 1000)
-
-    def holds(time_s: float) -> bool:
-        return span.after_ms < to_ms(time_s) <= span.until_ms
-
+def decode(span: Span, payloads: Sequence[bytes], pack: Pack, summing: arrays.SumUp = arrays.sum_up) -> Stretch:
     parts, captures, on_board = [], dict[tuple[float, int], Capture](), []
-    for frame in map(decode_frame, payloads):
+    for payload in payloads:
+        frame = decode_frame(payload, None, summing)
         if isinstance(frame, Samples):
-            parts.append(frame if holds(frame.time_s[0]) and holds(frame.time_s[-1]) else frame[inside(frame.time_s)])
+            is_whole = _holds(span, frame.time_s[0]) and _holds(span, frame.time_s[-1])
+            # A battery may have turned out to be a block of cells, or not.
+            part = as_meant(pack, frame if is_whole else frame[_inside(span, frame.time_s)])
+            parts.append(part.as_totals() if pack.spec.totals_only else part)
         elif isinstance(frame, Estimates):
-            on_board.append(frame.rows(inside(frame.time_s)))
-            on_board[-1].events.extend(event for event in frame.events if holds(event.time_s))
-        elif holds(frame.time_s):
+            on_board.append(frame.rows(_inside(span, frame.time_s)))
+            on_board[-1].events.extend(event for event in frame.events if _holds(span, event.time_s))
+        elif _holds(span, frame.time_s):
             captures[frame.time_s, frame.cell] = frame
-    parts = [as_meant(pack, part) for part in parts]  # a battery may have turned out to be a block of cells, or not
-    if pack.spec.totals_only:
-        parts = [part.as_totals() for part in parts]
+    if len(parts) == len(payloads) == 1:  # as for most live frames. A stored one is in order
+        return Stretch(parts[0], [], [], [])
     samples = merge(parts, highest_cell_v(pack)) if parts else no_samples(pack)
     overlapping = parts if len(samples) < sum(map(len, parts)) else []
     conflicts_s = [time_s for part in overlapping for time_s in disagreeing_s(part, _around(samples, part)).tolist()]
     return Stretch(samples, [captures[key] for key in sorted(captures)], on_board, conflicts_s)
+
+
+def _inside(span: Span, time_s: Floats) -> Flags:
+    return (time_s > span.after_ms / 1000) & (time_s <= span.until_ms / 1000)
+
+
+def _holds(span: Span, time_s: float) -> bool:
+    return span.after_ms < to_ms(time_s) <= span.until_ms
 
 
 def _around(samples: Samples, part: Samples) -> Samples:

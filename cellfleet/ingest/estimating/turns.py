@@ -27,8 +27,9 @@ class Turn:
     run: Run
     outdated_from_ms: int = field(init=False)
     wanted: Span = field(init=False)  # from where the run stood to the end of all that is out of date
+    span: Span = field(init=False)  # the part of that which this turn takes
     id: UUID = field(default_factory=uuid4)
-    extents: list[Extent] = field(default_factory=list)
+    readings: int = 0
     points: list[history.Point] = field(default_factory=list)
     hourly_points: list[history.Point] = field(default_factory=list)
     found: list[Event] = field(default_factory=list)
@@ -39,13 +40,15 @@ class Turn:
 
     def __post_init__(self) -> None:
         self.outdated_from_ms = self.claim.pending[0].first_ms
-        self.wanted = Span(self.pack.id, self.run.position_ms, max(self.claim.until_ms, self.run.position_ms))
+        self.span = self.wanted = Span(
+            self.pack.id, self.run.position_ms, max(self.claim.until_ms, self.run.position_ms)
+        )
 
-    @property
-    def span(self) -> Span:
-        """As much of what is wanted as one turn takes."""
-        pack_id, after_ms, until_ms = self.wanted
-        return Span(pack_id, after_ms, min(until_ms, self.extents[-1].last_ms)) if self.extents else self.wanted
+    def bite(self, extents: list[Extent]) -> None:
+        """Settle how much of what is wanted this turn takes."""
+        if taken := stored.bite(extents):
+            self.span = Span(self.pack.id, self.wanted.after_ms, min(self.wanted.until_ms, taken[-1].last_ms))
+            self.readings = sum([extent.readings for extent in taken])
 
     @property
     def written(self) -> Span:

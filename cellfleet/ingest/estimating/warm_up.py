@@ -10,6 +10,8 @@ from cellfleet.estimators.core.samples import Samples
 from cellfleet.estimators.core.spec import Chemistry, PackSpec
 from cellfleet.estimators.monitors.standard import monitors_for
 from cellfleet.estimators.tracker import Tracker
+from cellfleet.ingest.estimating.unpacking import sum_up
+from cellfleet.ingest.formats.frames import decode_frame, encode_frame
 from cellfleet.store.database import lock, try_lock
 
 _SPEC = PackSpec(cells=1, capacity_ah=60)
@@ -25,6 +27,7 @@ def warm_up(engine: Engine) -> None:
         estimator, samples = make_estimator(builtin_model("nmc"), _SPEC), _load_then_rest(3.7)
         estimator.advance(estimator.start(), samples, np.ones(len(samples), np.bool_))
     _track("nmc", 3.7)
+    decode_frame(encode_frame(_load_then_rest(3.7)), None, sum_up)
 
 
 def _track(chemistry: Chemistry, voltage_v: float) -> None:

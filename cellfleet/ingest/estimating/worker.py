@@ -15,6 +15,7 @@ from cellfleet.ingest.estimating.evidence import EvidenceKeeper
 from cellfleet.ingest.estimating.lookout import Lookout
 from cellfleet.ingest.estimating.planning import Planner
 from cellfleet.ingest.estimating.turns import Turn
+from cellfleet.ingest.estimating.unpacking import sum_up
 from cellfleet.ingest.estimating.warm_up import warm_up
 from cellfleet.ingest.heartbeat import Heartbeat, database_fault
 from cellfleet.store import (
@@ -133,7 +134,7 @@ class Worker:
         looks = self._lookout.look(connection, self._heartbeat.name, enrolled, looked_at)
         payloads = frames.payloads(connection, [turn.span for turn in turns])
         # One step for all packs and then the next, since the processor is quicker at what it has just done.
-        stretches = [stored.decode(turn.span, payloads.pop(turn.pack.id), turn.pack) for turn in turns]
+        stretches = [stored.decode(turn.span, payloads.pop(turn.pack.id), turn.pack, sum_up) for turn in turns]
         for turn, stretch in zip(turns, stretches, strict=True):
             turn.estimate(stretch)
             if turn.rewrites and turn.has_nothing_to_show:
@@ -162,7 +163,7 @@ class Worker:
     def _remember(self, turn: Turn) -> None:
         self._figures["turns"] += 1
         self._figures["rewinds"] += turn.outdated_from_ms <= turn.claim.position_ms
-        self._figures["cell_samples"] += sum(extent.readings for extent in turn.extents)
+        self._figures["cell_samples"] += turn.readings
         self._planner.remember(turn)
         if not turn.is_behind:
             self._lookout.forget(turn.pack.id)

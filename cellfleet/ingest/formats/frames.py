@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, TypeAdapter, ValidationError
 from pydantic_core import to_json
 
@@ -80,7 +81,7 @@ def encode_frame(frame: Frame) -> bytes:
     return _HEADER.pack(MAGIC, VERSION, kind, _ZSTD) + arrays.compress(body, readings=not isinstance(frame, Estimates))
 
 
-def decode_frame(payload: bytes, remarks: list[str] | None = None) -> Frame:
+def decode_frame(payload: bytes, remarks: list[str] | None = None, summing: arrays.SumUp = arrays.sum_up) -> Frame:
     """Read a frame in either form. Anything else raises an `InputError` that says what is wrong.
 
     What the sender should know about a frame that can be read is added to `remarks`.
@@ -89,11 +90,24 @@ def decode_frame(payload: bytes, remarks: list[str] | None = None) -> Frame:
         raise InputError(f"a frame may take at most {MAX_FRAME_BYTES:,} bytes; send it in parts")
     try:
         is_packed = payload.startswith(MAGIC)
-        frame = _decode_binary(payload) if is_packed else decode_json(payload, MAX_FRAME_VALUES, remarks)
+        frame = _decode_binary(payload, summing) if is_packed else decode_json(payload, MAX_FRAME_VALUES, remarks)
     except ValidationError as error:
         raise InputError(describe(error)) from None
     _check(frame)
     return frame
+
+
+def skim(payload: bytes) -> Samples | None:
+    """Check packed, compressed samples, but unpack only their times: all readings are NaN. None for other frames."""
+    if not payload.startswith(_HEADER.pack(MAGIC, VERSION, KINDS[Samples], _ZSTD)):
+        return None
+    frame = decode_frame(payload, None, _times_only)
+    return frame if isinstance(frame, Samples) else None
+
+
+def _times_only(planes: NDArray[np.uint8], origin: int, step: int, scale: float) -> Floats:
+    is_time = scale == 10.0**resolution.TIME_DECIMALS
+    return arrays.sum_up(planes, origin, step, scale) if is_time else np.full(planes.shape[1:], np.nan)
 
 
 def is_compressed(payload: bytes) -> bool:
@@ -146,7 +160,7 @@ def _take_json(reader: arrays.Reader) -> bytes:
     return bytes(reader.take(length))
 
 
-def _decode_binary(payload: bytes) -> Frame:
+def _decode_binary(payload: bytes, summing: arrays.SumUp) -> Frame:
     if len(payload) < _HEADER.size:
         raise InputError("the frame is cut short")
     _, version, kind, compression = _HEADER.unpack_from(payload)
@@ -159,7 +173,7 @@ def _decode_binary(payload: bytes) -> Frame:
     body = payload[_HEADER.size :]
     if compression == _ZSTD:
         body = arrays.decompress(body, _MAX_BODY_BYTES)
-    reader = arrays.Reader(body, MAX_FRAME_VALUES)
+    reader = arrays.Reader(body, MAX_FRAME_VALUES, summing)
     frame = _DECODERS[kind](reader)
     reader.finish()
     return frame

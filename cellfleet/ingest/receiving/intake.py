@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from itertools import pairwise
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, overload
 
 import numpy as np
 from sqlalchemy import Connection
@@ -17,7 +17,7 @@ from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import TIME_DECIMALS, Capture, Flags, Floats, Samples, merge
 from cellfleet.ingest.estimating.stored import highest_cell_v
 from cellfleet.ingest.formats import gbt32960
-from cellfleet.ingest.formats.frames import KINDS, Frame, decode_frame, encode_frame, is_compressed
+from cellfleet.ingest.formats.frames import KINDS, Frame, decode_frame, encode_frame, is_compressed, skim
 from cellfleet.ingest.receiving import fitting, topics
 from cellfleet.store import frames, packs, retention, set_aside, vehicle_gauges
 from cellfleet.store.database import to_ms
@@ -110,6 +110,8 @@ def _check_message(connection: Connection, message: Message, enrolled: dict[str,
         where = f" in fleet {message.fleet_id}" if message.fleet_id else ""
         return _refuse("unknown_pack", f"no pack {message.pack_id} is enrolled{where}")
     try:
+        if message.dialect == "cellfleet" and (plain := _as_it_came(pack, message.payload, kept_from_s)):
+            return plain
         sent = _decode(connection, message, pack, remarks)
         if sent is None:
             return _Checked([], Outcome())
@@ -135,6 +137,19 @@ def _check_message(connection: Connection, message: Message, enrolled: dict[str,
         return _refuse("malformed", f"the frame could not be read ({type(error).__name__})")
 
 
+def _as_it_came(pack: Pack, payload: bytes, kept_from_s: float) -> _Checked | None:
+    """The usual live frame: one block with every cell and a good clock. Its readings can wait for the worker."""
+    cells = pack.spec.cells
+    if cells == 1 or pack.spec.totals_only or (samples := skim(payload)) is None or samples.cells != cells:
+        return None
+    first_s, last_s, rows = samples.time_s.item(0), samples.time_s.item(-1), len(samples.time_s)
+    if not (_is_a_block(samples, payload) and _possible(first_s, kept_from_s) and _possible(last_s, kept_from_s)):
+        return None
+    return _Checked(
+        [Block(pack.id, to_ms(first_s), to_ms(last_s), KINDS[Samples], rows * cells, payload)], Outcome(rows)
+    )
+
+
 def _decode(connection: Connection, message: Message, pack: Pack, remarks: list[str]) -> Frame | None:
     if message.dialect != "gbt32960":
         return decode_frame(message.payload, remarks)
@@ -157,7 +172,7 @@ def _check_frame(pack: Pack, frame: Frame, payload: bytes, kept_from_s: float) -
         outcome, refused = Outcome(int(possible.sum()), "clock", reason), encode_frame(frame[~possible])
         frame = frame[possible]
     elif isinstance(frame, Samples) and _is_a_block(frame, payload):
-        return _Checked([block(pack, frame, payload, times_s)], outcome, None, _gauges(pack, [frame]))
+        return _Checked([block(pack, frame, payload)], outcome, None, _gauges(pack, [frame]))
     if np.ptp(times_s[possible]) > LONGEST_FRAME_DAYS * 86_400:
         return _refuse("clock", f"a frame may span at most {LONGEST_FRAME_DAYS:,} days")
     pieces = list(_pieces(pack, frame))
@@ -170,13 +185,15 @@ def _gauges(pack: Pack, pieces: list[Frame]) -> list[vehicle_gauges.Reading]:
     return [reading for piece in samples for reading in vehicle_gauges.readings_of(pack.id, piece)]
 
 
-def _possible(times_s: Floats, kept_from_s: float) -> Flags:
+@overload
+def _possible(times_s: float, kept_from_s: float) -> bool: ...
+@overload
+def _possible(times_s: Floats, kept_from_s: float) -> Flags: ...
+def _possible(times_s: float | Floats, kept_from_s: float) -> bool | Flags:
     return (times_s >= max(EARLIEST_S, kept_from_s)) & (times_s <= time.time() + MOST_AHEAD_S)
 
 
 def _times_s(frame: Frame) -> Floats:
-    if isinstance(frame, Samples):
-        return frame.time_s.round(TIME_DECIMALS)
     events_s = [event.time_s for event in frame.events] if isinstance(frame, Estimates) else []
     return np.round(np.append(frame.time_s, events_s), TIME_DECIMALS)
 
@@ -225,8 +242,8 @@ def _pieces(pack: Pack, frame: Frame) -> Iterator[Frame]:
             yield replace(frame.rows(inside[: len(frame)]), events=events)
 
 
-def block(pack: Pack, piece: Frame, payload: bytes, times_s: Floats | None = None) -> Block:
-    times_s = _times_s(piece) if times_s is None else times_s
+def block(pack: Pack, piece: Frame, payload: bytes) -> Block:
+    times_s = _times_s(piece)
     readings = len(piece.voltage_v) if isinstance(piece, Capture) else len(times_s) * pack.spec.followed.cells
     first_ms, last_ms = to_ms(times_s.min()), to_ms(times_s.max())
     return Block(pack.id, first_ms, last_ms, KINDS[type(piece)], readings, payload)

@@ -16,4 +16,4 @@ def test_slow_jobs_rest_longer_once_many_packs_send_at_once(backend, monkeypatch
     monkeypatch.setattr(worker, "_BUSY_PACKS", 3)
     monkeypatch.setattr(worker, "_BUSY_S", 600)
     assert rests_s(2) == [ageing.PERIOD_S, webhooks.PERIOD_S]
-    assert rests_s(3) == [25, webhooks.PERIOD_S]
+    assert rests_s(3) == [60, webhooks.PERIOD_S]
