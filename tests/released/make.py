@@ -26,6 +26,7 @@ SPOOLED_SAMPLES = 25
 _PATHS = [
     *(f"/v1/{name}" for name in ("fleets", "keys", "alerts?kind=thermal_runaway", "set-aside", "reuse-decisions")),
     *(f"/v1/{name}" for name in ("reuse-policies/strict", "models/fitted", "packs/starter/captures")),
+    *(f"/v1/{name}" for name in ("people", "packs/car/certificate-links", "packs/dongle")),
     *(
         f"/v1/packs/{pack}{part}"
         for pack in ("car", "starter", "on-board")
@@ -45,6 +46,7 @@ def make(folder, scratch):
     cellfleet("fit", *sorted((scratch / "tests").glob("*.csv")), *fit)
     (folder / "model-nmc.json").write_text(json.dumps(json.loads((scratch / "nmc.json").read_text())))
     (folder / "model-lead-acid.json").write_text(builtin_model("lead-acid").model_dump_json())
+    (folder / "model-with-ageing.json").write_text(builtin_model("nmc").model_dump_json())
     with Server(scratch) as server:
         server.http.put("/v1/models/fitted", content=(folder / "model-nmc.json").read_bytes()).raise_for_status()
         car = _fill(server, samples)
@@ -62,6 +64,7 @@ def make(folder, scratch):
 def _fill(server, samples):
     car, on_board = server.enrol(id="car", model="fitted"), server.enrol(id="on-board")
     starter = server.enrol(id="starter", model="lead-acid", cells=1, vehicle="car")
+    server.enrol(id="dongle", source="wican")
     burning = {"time": [samples.time_s[-1] + 5], "current_a": [0], "voltage_v": [[5, 5, 5]], "temperature_c": [[150]]}
     server.publish(car, samples, burning, b"not a frame")
     tracker = Tracker(builtin_model("nmc"), PackSpec(cells=3, capacity_ah=50))
@@ -73,6 +76,9 @@ def _fill(server, samples):
     cell_id = server.get("/v1/reuse-candidates", pack="car")["items"][0]["cell_id"]
     for method, path, body in (
         ("PUT", "/v1/reuse-policies/strict", {}),
+        ("POST", "/v1/people", {"name": "An operator", "email": "operator@fleet.example", "role": "operator"}),
+        ("POST", "/v1/packs/car/certificate-links", {"note": "for a buyer"}),
+        ("POST", "/v1/fleets/depot/feeds", {"source": "tesla"}),
         ("POST", "/v1/reuse-decisions", {"cell_ids": [cell_id], "decision": "hold", "note": "look again"}),
         ("PUT", f"/v1/alerts/{server.get('/v1/alerts?kind=thermal_runaway')['items'][0]['id']}/acknowledgement", {}),
     ):

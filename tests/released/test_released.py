@@ -12,7 +12,7 @@ from cellfleet.vehicle import Broker, Unit
 from tests.released.make import SPOOLED_SAMPLES
 from tests.servers import Server
 
-pytestmark = pytest.mark.parametrize("release", ["0.1.0"])
+pytestmark = pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
 
 HERE = Path(__file__).parent
 
@@ -29,10 +29,12 @@ def assert_still_says(now, then, where):
         assert now == then, where
 
 
-@pytest.mark.parametrize("chemistry", ["nmc", "lead-acid"])
-def test_its_model_files_open(release, chemistry):
-    text = (HERE / release / f"model-{chemistry}.json").read_text()
-    assert_still_says(parse_model(text).model_dump(mode="json"), json.loads(text), chemistry)
+def test_its_model_files_open(release):
+    files = sorted((HERE / release).glob("model-*.json"))
+    assert len(files) >= 2
+    for file in files:
+        text = file.read_text()
+        assert_still_says(parse_model(text).model_dump(mode="json"), json.loads(text), file.name)
 
 
 def test_its_database_answers_as_it_did_and_takes_its_spool(release, new_database, tmp_path):

@@ -15,7 +15,7 @@ def critical(backend, pack):
     return backend.get("/v1/alerts", pack=pack["id"], severity="critical")["items"]
 
 
-@pytest.mark.parametrize("cause", ["a late sample", "a new setting", "an upgrade"])
+@pytest.mark.parametrize("cause", ["a late sample", "a new setting", "an upgrade", "a newer estimator"])
 def test_a_fire_is_seen_at_once_while_the_history_is_made_again(backend, monkeypatch, cause):
     samples, pack = days_of_use(5, sample_s=20), backend.enrol()
     path, end_s = f"/v1/packs/{pack['id']}", samples.time_s[-1]
@@ -26,6 +26,9 @@ def test_a_fire_is_seen_at_once_while_the_history_is_made_again(backend, monkeyp
         backend.send(pack, samples[:1])
     elif cause == "a new setting":
         backend.http.patch(path, json={"nominal_voltage_v": 12})
+    elif cause == "a newer estimator":
+        with backend.engine.begin() as connection:
+            connection.exec_driver_sql("UPDATE progress SET estimator = 1")
     else:
         monkeypatch.setattr(checkpoint, "STATE_VERSION", 99)
         backend.restart_worker()

@@ -12,7 +12,8 @@ from hypothesis.extra.numpy import arrays
 from cellfleet.estimators.core.contract import CORE_FIELDS, Estimates, Event
 from cellfleet.estimators.core.errors import InputError
 from cellfleet.estimators.core.samples import Capture, Samples, merge
-from cellfleet.ingest.formats.frames import MAX_FRAME_BYTES, decode_frame, encode_frame
+from cellfleet.ingest.estimating.unpacking import sum_up
+from cellfleet.ingest.formats.frames import MAX_FRAME_BYTES, decode_frame, encode_frame, skim
 
 EXAMPLE = {
     "time": [1797724800.0, 1797724801.0],
@@ -165,3 +166,14 @@ def test_merging_ignores_order_and_repeats(whole, random):
     rows = [whole[row : row + 1] for row in range(len(whole))] * 2
     random.shuffle(rows)
     assert_same(merge([merge(rows[:1]), merge(rows[1:])]), merge([whole]))
+
+
+@given(samples())
+def test_the_workers_and_the_receivers_quicker_ways_read_what_the_plain_one_does(sent):
+    payload = encode_frame(sent)
+    plain, skimmed = decode_frame(payload), skim(payload)
+    assert_same(decode_frame(payload, None, sum_up), plain)
+    blank = (np.full_like(values, np.nan) for values in (plain.current_a, plain.voltage_v, plain.temperature_c))
+    assert_same(skimmed, Samples(plain.time_s, *blank))
+    with pytest.raises(InputError):
+        skim(payload[:-1])

@@ -168,3 +168,12 @@ def test_an_oversize_body_is_refused(backend, streamed):
 def test_the_rate_limit_is_per_sender():
     rate = RateLimit(per_s=1e-6, burst=2)
     assert [rate.allow(sender) for sender in "aaab"] == [True, True, False, True]
+
+
+def test_frames_that_come_together_share_a_row_of_the_queue_and_are_each_counted(backend):
+    pack, payloads = backend.enrol(), [payload_of(frame(DAY_S + second)) for second in (0, 10, 20)]
+    with backend.engine.begin() as connection:
+        intake.take(connection, [intake.Message(pack["fleet"], pack["id"], payload) for payload in payloads])
+        assert run(connection, "SELECT count(*) FROM pending").scalar() == 1
+    assert backend.get(f"/v1/packs/{pack['id']}")["frames_pending"] == backend.get("/v1/ingest")["frames_pending"] == 3
+    assert backend.settle(pack)["samples_stored"] == 3
