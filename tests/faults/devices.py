@@ -15,6 +15,7 @@ _EVERY_S = 0.5
 _FIRST_A, _STEP_A = -5.0, -0.01  # so the current tells which message a sample was
 _IN_FLIGHT_S = 5.0  # from sending to stamping, on a loaded machine
 _FRAMED_S = 12.0  # by then a message that was heard has left the translator
+_REDELIVERY_S = 20.0  # NATS waits 10 s before it sends again what a receiver left unacknowledged
 _BUNCHED_S = 0.05
 _MOST_HELD_UP = 0.2  # of a device's messages. One that waits for the translator until the next has come makes no sample
 _FEED_SIGNALS = [{"quantity": "current_a", "path": "amps"}, {"quantity": "voltage_v", "path": "volts"}]
@@ -49,13 +50,14 @@ class _Sender:
     def is_heard(self):
         return (self._deployment.ask(f"/v1/packs/{self.enrolled['id']}") or {}).get("samples_stored")
 
-    def finish(self):
-        """Wait until its last message is stored. If that was lost, it sends another."""
+    def finish(self, outages_s):
+        """Wait until its last message is stored, and those that are delivered again. It repeats a lost last one."""
+        redelivered_s = time.time() + _REDELIVERY_S
 
         def has_arrived():
             items = self._deployment.telemetry(self.enrolled)
             if items and _number(items[-1]) == len(self.sent_s) - 1:
-                return True
+                return not self.missing(items, outages_s) or time.time() > redelivered_s or time.sleep(0.2)
             if time.time() - self.sent_s[-1] > _FRAMED_S:
                 self._publish_next()
             return time.sleep(0.2)
@@ -68,17 +70,21 @@ class _Sender:
         assert (np.diff(numbers) > 0).all(), f"{self.enrolled['id']} has samples twice or out of order: {numbers}"
         for number, item in zip(numbers, items, strict=True):
             assert item["voltage_v"] == _moment(number).cells_v
-        unexplained = [
+        unexplained = self.missing(items, outages_s)
+        self._check_promise(times_s, sent_s[numbers], unexplained)
+        return len(unexplained)
+
+    def missing(self, items, outages_s):
+        """The messages that are not stored, and that no outage explains."""
+        return [
             number
-            for before, after in itertools.pairwise(numbers)
+            for before, after in itertools.pairwise(map(_number, items))
             for number in range(before + 1, after)
             if not any(
-                sent_s[before] <= end_s and start_s <= min(sent_s[after], sent_s[number] + _IN_FLIGHT_S)
+                self.sent_s[before] <= end_s and start_s <= min(self.sent_s[after], self.sent_s[number] + _IN_FLIGHT_S)
                 for start_s, end_s in outages_s
             )
         ]
-        self._check_promise(times_s, sent_s[numbers], unexplained)
-        return len(unexplained)
 
     def _publish_until_stopped(self):
         while not self._stopping.wait(_EVERY_S):

@@ -277,7 +277,7 @@ def _check(deployment, vehicle, calm):
 
 def _check_sender(deployment, sender, outages_s):
     """Its estimates must be those of the samples that were stored."""
-    sender.finish()
+    sender.finish(outages_s)
     pack, items = deployment.settle(sender.enrolled), deployment.telemetry(sender.enrolled)
     times_s = [_seconds(item["time"]) for item in items]
     held_up = sender.check(items, np.array(times_s), outages_s)

@@ -103,15 +103,15 @@ def test_frames_that_are_not_yet_estimated_are_never_dropped(backend):
 def test_a_late_frame_that_races_with_retention_wipes_nothing(backend, monkeypatch):
     pack, samples, _ = month_stored(backend)
     hours = set(backend.history(pack)["time_s"] // 3600)
-    decode, dropping = intake.decode_frame, []
+    skim, dropping = intake.skim, []
 
-    def drop_meanwhile(payload, remarks):
+    def drop_meanwhile(payload):
         dropping.append(pool.submit(retain, backend, raw_retention_days=7))
         wait_for(lambda: dropping[0].done() or backend.waits_for_a_lock())
-        return decode(payload)
+        return skim(payload)
 
     with ThreadPoolExecutor() as pool:
-        monkeypatch.setattr(intake, "decode_frame", drop_meanwhile)
+        monkeypatch.setattr(intake, "skim", drop_meanwhile)
         backend.send(pack, replace(samples[:1], time_s=samples.time_s[:1] + 1))
         dropping[0].result()
     backend.settle(pack)

@@ -30,6 +30,7 @@ from tests.servers import DAY_S
 FLEET = "dashboard"
 WEAK_CELL = 5
 MARKUP = "<img src=x onerror=alert(1)>\"'><b id=injected>&amp;"
+ADMIN_PAGES = {path for path in PAGES if path.startswith("/admin")}
 _fleets = count()
 
 
@@ -171,9 +172,12 @@ def test_markup_in_names_and_notes_stays_text_on_every_page(page, server):
     ):
         server.http.request(method, f"/v1/{path}", json=body).raise_for_status()
     sign_in(page, server, role="admin", fleet=fleet, name=MARKUP)
-    for path in set(PAGES) - {"/add-pack", "/ingest", "/reuse/sets"}:
+    nameless = {"/add-pack", "/ingest", "/feeds", *ADMIN_PAGES - {"/admin"}}
+    nameless |= {f"/reuse/{name}" for name in ("sets", "set", "stock", "tests", "cell")}
+    for path in sorted(PAGES):
         page.goto(path.format(id=pack["id"], cell=cell["cell"]), wait_until="networkidle")
-        expect(page.locator("main")).to_contain_text(MARKUP)
+        if path not in nameless:
+            expect(page.locator("main")).to_contain_text(MARKUP)
         assert page.locator("#injected, img[src=x]").count() == 0, path
     server.http.delete("/v1/reuse-policies/with-markup")
 
@@ -314,7 +318,7 @@ def test_an_admin_of_one_fleet_makes_a_key_for_it_and_revokes_that(page, server)
 
 def test_a_viewer_is_offered_nothing_that_changes_anything(page, server, car):
     sign_in(page, server, role="viewer")
-    for path in sorted(set(PAGES) - {"/", "/add-pack", "/admin", "/reuse/decisions"}):
+    for path in sorted(set(PAGES) - {"/", "/add-pack", "/reuse/decisions", *ADMIN_PAGES}):
         page.goto(path.format(id=car["id"], cell=WEAK_CELL), wait_until="networkidle")
         offered = set(page.locator("main button:not([data-do=shift])").all_inner_texts())
         assert offered <= {"Download", "Propose sets", "Previous", "Next"}, path

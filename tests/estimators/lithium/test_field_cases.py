@@ -68,7 +68,7 @@ def test_pieces_restarts_and_reported_rows_change_nothing():
         saved, state = save_state(state), tracker.start()
         assert load_state(saved, into=state)
     np.testing.assert_array_equal([soc[time_s] for time_s in whole.time_s], whole.values["soc"])
-    np.testing.assert_equal(tracker.believe(state), belief)
+    np.testing.assert_equal(dict(tracker.believe(state)), dict(belief))
 
 
 def test_the_clocks_offset_and_a_current_per_cell_change_nothing():

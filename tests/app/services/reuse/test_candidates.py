@@ -39,7 +39,8 @@ def test_grades_follow_the_telemetry_as_soon_as_it_is_estimated(backend):
 
 
 def test_a_busy_worker_lets_evidence_lag_by_a_quarter_of_an_hour_at_most(backend, monkeypatch):
-    monkeypatch.setattr(evidence, "_SPARE_BURST", 0)
+    monkeypatch.setattr(evidence, "_SPARE_BURST", 1)  # for the first frame, and no other
+    monkeypatch.setattr(evidence, "_SPARE_PER_S", 1e-9)
     backend.restart_worker()
     pack, lags_s = backend.enrol(cells=1), []
     for time_s in DAY_S + 200 * np.arange(11):
