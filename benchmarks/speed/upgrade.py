@@ -67,8 +67,8 @@ def _alert_delays_s(server, packs, burning, asked):
     cool, hot = _parked(asked.cells, 25), _parked(asked.cells, np.linspace(60, 120, FRAME_S))
     rounds, engine = round(60 * asked.minutes / FRAME_S), connect(server.database_url)
     lit_in = {vehicle: place % rounds for place, vehicle in enumerate(burning)}
-    lit_s, delays_s, sent, began_s = {}, {}, 0, time.time()
     with contextlib.closing(Vehicles(server.mqtt_port, packs)) as vehicles, engine.connect() as connection:
+        lit_s, delays_s, sent, began_s = {}, {}, 0, time.time()  # only now, as connecting them all takes seconds
         while sent < rounds * len(packs) or len(delays_s) < len(burning):
             assert time.time() < began_s + 60 * asked.minutes + _PATIENCE_S, "an alert never came"
             while sent < rounds * len(packs) and (due_s := began_s + FRAME_S * sent / len(packs)) <= time.time():
