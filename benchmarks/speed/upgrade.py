@@ -114,7 +114,7 @@ def main():
         with released_server("0.1.0", folder) as old:
             packs = _fill(old, asked)
             before_s = _alert_delays_s(old, packs, burning[::2], asked)
-            _report("0.1.0, with nothing to recompute", before_s)
+            _report("0.1.0, as it first meets the stored packs", before_s)
         with Server(folder) as new:
             _warm_up(new)
             after_s = _alert_delays_s(new, packs, burning[1::2], asked)
