@@ -25,6 +25,8 @@ _UNLIMITED_BYTES = 2**50
 _REPLICAS = 3
 # When a whole fleet connects at once, a login that waits longer is told that its password is wrong.
 _LOGIN_WAIT_S = 30
+# NATS cuts a vehicle off if its frame waits longer than this for the disk, by default a few seconds.
+_STORE_WAIT_S = 120
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,9 @@ class Nats:
             "ack_wait": "10s",
             "max_ack_pending": 4096,
         }
+        # In a cluster a request can be lost, and giving up soon is the cure. An older binary lacks the setting.
+        if not (self.cluster or self.settings.broker_binary):
+            mqtt["js_api_timeout"] = f"{_STORE_WAIT_S}s"
         if self.settings.tls_cert:
             mqtt["tls"] = {"cert_file": str(self.settings.tls_cert), "key_file": str(self.settings.tls_key)}
         logins = [self._keeper(nats_requests.STREAMS_USER), *map(_nats_user, users)]
